@@ -1,0 +1,1 @@
+"""Benchmarks, the differential campaign and the tables of the papers. Not part of the wheel."""

@@ -1,0 +1,113 @@
+"""SCIP as an independent peer, for checking answers and comparing times."""
+
+import time
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyscipopt
+import scipy.sparse as sp
+
+import jaxmp
+
+
+class Answer(NamedTuple):
+    status: str  # SCIP's own word, with "gaplimit" counted as "optimal"
+    value: float  # log_fun for a Product, else fun
+    bound: float
+    x: np.ndarray
+    seconds: float  # of the solve alone: building the model is not charged to SCIP
+    nodes: int
+
+
+def solve(
+    problem: jaxmp.Problem,
+    *,
+    time_limit: float = 120,
+    heuristics: bool = True,
+    tol: float = 1e-6,
+    feasibility: float | None = None,
+) -> Answer:
+    """Each factor gets a variable that presolve may not aggregate; without that SCIP stalls on n = 20."""
+    model = pyscipopt.Model()
+    model.hideOutput()
+    model.setParams({"presolving/donotaggr": True, "presolving/donotmultaggr": True})
+    model.setParams({"limits/time": time_limit, "limits/absgap": tol})
+    if not isinstance(problem.objective, jaxmp.Product):
+        model.setParam("limits/gap", tol)
+    if feasibility:
+        model.setParam("numerics/feastol", feasibility)
+    if not heuristics:
+        model.setHeuristics(pyscipopt.SCIP_PARAMSETTING.OFF)
+    x = _formulate(model, problem)
+    start = time.perf_counter()
+    model.optimize()
+    seconds = time.perf_counter() - start
+    found = model.getNSols() > 0
+    return Answer(
+        "optimal" if model.getStatus() == "gaplimit" else model.getStatus(),
+        model.getObjVal() if found else np.nan,
+        model.getDualbound(),
+        np.array([model.getVal(variable) if found else np.nan for variable in x]),
+        seconds,
+        model.getNTotalNodes(),
+    )
+
+
+def solve_best(problem: jaxmp.Problem, time_limit: float = 120) -> Answer:
+    """The faster of heuristics off and on. The second run stops once it has lost."""
+    first = solve(problem, time_limit=time_limit, heuristics=False)
+    second = solve(problem, time_limit=min(time_limit, first.seconds))
+    won = second.status == "optimal" and (first.status != "optimal" or second.seconds < first.seconds)
+    return second if won else first
+
+
+def _formulate(model: Any, problem: jaxmp.Problem) -> list[Any]:
+    x = [model.addVar(lb=_finite(low), ub=_finite(high)) for low, high in problem.bounds]
+
+    def affine(matrix: Any, offsets: Any) -> list[Any]:
+        rows = sp.csr_array(matrix)
+        spans = map(slice, rows.indptr[:-1], rows.indptr[1:])
+        return [
+            pyscipopt.quicksum(v * x[i] for i, v in zip(rows.indices[span], rows.data[span], strict=True)) + d
+            for span, d in zip(spans, offsets, strict=True)
+        ]
+
+    def factors(matrix: Any, offsets: Any, least: float | None) -> list[Any]:
+        variables = [model.addVar(lb=least) for _ in offsets]
+        for variable, row in zip(variables, affine(matrix, offsets), strict=True):
+            model.addCons(variable == row)
+        return variables
+
+    def logarithm(product: jaxmp.Product) -> Any:
+        pairs = zip(product.gamma, factors(product.C, product.d, 0), strict=True)
+        return pyscipopt.quicksum(float(gamma) * pyscipopt.log(t) for gamma, t in pairs)
+
+    for row in affine(problem.A_ub, -problem.b_ub):
+        model.addCons(row <= 0)
+    for row in affine(problem.A_eq, -problem.b_eq):
+        model.addCons(row == 0)
+    for constraint in problem.product_constraints:
+        total = logarithm(constraint.product)
+        if constraint.lb > 0:
+            model.addCons(total >= float(np.log(constraint.lb)))
+        if constraint.ub < np.inf:
+            model.addCons(total <= float(np.log(constraint.ub)))
+
+    f = problem.objective
+    if isinstance(f, jaxmp.Product):
+        total = logarithm(f)
+    elif isinstance(f, jaxmp.SumOfProducts):
+        pairs = zip(factors(f.C, f.e, None), factors(f.D, f.g, None), strict=True)
+        total = pyscipopt.quicksum(u * v for u, v in pairs) + affine(f.linear[None], [float(f.constant)])[0]
+    else:
+        Q = sp.coo_array(f.Q)
+        terms = (v / 2 * x[i] * x[j] for i, j, v in zip(Q.row, Q.col, Q.data, strict=True))
+        total = pyscipopt.quicksum(terms) + affine(f.q[None], [float(f.r)])[0]
+    value = model.addVar(lb=None)
+    model.addCons(total >= value if problem.maximize else total <= value)
+    model.setObjective(value, "maximize" if problem.maximize else "minimize")
+    return x
+
+
+def _finite(end: float) -> float | None:
+    return float(end) if np.isfinite(end) else None

@@ -1,0 +1,128 @@
+"""Turning what users pass into arrays. Types and shapes are checked here, values when solving."""
+
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+
+Array = Any  # a NumPy array, a JAX array or tracer, or a SciPy sparse matrix
+
+
+def is_traced(value: Any) -> bool:
+    """Whether any leaf of `value` belongs to a JAX transform."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def dense(matrix: Array) -> np.ndarray:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def real_array(name: str, value: Any) -> Array:
+    """A private, read-only float64 copy of `value`. Tracers stay tracers and sparse stays sparse."""
+    if sp.issparse(value):
+        return _real_sparse(name, value)
+    traced = not isinstance(value, np.ndarray | float | int) and is_traced(value)
+    try:
+        array = jnp.asarray(value) if traced else np.asarray(value)
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers, with rows of one length") from error
+    if traced:
+        if jnp.iscomplexobj(array):
+            raise ValueError(f"{name} must be real, but its type is {array.dtype}")
+        return array.astype(jnp.result_type(float, array.dtype))
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries; fill them first")
+    if array.dtype.kind not in "biuf" and not jnp.issubdtype(array.dtype, jnp.floating):
+        _require_real_entries(name, np.asarray(value, dtype=object))
+    try:
+        copy = np.array(array.real, dtype=np.float64, order="C")
+    except OverflowError as error:
+        raise ValueError(f"{name} has an entry too large for float64") from error
+    copy.flags.writeable = False
+    return copy
+
+
+def matrix(name: str, value: Any, columns: int | None = None) -> Array:
+    """A matrix, or a stack of them. A vector counts as one row."""
+    array = real_array(name, value)
+    if array.ndim == 1:
+        array = array.reshape((0, columns) if array.shape[0] == 0 and columns else (1, -1))
+    if array.ndim not in (2, 3):
+        raise ValueError(f"{name} must be a matrix (or a stack of them), but its shape is {array.shape}")
+    if columns is not None and array.shape[-1] != columns:
+        raise ValueError(
+            f"{name} must have {columns} columns, one per variable, but its shape is {array.shape}"
+        )
+    if array.shape[-1] == 0:
+        raise ValueError(f"{name} must have at least one column, but its shape is {array.shape}")
+    return array
+
+
+def vector(name: str, value: Any, length: int, per: str) -> Array:
+    """A vector of `length` entries, or a stack of them. A scalar fills the vector."""
+    array = real_array(name, value.toarray().ravel() if sp.issparse(value) else value)
+    if array.ndim == 0:
+        return (np if isinstance(array, np.ndarray) else jnp).broadcast_to(array, (length,))
+    if array.ndim > 2 or array.shape[-1] != length:
+        raise ValueError(f"{name} must have {length} entries, one per {per}, but its shape is {array.shape}")
+    return array
+
+
+def scalar(name: str, value: Any) -> Array:
+    """A number, or a stack of them."""
+    array = real_array(name, value)
+    if array.ndim > 1:
+        raise ValueError(f"{name} must be a number (or one per instance), but its shape is {array.shape}")
+    return array
+
+
+def bounds_array(bounds: Any, n: int) -> Array:
+    """The (n, 2) array, or a stack of them, for any form of bounds that `linprog` takes."""
+    if bounds is None:
+        bounds = (0, None)
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+        ends = np.broadcast_arrays(real_array("bounds.lb", bounds.lb), real_array("bounds.ub", bounds.ub))
+        bounds = np.stack(ends, axis=-1)
+    array = real_array("bounds", _fill_open_ends(bounds))
+    if array.shape in ((2,), (1, 2)):
+        return (np if isinstance(array, np.ndarray) else jnp).broadcast_to(array, (n, 2))
+    if array.ndim > 3 or array.shape[-2:] != (n, 2):
+        raise ValueError(
+            f"bounds must be one (lower, upper) pair or {n} pairs, one per variable, "
+            f"but its shape is {array.shape}"
+        )
+    return array
+
+
+def _fill_open_ends(bounds: Any) -> Any:
+    if isinstance(bounds, np.ndarray) and bounds.dtype == object:
+        bounds = bounds.tolist()
+    if not isinstance(bounds, list | tuple):
+        return bounds
+    if len(bounds) == 2 and not any(isinstance(end, list | tuple) or np.ndim(end) for end in bounds):
+        return [-np.inf if bounds[0] is None else bounds[0], np.inf if bounds[1] is None else bounds[1]]
+    return [_fill_open_ends(pair) for pair in bounds]
+
+
+def _real_sparse(name: str, value: Any) -> Array:
+    if value.dtype.kind not in "biuf":
+        raise ValueError(f"{name} must be real, but its type is {value.dtype}")
+    copy = sp.csr_array(value.reshape((1, -1)) if value.ndim == 1 else value, dtype=np.float64, copy=True)
+    copy.sum_duplicates()
+    return copy
+
+
+def _require_real_entries(name: str, entries: np.ndarray) -> None:
+    wrong = [
+        (index, entry)
+        for index, entry in np.ndenumerate(entries)
+        if not isinstance(entry, numbers.Number) or isinstance(entry, complex | np.complexfloating)
+    ]
+    if wrong:
+        # In a complex array every entry is complex: point at one that has an imaginary part.
+        index, entry = next((item for item in wrong if getattr(item[1], "imag", 1) != 0), wrong[0])
+        place = f"[{', '.join(map(str, index))}]" if index else ""
+        raise ValueError(f"{name}{place} must be a real number, but it is {entry!r:.60}")

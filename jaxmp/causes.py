@@ -1,0 +1,121 @@
+"""Why a solve ended: statuses, their causes, and one sentence for each cause."""
+
+import enum
+from collections.abc import Sequence
+
+
+class Status(enum.IntEnum):
+    """How a solve ended. Only `OPTIMAL`, `INFEASIBLE` and `UNBOUNDED` are definite answers."""
+
+    OPTIMAL = 0
+    TIME_LIMIT = 1
+    INFEASIBLE = 2
+    UNBOUNDED = 3
+    NUMERICAL = 4
+    NODE_LIMIT = 5
+    INTERRUPTED = 6
+    INVALID = 7
+
+
+class Cause(enum.IntEnum):
+    """A finer `Status`: the tens are the status. A result stores it as a number, so it survives `jit`."""
+
+    PROVEN = 0
+    ZERO_FACTOR = 1
+    TIME_LIMIT = 10
+    EMPTY = 20
+    EMPTY_WITH_DEFAULT_BOUNDS = 21
+    RAY = 30
+    CURVE = 31
+    STALLED = 40
+    UNDECIDED_AT_INFINITY = 41
+    LP_FAILURE = 42
+    NODE_LIMIT = 50
+    INTERRUPTED = 60
+    RUNNING = 61
+    BAD_ENTRY = 70
+    NEGATIVE_FACTOR = 71
+    ZERO_OVER_ZERO = 72
+    ZERO_DENOMINATOR = 73
+    WRONG_METHOD = 74
+    BAD_INSTANCE = 75
+
+    @property
+    def status(self) -> Status:
+        return Status(self // 10)
+
+
+DETAILS = 5  # the numbers that fill a sentence: constraint (−1 for none), argument, row, column, value
+ARGUMENTS = (
+    *("C", "d", "gamma", "e", "D", "g", "linear", "constant", "Q", "q", "r", "lb", "ub"),
+    *("A_ub", "b_ub", "A_eq", "b_eq", "bounds", "x0"),
+)
+
+_SENTENCES = {
+    Cause.PROVEN: "The point is a global optimum, proven to within tol.",
+    Cause.ZERO_FACTOR: "A factor is zero at this feasible point, so no point is better.",
+    Cause.TIME_LIMIT: "The time limit came first; x and bound are the best found, so raise time_limit or tol.",
+    Cause.EMPTY: "No point satisfies all the constraints; check their signs and limits.",
+    Cause.EMPTY_WITH_DEFAULT_BOUNDS: (
+        "No point satisfies all the constraints with the default bounds x >= 0; "
+        "pass bounds=(None, None) if the variables are free."
+    ),
+    Cause.RAY: "The objective improves without end from x along ray; add bounds or constraints.",
+    Cause.CURVE: "The objective improves without end along a curve; add bounds or constraints.",
+    Cause.STALLED: (
+        "Rounding error keeps the gap above tol; x and bound are still valid, so try a larger tol or "
+        "tighter bounds."
+    ),
+    Cause.UNDECIDED_AT_INFINITY: (
+        "The region is unbounded and the best value may only be approached along a ray; bound the variables."
+    ),
+    Cause.LP_FAILURE: "HiGHS gave no answer that could be verified; try rescaling the data or adding bounds.",
+    Cause.NODE_LIMIT: "The node limit came first; x and bound are the best found, so raise node_limit or tol.",
+    Cause.INTERRUPTED: "The search was interrupted; x and bound are the best found.",
+    Cause.RUNNING: "The search is still running; x and bound are the best so far.",
+    Cause.BAD_ENTRY: "{entry} is {value:g}, which is not allowed there; give a finite number.",
+    Cause.NEGATIVE_FACTOR: (
+        "Factor {row} of {owner} goes negative on the feasible region (its least value is {value:.6g}); "
+        "constrain it to be >= 0, or use SumOfProducts."
+    ),
+    Cause.ZERO_OVER_ZERO: (
+        "Factor {row} of {owner} is zero only where a factor with an exponent of the other sign is too, so "
+        "the product is 0/0 there; constrain one of them to be at least a small positive number."
+    ),
+    Cause.ZERO_DENOMINATOR: (
+        "Factor {row} of {owner} is zero on the whole feasible region, so the product is undefined; "
+        "remove the factor or loosen the constraints."
+    ),
+    Cause.WRONG_METHOD: 'The chosen method does not apply to this problem; use method="auto" or "chord".',
+    Cause.BAD_INSTANCE: "This entry is not a single valid Problem; solve it alone to see why.",
+}
+
+
+def sentence(cause: int, details: Sequence[float]) -> str:
+    constraint, argument, row, column = (int(number) for number in details[:4])
+    owner = f"product_constraints[{constraint}]" if constraint >= 0 else "the objective"
+    place = ", ".join(str(index) for index in (row, column) if index >= 0)
+    entry = (f"{owner}." if constraint >= 0 else "") + ARGUMENTS[argument] + (f"[{place}]" if place else "")
+    return _SENTENCES[Cause(cause)].format(owner=owner, entry=entry, row=row, value=details[4])
+
+
+class InvalidProblem(ValueError):
+    """Bad values. A lone solve raises it; a batch turns it into an `INVALID` result."""
+
+    def __init__(
+        self,
+        cause: Cause,
+        text: str | None = None,
+        *,
+        constraint: int = -1,
+        argument: str = "C",
+        row: int = -1,
+        column: int = -1,
+        value: float = 0.0,
+    ) -> None:
+        self.cause = cause
+        self.details = (constraint, ARGUMENTS.index(argument), row, column, value)
+        super().__init__(text or sentence(cause, self.details))
+
+    def __reduce__(self) -> tuple[type, tuple[Cause, str], dict[str, object]]:
+        return type(self), (self.cause, str(self)), self.__dict__

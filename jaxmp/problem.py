@@ -1,0 +1,241 @@
+"""The public problem types: immutable pytrees whose leaves are the data arrays."""
+
+import dataclasses
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, ClassVar, Self
+
+import jax
+import numpy as np
+
+from jaxmp import arrays
+from jaxmp.arrays import Array
+
+
+class _Node:
+    """A frozen pytree node. JAX rebuilds nodes from arbitrary leaves, so rebuilding skips `__init__`."""
+
+    _ranks: ClassVar[dict[str, int]] = {}  # the array fields, with their rank in a single instance
+    _parts: ClassVar[tuple[str, ...]] = ()  # the fields that hold other nodes
+    _static: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_with_keys_class(cls)
+
+    def _set(self, **fields: Any) -> None:
+        self.__dict__.update(fields)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise dataclasses.FrozenInstanceError(f"{type(self).__name__} is immutable; build a new one")
+
+    def __delattr__(self, name: str) -> None:
+        self.__setattr__(name, None)
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+        names = (*self._parts, *self._ranks)
+        children = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in names]
+        return children, tuple(getattr(self, name) for name in self._static)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[Any, ...], children: Iterable[Any]) -> Self:
+        node = object.__new__(cls)
+        names = (*cls._parts, *cls._ranks, *cls._static)
+        node.__dict__.update(zip(names, (*children, *static), strict=True))
+        return node
+
+    def __repr__(self) -> str:
+        fields = [f"{name}={getattr(self, name)!r}" for name in (*self._parts, *self._static)]
+        shapes = [f"{name}: {getattr(getattr(self, name), 'shape', '?')}" for name in self._ranks]
+        return f"{type(self).__name__}({', '.join(fields + shapes)})"
+
+
+class Product(_Node):
+    """∏ⱼ (Cⱼ·x + dⱼ)^γⱼ, with any real exponents. C is (p, n); d and gamma are scalars or (p,)."""
+
+    C: Array
+    d: Array
+    gamma: Array
+    _ranks: ClassVar = {"C": 2, "d": 1, "gamma": 1}
+
+    def __init__(self, C: Any, d: Any = 0, gamma: Any = 1) -> None:
+        C = arrays.matrix("C", C)
+        p = C.shape[-2]
+        self._set(C=C, d=arrays.vector("d", d, p, "factor"), gamma=arrays.vector("gamma", gamma, p, "factor"))
+
+
+class SumOfProducts(_Node):
+    """Σⱼ (Cⱼ·x + eⱼ)(Dⱼ·x + gⱼ) + linear·x + constant, with any signs. C and D are (p, n)."""
+
+    C: Array
+    e: Array
+    D: Array
+    g: Array
+    linear: Array
+    constant: Array
+    _ranks: ClassVar = {"C": 2, "e": 1, "D": 2, "g": 1, "linear": 1, "constant": 0}
+
+    def __init__(self, C: Any, e: Any, D: Any, g: Any, *, linear: Any = 0, constant: Any = 0) -> None:
+        C, D = arrays.matrix("C", C), arrays.matrix("D", D)
+        p, n = C.shape[-2:]
+        if D.shape[-2:] != (p, n):
+            raise ValueError(f"D must have the shape of C, {(p, n)}, but its shape is {D.shape}")
+        self._set(
+            C=C,
+            e=arrays.vector("e", e, p, "product"),
+            D=D,
+            g=arrays.vector("g", g, p, "product"),
+            linear=arrays.vector("linear", linear, n, "variable"),
+            constant=arrays.scalar("constant", constant),
+        )
+
+
+class Quadratic(_Node):
+    """½ xᵀQx + q·x + r, for any (n, n) matrix Q. Its symmetric part counts."""
+
+    Q: Array
+    q: Array
+    r: Array
+    _ranks: ClassVar = {"Q": 2, "q": 1, "r": 0}
+
+    def __init__(self, Q: Any, q: Any = 0, r: Any = 0) -> None:
+        Q = arrays.matrix("Q", Q)
+        if Q.shape[-2] != Q.shape[-1]:
+            raise ValueError(f"Q must be square, but its shape is {Q.shape}")
+        self._set(Q=Q, q=arrays.vector("q", q, Q.shape[-1], "variable"), r=arrays.scalar("r", r))
+
+
+Objective = Product | SumOfProducts | Quadratic
+
+
+class ProductConstraint(_Node):
+    """lb ≤ product ≤ ub."""
+
+    product: Product
+    lb: Array
+    ub: Array
+    _parts = ("product",)
+    _ranks: ClassVar = {"lb": 0, "ub": 0}
+
+    def __init__(self, product: Product, lb: Any = 0, ub: Any = np.inf) -> None:
+        if not isinstance(product, Product):
+            raise ValueError(f"product must be a Product, but it is a {type(product).__name__}")
+        self._set(
+            product=product,
+            lb=arrays.scalar("lb", 0 if lb is None else lb),
+            ub=arrays.scalar("ub", np.inf if ub is None else ub),
+        )
+
+
+class Problem(_Node):
+    """Minimise (or maximise) `objective` subject to linear rows, bounds and product constraints.
+
+    The linear arguments mean what they do in `scipy.optimize.linprog`, so x ≥ 0 by default. Absent rows
+    are stored as empty arrays, and `bounds` as an (n, 2) array. `name` and `variables` label the output.
+    """
+
+    objective: Objective
+    product_constraints: tuple[ProductConstraint, ...]
+    A_ub: Array
+    b_ub: Array
+    A_eq: Array
+    b_eq: Array
+    bounds: Array
+    maximize: bool
+    name: str | None
+    variables: tuple[str, ...] | None
+    _parts = ("objective", "product_constraints")
+    _ranks: ClassVar = {"A_ub": 2, "b_ub": 1, "A_eq": 2, "b_eq": 1, "bounds": 2}
+    _static = ("maximize", "name", "variables")
+
+    def __init__(
+        self,
+        objective: Objective,
+        *,
+        A_ub: Any = None,
+        b_ub: Any = None,
+        A_eq: Any = None,
+        b_eq: Any = None,
+        bounds: Any = (0, None),
+        product_constraints: Iterable[ProductConstraint] | ProductConstraint = (),
+        maximize: bool = False,
+        name: str | None = None,
+        variables: Sequence[str] | None = None,
+    ) -> None:
+        if not isinstance(objective, Objective):
+            raise ValueError(
+                f"objective must be a Product, SumOfProducts or Quadratic, not a {type(objective).__name__}"
+            )
+        if not isinstance(maximize, bool | np.bool_):
+            raise ValueError(f"maximize must be True or False, but it is {maximize!r:.60}")
+        if not isinstance(name, str | None):
+            raise ValueError(f"name must be text, but it is {name!r:.60}")
+        n = (objective.Q if isinstance(objective, Quadratic) else objective.C).shape[-1]
+        self._set(
+            objective=objective,
+            product_constraints=_constraints(product_constraints, n),
+            **_rows("ub", A_ub, b_ub, n),
+            **_rows("eq", A_eq, b_eq, n),
+            bounds=arrays.bounds_array(bounds, n),
+            maximize=bool(maximize),
+            name=name,
+            variables=_names(variables, n),
+        )
+        stack_size(self)
+
+
+def map_arrays(function: Callable[[str, Array, int], Any], node: Any, prefix: str = "") -> Any:
+    """Rebuild `node` with `function(name, array, rank of one instance)` in place of each array."""
+    if isinstance(node, tuple):
+        return tuple(map_arrays(function, item, f"{prefix[:-1]}[{i}].") for i, item in enumerate(node))
+    children = [map_arrays(function, getattr(node, name), f"{prefix}{name}.") for name in node._parts]
+    children += [function(prefix + name, getattr(node, name), rank) for name, rank in node._ranks.items()]
+    return node.tree_unflatten(tuple(getattr(node, name) for name in node._static), children)
+
+
+def stack_size(problem: Problem) -> int | None:
+    """The number of instances in a stacked problem, or None for a single one."""
+    sizes: dict[int, str] = {}
+    map_arrays(
+        lambda name, array, rank: array.ndim > rank and sizes.setdefault(array.shape[0], name), problem
+    )
+    if len(sizes) > 1:
+        found = ", ".join(f"{name} has {size}" for size, name in sizes.items())
+        raise ValueError(f"stacked arrays must hold the same number of instances, but {found}")
+    return next(iter(sizes), None)
+
+
+def instance(problem: Problem, index: int) -> Problem:
+    """One instance of a stacked problem."""
+    return map_arrays(lambda _, array, rank: array[index] if array.ndim > rank else array, problem)
+
+
+def _rows(kind: str, A: Any, b: Any, n: int) -> dict[str, Array]:
+    left, right = f"A_{kind}", f"b_{kind}"
+    if (A is None) != (b is None):
+        given, missing = (right, left) if A is None else (left, right)
+        raise ValueError(f"{given} is given without {missing}")
+    A = arrays.matrix(left, np.empty((0, n)) if A is None else A, n)
+    return {left: A, right: arrays.vector(right, 0 if b is None else b, A.shape[-2], f"row of {left}")}
+
+
+def _constraints(given: Any, n: int) -> tuple[ProductConstraint, ...]:
+    constraints = tuple(given) if isinstance(given, Iterable) else () if given is None else (given,)
+    for i, constraint in enumerate(constraints):
+        if not isinstance(constraint, ProductConstraint):
+            raise ValueError(
+                f"product_constraints[{i}] must be a ProductConstraint, not a {type(constraint).__name__}"
+            )
+        if constraint.product.C.shape[-1] != n:
+            raise ValueError(
+                f"product_constraints[{i}].product.C must have {n} columns, one per variable, "
+                f"but its shape is {constraint.product.C.shape}"
+            )
+    return constraints
+
+
+def _names(variables: Any, n: int) -> tuple[str, ...] | None:
+    if variables is None:
+        return None
+    names = tuple(variables) if isinstance(variables, list | tuple | np.ndarray) else ()
+    if len(names) != n or not all(isinstance(name, str) for name in names):
+        raise ValueError(f"variables must be a list of {n} names, one per variable")
+    return tuple(map(str, names))

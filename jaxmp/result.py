@@ -1,0 +1,123 @@
+"""What a solve returns: immutable pytrees of fixed shapes."""
+
+import dataclasses
+import operator
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmp.arrays import Array, is_traced
+from jaxmp.causes import DETAILS, Cause, Status, sentence
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Stats:
+    """The work done. In a batch, the time of a shared kernel call is split among its instances."""
+
+    nodes: Array = 0  # rectangles bounded
+    screened: Array = 0  # rectangles dealt with by the kernels alone, without an LP
+    lp_solves: Array = 0
+    rounds: Array = 0
+    splits: Array = 0  # rectangles split: the "iterations" of the literature
+    seconds: Array = 0.0
+    setup_seconds: Array = 0.0  # checks, scaling and the root rectangle
+    kernel_seconds: Array = 0.0  # compilation included
+    lp_seconds: Array = 0.0
+    polish_seconds: Array = 0.0
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Result:
+    """The answer to one problem, or to a batch if the fields have a leading axis. See docs/api.md."""
+
+    x: Array
+    fun: Array
+    log_fun: Array
+    bound: Array
+    log_bound: Array
+    gap: Array
+    status: Array
+    ray: Array
+    stats: Stats
+    _size: Array  # the number of variables, since x is padded in a mixed batch
+    _cause: Array
+    _details: Array
+
+    @property
+    def success(self) -> Array:
+        return self.status == int(Status.OPTIMAL)
+
+    @property
+    def message(self) -> Any:
+        """One sentence with the cause and what to try; for a batch, a list of them."""
+        if np.ndim(self.status):
+            return [result.message for result in self]
+        return sentence(int(self._cause), np.asarray(self._details).tolist())
+
+    def __len__(self) -> int:
+        if not np.ndim(self.status):
+            raise TypeError("a single Result has no length; only the result of a batch does")
+        return len(self.status)
+
+    def __bool__(self) -> bool:
+        return True  # without this, `if result:` would ask for the length
+
+    def __getitem__(self, index: Any) -> "Result":
+        len(self)
+        result = jax.tree.map(lambda leaf: leaf[index], self)
+        if np.ndim(result.status) or is_traced(result):
+            return result
+        size, status = int(result._size), Status(int(result.status))
+        return dataclasses.replace(result, x=result.x[:size], ray=result.ray[:size], status=status)
+
+    def __iter__(self) -> Iterator["Result"]:
+        return (self[i] for i in range(len(self)))
+
+    def __repr__(self) -> str:
+        if is_traced(self) or not isinstance(self.status, int | np.integer | np.ndarray | jax.Array):
+            return f"Result(status={self.status!r}, fun={self.fun!r}, x={self.x!r})"
+        if np.ndim(self.status):
+            codes, counts = np.unique(np.asarray(self.status), return_counts=True)
+            tally = "".join(
+                f", {count} {Status(code).name}" for code, count in zip(codes, counts, strict=True)
+            )
+            return f"Result(batch of {np.size(self.status)}{tally})"
+        x = np.array2string(np.asarray(self.x), precision=6, threshold=12, separator=", ")
+        return (
+            f"Result(status={Status(int(self.status)).name}, fun={float(self.fun):.9g}, "
+            f"bound={float(self.bound):.9g}, gap={float(self.gap):.2g},\n"
+            f"       x={x},\n       message={self.message!r})"
+        )
+
+
+def blank(n: int, cause: Cause, details: Sequence[float] = (-1,) * DETAILS, **known: Any) -> Result:
+    """A result for n variables in which everything but `known` is unknown."""
+    nan = np.float64(np.nan)
+    fields = {"x": np.full(n, nan), "ray": np.full(n, nan), "stats": Stats(), "gap": np.float64(np.inf)}
+    fields |= {"fun": nan, "log_fun": nan, "bound": nan, "log_bound": nan, **known}
+    return Result(
+        status=cause.status, _size=n, _cause=int(cause), _details=np.array(details, dtype=float), **fields
+    )
+
+
+def stack(results: Sequence[Result]) -> Result:
+    """The batch result for single `results`, with x and ray padded by NaN."""
+    if not results:
+        return jax.tree.map(lambda leaf: leaf[:0], stack([blank(0, Cause.PROVEN)]))
+
+    def column(items: Sequence[Any], name: str) -> Any:
+        values = list(map(operator.attrgetter(name), items))
+        if name == "stats":
+            return Stats(*(column(values, field.name) for field in dataclasses.fields(Stats)))
+        if name not in ("x", "ray"):
+            return np.array(values)
+        padded = np.full((len(values), max(map(len, values))), np.nan)
+        for row, value in zip(padded, values, strict=True):
+            row[: len(value)] = value
+        return padded
+
+    return Result(*(column(results, field.name) for field in dataclasses.fields(Result)))
