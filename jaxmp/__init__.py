@@ -2,6 +2,7 @@
 
 from jaxmp.causes import Status
 from jaxmp.families import random_problem
+from jaxmp.files import read, write
 from jaxmp.problem import Problem, Product, ProductConstraint, Quadratic, SumOfProducts
 from jaxmp.result import Result
 
@@ -16,4 +17,6 @@ __all__ = [
     "Status",
     "SumOfProducts",
     "random_problem",
+    "read",
+    "write",
 ]
