@@ -10,7 +10,8 @@ import re
 from jaxmp.lp.reader import INFINITE, SMALLEST, not_continuous, not_supported, read_model, too_small
 from jaxmp.problem import Problem
 
-COMMENT = re.compile(r"^\*.*", re.MULTILINE)
+_PULP_MAXIMIZE = "*SENSE:Maximize"  # PuLP records the sense in this comment, and nowhere else
+COMMENT = re.compile(rf"^(?!{re.escape(_PULP_MAXIMIZE)})\*.*| \$ .*", re.MULTILINE)
 
 _NUMBER = re.compile(
     r"[+-]?(?:(\d+(?:\.\d*)?|\.\d+)(?:[ed][+-]?\d+)?|inf|infinity)", re.IGNORECASE | re.ASCII
@@ -61,9 +62,11 @@ class _Restatement:
     def __init__(self, text: str, fixed: bool) -> None:
         self.fixed = fixed
         self.section = ""
+        self.default_sense = "MAX" if _PULP_MAXIMIZE in text else "MIN"
         self.settings: dict[str, str] = {}  # also the name of the one set in RHS, RANGES and BOUNDS
         self.objective: str | None = None
         self.rows: dict[str, str | None] = {}  # the new names; None for a free row, which restricts nothing
+        self.sides: dict[str, str] = {}  # the sides from which each row is limited
         self.columns: dict[str, int] = {}
         self.entries: list[list[str]] = []  # by column, since HiGHS splits a column that is interrupted
         self.lines: dict[str, list[str]] = {"ROWS": [], "RHS": [], "RANGES": [], "BOUNDS": []}
@@ -84,7 +87,7 @@ class _Restatement:
                 raise _BadLine(number, f"{cause}; add an MI or LO bound")
 
     def text(self) -> str:
-        sense = _SENSES[self.settings.get("OBJSENSE", "MIN").upper()]
+        sense = _SENSES[self.settings.get("OBJSENSE", self.default_sense).upper()]
         lines = ["NAME", "OBJSENSE", f" {sense}", "ROWS", " N COST", *self.lines["ROWS"], "COLUMNS"]
         for index, entries in enumerate(self.entries):
             lines += entries or [f" C{index} COST 0"]
@@ -97,7 +100,7 @@ class _Restatement:
 
     def _take(self, line: str) -> None:
         words = line.split()
-        if not words or words[0] == "*":  # an indented comment
+        if not words or words[0] in ("*", _PULP_MAXIMIZE):  # the comments that are left
             return
         if self.section == "ENDATA":
             raise ValueError("there is more text after ENDATA; remove it, or move ENDATA to the end")
@@ -126,6 +129,8 @@ class _Restatement:
         )
 
     def _heading(self, section: str, rest: str) -> None:
+        if self.section == "OBJSENSE" and self.section not in self.settings:
+            raise ValueError("OBJSENSE has no value; give MIN or MAX before this line")
         self.section = "OBJSENSE" if section == "OBJSENS" else section
         if section == "QSECTION" and rest and rest != self.objective:
             self._row_name(rest)
@@ -156,7 +161,7 @@ class _Restatement:
         kind, name = fields[0].upper(), fields[1]
         self._once(("ROWS", name), f"row {name}")
         if kind != "N":
-            self.rows[name] = f"R{len(self.rows)}"
+            self.rows[name], self.sides[name] = f"R{len(self.rows)}", {"L": "U", "G": "L", "E": "LU"}[kind]
             self.lines["ROWS"].append(f" {kind} {self.rows[name]}")
         elif self.settings.get("OBJNAME", name) != name:
             self.rows[name] = None
@@ -202,7 +207,8 @@ class _Restatement:
             self._once((self.section, row), f"the {self.section} value of {row}")
             if self.section == "RANGES" and target in (None, "COST"):
                 raise ValueError(f"{row} is an N row, so it cannot have a range")
-            value = _coefficient(word, kept=True) if target == "COST" else _limit(word)
+            sides = self.sides.get(row, "") if self.section == "RHS" else ""
+            value = _coefficient(word, kept=True) if target == "COST" else _limit(word, row, sides)
             if target:
                 self.lines[self.section].append(f" SET {target} {value!r}")
 
@@ -216,8 +222,8 @@ class _Restatement:
             raise ValueError(f"the bound type {kind!r:.60} is not one of {', '.join(_BOUND_SIDES)}")
         valued = kind in ("LO", "UP", "FX")
         # Some writers put a number after FR, MI and PL too, where it means nothing.
-        value = _limit(rest.pop()) if len(rest) == 3 or (valued and len(rest) == 2) else None
-        if len(rest) not in (1, 2) or (valued and value is None):
+        word = rest.pop() if len(rest) == 3 or (valued and len(rest) == 2) else ""
+        if len(rest) not in (1, 2) or (valued and not word):
             raise ValueError(
                 "a line of BOUNDS must be a type, a set, a column and, for LO, UP or FX, a number"
             )
@@ -225,9 +231,10 @@ class _Restatement:
         if rest:
             self._set(rest[0])
         index = self._column_index(name)
+        value = _limit(word or "0", name, _BOUND_SIDES[kind] if valued else "")
         for side in _BOUND_SIDES[kind]:
             self._once(("BOUNDS", name, side), f"the {'lower' if side == 'L' else 'upper'} bound of {name}")
-        if kind == "UP" and value is not None and value < 0:
+        if kind == "UP" and value < 0:
             self.negative_upper[name] = self.line
         self.lines["BOUNDS"].append(f" {kind} SET C{index}" + (f" {value!r}" if valued else ""))
 
@@ -294,9 +301,16 @@ def _number(word: str) -> float:
     return value
 
 
-def _limit(word: str) -> float:
+def _limit(word: str, name: str, sides: str) -> float:
+    """A limit on `name` from below (L), from above (U) or both."""
     value = _number(word)
-    return math.copysign(math.inf, value) if abs(value) >= INFINITE else value
+    if abs(value) < INFINITE:
+        return value
+    if ("L" if value > 0 else "U") in sides:
+        raise ValueError(
+            f"{name} cannot reach {word:.60}, since a limit of size {INFINITE:g} or more is infinite"
+        )
+    return math.copysign(math.inf, value)
 
 
 def _coefficient(word: str, kept: bool) -> float:

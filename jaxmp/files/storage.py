@@ -40,11 +40,13 @@ def read_text(path: Path, comment: re.Pattern[str] | None) -> str:
 
 
 def write_text(path: Path, text: str) -> None:
-    """Write beside `path` and then rename, so that no reader ever sees half a file."""
     data = text.encode(errors="backslashreplace")  # which spells a lone surrogate as JSON does
     _check_size(len(data))
-    if path.suffix.lower() == ".gz":
-        data = gzip.compress(data, compresslevel=6, mtime=0)
+    replace(path, gzip.compress(data, compresslevel=6, mtime=0) if path.suffix.lower() == ".gz" else data)
+
+
+def replace(path: Path, data: bytes) -> None:
+    """Write beside `path` and then rename, so that no reader ever sees half a file."""
     target = Path(os.path.realpath(path))  # replace what a link points to, not the link
     draft = target.with_name(f".jaxmp-{os.urandom(8).hex()}.tmp")
     try:
