@@ -1,0 +1,8 @@
+"""`python -m jaxmp` is the `jaxmp` command."""
+
+import sys
+
+from jaxmp.cli import main
+
+if __name__ == "__main__":
+    sys.exit(main())
