@@ -1,10 +1,12 @@
 """Proven global optima of multiplicative programs."""
 
+from jaxmp.batch import solve_batch
 from jaxmp.causes import Status
 from jaxmp.families import random_problem
 from jaxmp.files import read, write
 from jaxmp.problem import Problem, Product, ProductConstraint, Quadratic, SumOfProducts
 from jaxmp.result import Result
+from jaxmp.solver import solve
 
 __version__ = "0.1.0"
 
@@ -18,5 +20,7 @@ __all__ = [
     "SumOfProducts",
     "random_problem",
     "read",
+    "solve",
+    "solve_batch",
     "write",
 ]

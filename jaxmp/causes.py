@@ -22,6 +22,7 @@ class Cause(enum.IntEnum):
 
     PROVEN = 0
     ZERO_FACTOR = 1
+    ZERO_EVERYWHERE = 2
     TIME_LIMIT = 10
     EMPTY = 20
     EMPTY_WITH_DEFAULT_BOUNDS = 21
@@ -36,9 +37,9 @@ class Cause(enum.IntEnum):
     BAD_ENTRY = 70
     NEGATIVE_FACTOR = 71
     ZERO_OVER_ZERO = 72
-    ZERO_DENOMINATOR = 73
     WRONG_METHOD = 74
     BAD_INSTANCE = 75
+    BAD_START = 76
 
     @property
     def status(self) -> Status:
@@ -54,6 +55,7 @@ ARGUMENTS = (
 _SENTENCES = {
     Cause.PROVEN: "The point is a global optimum, proven to within tol.",
     Cause.ZERO_FACTOR: "A factor is zero at this feasible point, so no point is better.",
+    Cause.ZERO_EVERYWHERE: "A factor is zero at every feasible point, so all of them are equally good.",
     Cause.TIME_LIMIT: "The time limit came first; x and bound are the best found, so raise time_limit or tol.",
     Cause.EMPTY: "No point satisfies all the constraints; check their signs and limits.",
     Cause.EMPTY_WITH_DEFAULT_BOUNDS: (
@@ -82,11 +84,8 @@ _SENTENCES = {
         "Factor {row} of {owner} is zero only where a factor with an exponent of the other sign is too, so "
         "the product is 0/0 there; constrain one of them to be at least a small positive number."
     ),
-    Cause.ZERO_DENOMINATOR: (
-        "Factor {row} of {owner} is zero on the whole feasible region, so the product is undefined; "
-        "remove the factor or loosen the constraints."
-    ),
     Cause.WRONG_METHOD: 'The chosen method does not apply to this problem; use method="auto" or "chord".',
+    Cause.BAD_START: "x0 must have one entry per variable of this instance.",
     Cause.BAD_INSTANCE: "This entry is not a single valid Problem; solve it alone to see why.",
 }
 

@@ -203,9 +203,17 @@ def stack_size(problem: Problem) -> int | None:
     return next(iter(sizes), None)
 
 
+def concrete(problem: Problem) -> Problem:
+    """The problem in NumPy float64, even if a pytree operation has put other arrays in its leaves."""
+    leaves = jax.tree.leaves(problem)
+    if all(type(leaf) is np.ndarray and leaf.dtype == np.float64 for leaf in leaves):
+        return problem
+    return map_arrays(lambda name, array, _: arrays.real_array(name, array), problem)
+
+
 def instance(problem: Problem, index: int) -> Problem:
     """One instance of a stacked problem."""
-    return map_arrays(lambda _, array, rank: array[index] if array.ndim > rank else array, problem)
+    return map_arrays(lambda _, array, rank: array[index, ...] if array.ndim > rank else array, problem)
 
 
 def _rows(kind: str, A: Any, b: Any, n: int) -> dict[str, Array]:

@@ -1,0 +1,1 @@
+"""The case analysis around the search: zero factors, rays, and what makes an unbounded search finite."""

@@ -1,0 +1,85 @@
+"""A product as the objective: first zero factors, then rays, then the search."""
+
+import numpy as np
+
+from jaxmp.cases.job import Job, Outcome
+from jaxmp.cases.products_at_infinity import search_unbounded
+from jaxmp.cases.rays import escape, support, zero_face
+from jaxmp.causes import Cause
+from jaxmp.formulation.form import Form
+from jaxmp.formulation.logarithms import Logarithms
+from jaxmp.formulation.root import root_rectangle
+from jaxmp.lp.region import Empty, Region
+from jaxmp.search.strategy import Steps
+from jaxmp.tolerances import ROUNDING
+
+
+def solve_product(job: Job, region: Region, logs: Logarithms) -> Steps[Outcome]:
+    for j in np.flatnonzero(logs.multiplies[0] & logs.vanishes):
+        if (x := (yield from _zero_point(job, region, logs, j))) is not None:
+            return Outcome(Cause.ZERO_FACTOR, x, -np.inf, -np.inf)
+
+    outcome = None
+    fragile = np.flatnonzero((logs.weights[0] < 0) & (logs.lower == 0))
+    if not fragile.size or support(region, logs.C[fragile], logs.d[fragile])[1].all():
+        outcome = yield from _search(job, region, logs)
+    if outcome is None or (fragile.size and outcome.cause is Cause.EMPTY and len(logs.constants) > 1):
+        # No feasible point has a finite objective, so any will do.
+        outcome = yield from job.feasible_point(region, logs)
+        return outcome if outcome.x is None else Outcome(Cause.ZERO_EVERYWHERE, outcome.x, np.inf, np.inf)
+    return outcome
+
+
+def _zero_point(job: Job, region: Region, logs: Logarithms, j: int) -> Steps[np.ndarray | None]:
+    """A feasible point where factor j is zero and the objective's denominators are not."""
+    if logs.divides[1:, j].any():
+        return None
+    face, denominators = zero_face(region, logs, j), logs.divides[0] & (logs.lower == 0)
+    try:
+        x, positive = support(face, logs.C[np.flatnonzero(denominators)], logs.d[denominators])
+    except Empty:
+        return None
+    open_functions = np.append(True, ~logs.multiplies[1:, j])  # the others hold through factor j
+    if open_functions.sum() > 1:
+        objective = -1.0 * denominators * positive.all()
+        form = Form(face, logs.select(open_functions).with_objective(objective))
+        found = (yield from job.decide(form, np.inf)).x
+        if found is None:
+            return None
+        x = found
+    if not positive.all():
+        raise logs.refusal(Cause.ZERO_OVER_ZERO, j)
+    return x
+
+
+def _search(job: Job, region: Region, logs: Logarithms) -> Steps[Outcome]:
+    form = Form(region, logs)
+    convex = form.image.weights[0] < 0
+    upper = form.upper
+    if form.constrained and not region.is_boxed():
+        bound, _, upper = root_rectangle(form, np.inf, np.array([0 * convex, convex & np.isinf(upper)]) > 0)
+        if bound < np.inf and (np.isinf(upper[convex]).any() or (logs.vanishes & logs.multiplies[0]).any()):
+            feasible = yield from job.feasible_point(region, logs)
+            if feasible.x is None:
+                return feasible
+            if (escaping := escape(region, logs, feasible.x)) is not None:
+                return escaping
+    known = _bound_from_constraints(logs)
+    # An incumbent bounds the factors with positive exponents, unless one with a negative exponent can grow.
+    if known == -np.inf and np.isinf(upper[convex]).any():
+        return (yield from search_unbounded(job, region, logs))
+    return (yield from job.search(form, known=known))
+
+
+def _bound_from_constraints(logs: Logarithms) -> float:
+    """The bound from a constraint on the objective's own product.
+
+    The optima then fill a whole level surface, which rectangles would have to cover.
+    """
+    objective, bound = logs.weights[0], -np.inf
+    for weights, constant in zip(logs.weights[1:], logs.constants[1:], strict=True):
+        mu = -(objective @ weights) / (weights @ weights)
+        if mu > 0 and (np.abs(objective + mu * weights) <= 1e-3 * ROUNDING * np.abs(objective)).all():
+            parts = np.array([logs.constants[0], mu * constant])
+            bound = max(bound, parts.sum() - ROUNDING * (np.abs(parts).sum() + np.abs(objective).sum()))
+    return float(bound)

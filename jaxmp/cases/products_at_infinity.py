@@ -1,0 +1,131 @@
+"""Products with exponents of both signs on an unbounded region.
+
+Along a ray the product grows like s to the sum of the growing factors' exponents. A negative sum means
+no minimum. Otherwise the search is made finite by a projective change of variables, or, where that
+would turn a factor into 0/0, by a proven bound on the far part of the region.
+"""
+
+import dataclasses
+import itertools
+
+import numpy as np
+
+from jaxmp import matrices
+from jaxmp.cases.job import Job, Outcome
+from jaxmp.cases.rays import rates, ray_classes, support, widest_ray
+from jaxmp.causes import Cause
+from jaxmp.formulation.form import Form
+from jaxmp.formulation.logarithms import Logarithms
+from jaxmp.lp.region import Region
+from jaxmp.search.strategy import Steps
+from jaxmp.tolerances import LP_FEASIBILITY, ROUNDING
+
+_MOST_GROWING = 8  # factors with positive exponents: the far bound looks at their subsets
+_RADII = (1e2, 1e4, 1e8)  # in multiples of a factor's least value; further out LPs cannot be trusted
+
+
+def search_unbounded(job: Job, region: Region, logs: Logarithms) -> Steps[Outcome]:
+    exponents, constrained = logs.weights[0], len(logs.constants) > 1
+    ray, grows = widest_ray(region, logs.C, np.zeros(len(exponents), dtype=bool))
+    if not (grows & (exponents < 0)).any():
+        return (yield from job.search(Form(region, logs)))
+    x, _ = support(region, logs.C, logs.d)
+    if rates(exponents, grows) < 0 and not constrained:
+        return Outcome(Cause.RAY, x, ray=ray)
+    if (form := _projective_form(region, logs, x, grows)) is not None:
+        return (yield from _search_projective(job, form, x))
+    for ray, growing in () if constrained else ray_classes(region, logs.C, exponents > 0):
+        if rates(exponents, growing) < 0:
+            return Outcome(Cause.RAY, x, ray=ray)
+    return (yield from _search_within_radius(job, region, logs, grows))
+
+
+def _projective_form(region: Region, logs: Logarithms, x: np.ndarray, grows: np.ndarray) -> Form | None:
+    """The form in (y, τ) = (x, 1)/(a mean of the factors), after Charnes and Cooper; None if it has 0/0.
+
+    Its factors are the bounded τ·tⱼ, and τ itself with the exponent −Σγ.
+    """
+    totals = rates(logs.weights, np.ones(len(logs.d)))
+    positive, t = logs.weights[0] > 0, logs.C @ x + logs.d
+    if totals[0] < 0 or (positive & ~grows).any() or not (t > 0).all():
+        return None
+    C = matrices.vstack([matrices.hstack([logs.C, logs.d[:, None]]), np.eye(1, len(x) + 1, len(x))])
+    upper = (len(t) + 1) * np.append(t, 1)
+    cone = region.homogenised().with_rows(((1 / upper) @ C)[None], np.ones(1), np.ones(1))
+    lower, zeros = np.zeros(len(upper)), np.zeros(len(upper))
+    for j in np.flatnonzero(positive):
+        lower[j] = cone.end(C, zeros, j, -1)
+        if lower[j] <= LP_FEASIBILITY * upper[j]:
+            return None
+    projected = dataclasses.replace(
+        logs,
+        C=C,
+        d=zeros,
+        weights=np.hstack([logs.weights, -totals[:, None]]),
+        lower=lower,
+        upper=upper * (1 + ROUNDING),
+        exact=np.array([lower > 0, zeros > 0]),
+    )
+    return Form(cone, projected)
+
+
+def _search_projective(job: Job, form: Form, inner: np.ndarray) -> Steps[Outcome]:
+    """If the optimum is at or near τ = 0, which is at infinity, step back toward `inner` within tol."""
+    outcome = yield from job.search(form, lambda value, x: job.tol / 2, lift=lambda y: y[:-1] / y[-1])
+    if outcome.x is None:
+        return outcome
+    if outcome.x[-1] > 1e-6:
+        return outcome._replace(x=outcome.x[:-1] / outcome.x[-1])
+    for share in np.append(0.5 ** np.arange(45), 0):
+        y = (1 - share) * outcome.x + share * np.append(inner, 1)
+        values = form.values(y, form.coordinates(y))
+        if y[-1] > 0 and values[0] <= outcome.value + job.tol / 4 and form.is_feasible(y, values):
+            return Outcome(Cause.UNDECIDED_AT_INFINITY, y[:-1] / y[-1], values[0], outcome.bound)
+    return job.best._replace(cause=Cause.UNDECIDED_AT_INFINITY, bound=outcome.bound)
+
+
+def _search_within_radius(job: Job, region: Region, logs: Logarithms, grows: np.ndarray) -> Steps[Outcome]:
+    """Search where no factor with a positive exponent exceeds R times its least value, for growing R."""
+    base, rate = _far_bound(region, logs, grows)
+    capped = np.flatnonzero(grows & (logs.weights[0] > 0 if base > -np.inf else logs.weights[0] != 0))
+    least = np.where(logs.lower > 0, logs.lower, 1.0)[capped]
+    for radius in _RADII if base > -np.inf else _RADII[1:2]:
+        near = region.with_rows(
+            logs.C[capped], np.full(len(capped), -np.inf), radius * least - logs.d[capped]
+        )
+        outside = base + rate * np.log(radius)
+        if radius == _RADII[-1] and outside < job.best.value - 1e-3 * np.abs(logs.weights[0]).sum():
+            break  # the last radius could not close the gap either
+        outcome = yield from job.search(Form(near, logs), known=base, outside=outside)
+        if outcome.value - outcome.bound <= job.tol:
+            break
+    return outcome
+
+
+def _far_bound(region: Region, logs: Logarithms, grows: np.ndarray) -> tuple[float, float]:
+    """(base, rate) such that the objective is at least base + rate·ln R, with R the largest tⱼ/lⱼ over γⱼ > 0.
+
+    A denominator tₖ that cannot grow while a set Z of numerators stays put has tₖ ≤ κ·max over Z of tⱼ/lⱼ.
+    Order the numerators by size and charge each denominator to the smallest one that holds it down. Each
+    partial sum of the charged exponents is then at least `rate`, and summing by parts gives the bound.
+    """
+    exponents = logs.weights[0]
+    top, bottom = np.flatnonzero(grows & (exponents > 0)), np.flatnonzero(grows & (exponents < 0))
+    if not 0 < len(top) <= _MOST_GROWING or not logs.lower[exponents > 0].all():
+        return -np.inf, 0.0
+    extremes = np.where(exponents > 0, logs.lower, 1.0)
+    for k in np.flatnonzero(~grows & (exponents < 0)):
+        extremes[k] = region.end(logs.C, logs.d, k, 1)
+    extremes[bottom] = 0
+    C, cone, rate = matrices.hstack([logs.C, logs.d[:, None]]), region.homogenised(1.0), np.inf
+    for size in range(len(top) + 1):
+        for held in map(list, itertools.combinations(top, size)):
+            inside = cone.with_rows(C[held], np.full(size, -np.inf), logs.lower[held])
+            ratios = np.array([inside.end(C, 0 * logs.d, k, 1) for k in bottom])
+            extremes[bottom] = np.maximum(extremes[bottom], np.where(np.isinf(ratios), 0, ratios))
+            free = np.isin(np.arange(len(exponents)), [*np.setdiff1d(top, held), *bottom[np.isinf(ratios)]])
+            if free.any():
+                rate = min(rate, float(rates(exponents, free)))
+    terms = np.append(exponents * np.log(extremes), logs.constants[0])
+    base = terms.sum() - ROUNDING * np.abs(terms).sum()
+    return (float(base), rate) if rate >= 0 and np.isfinite(base) else (-np.inf, 0.0)

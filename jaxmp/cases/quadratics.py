@@ -1,0 +1,47 @@
+"""A sum of products or a quadratic as the objective."""
+
+import numpy as np
+
+from jaxmp.cases.job import Job, Outcome
+from jaxmp.cases.quadratics_at_infinity import QuadraticCase, minimise
+from jaxmp.formulation.logarithms import Logarithms
+from jaxmp.formulation.squares import QuadraticFunction, Squares
+from jaxmp.lp.region import Region
+from jaxmp.search.strategy import Steps
+
+
+def solve_quadratic(
+    job: Job, region: Region, logs: Logarithms, function: QuadraticFunction
+) -> Steps[Outcome]:
+    """Search with the squares centred near 0, and again at the answer if that cost too many digits."""
+    job.floor = min(1.0, function.size(region)) or 1.0
+    case = QuadraticCase(job, logs, function)
+    first = yield from minimise(case, region)
+    if first.x is None or first.ray is not None or not np.isfinite(first.bound):
+        return first
+    squares = function.expand(region)
+    noise = case.noise(squares, first.x)
+    if noise <= case.allowance(first.value, first.x):
+        return first
+
+    job.best = job.best._replace(value=np.inf)  # the values of two expansions differ by that noise
+    second = yield from minimise(QuadraticCase(job, logs, function, first.x), region)
+    if second.x is None:
+        second = first
+    if second.value - second.bound <= case.allowance(second.value, second.x):
+        return second
+    # The optimum is so near 0 beside the objective's range that rounding limits any proof.
+    if noise <= job.tol * _variation(region, squares):
+        job.floor = max(job.floor, noise / job.tol)
+    return second._replace(bound=max(first.bound, second.bound))
+
+
+def _variation(region: Region, squares: Squares) -> float:
+    """How much the terms change over the region, or over a unit of x if the region is larger."""
+
+    def width(C: np.ndarray, j: int) -> float:
+        zeros = np.zeros(C.shape[0])
+        return region.end(C, zeros, j, 1) - region.end(C, zeros, j, -1)
+
+    curved = [abs(weight) * min(1.0, width(squares.C, j)) ** 2 for j, weight in enumerate(squares.weights)]
+    return max([*curved, min(np.abs(squares.linear).max(), width(squares.linear[None], 0))])

@@ -1,0 +1,250 @@
+"""Quadratic objectives on regions that may be unbounded.
+
+If the concave coordinates are bounded, only a ray that no square sees can make the objective unbounded.
+If they are not, the curvature along the rays decides: negative gives a ray, and positive a radius beyond
+which no point is better. In between, the problem is split exactly into problems on smaller faces.
+"""
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxmp import matrices
+from jaxmp.cases.job import INFEASIBLE, Job, Outcome
+from jaxmp.cases.rays import feasible_tail, verified
+from jaxmp.causes import Cause
+from jaxmp.formulation.form import Form
+from jaxmp.formulation.logarithms import Logarithms
+from jaxmp.formulation.root import root_rectangle
+from jaxmp.formulation.squares import QuadraticFunction, Squares
+from jaxmp.kernels.bound import rounding_of
+from jaxmp.lp.region import Region
+from jaxmp.search.incumbent import Incumbent
+from jaxmp.search.polish import Polisher
+from jaxmp.search.strategy import Steps
+from jaxmp.tolerances import PRUNING_SHARE, ROUNDING
+
+_MOST_FACES = 3000  # their number can be exponential; past this the case stays undecided
+_CLEARLY_CURVED = 1e-3  # relative curvature along rays from which a radius is worth looking for
+_FLAT = 100 * ROUNDING  # a relative slope or curvature that the eigenvectors' rounding explains
+
+Side = tuple[int, int]  # a concave coordinate, and the sign in which it is unbounded
+
+
+@dataclasses.dataclass
+class QuadraticCase:
+    job: Job
+    logs: Logarithms
+    function: QuadraticFunction
+    centre: np.ndarray | None = None  # the known answer to expand about, on a second, exact pass
+    faces: set[int] = dataclasses.field(default_factory=set)
+
+    @property
+    def constrained(self) -> bool:
+        return len(self.logs.constants) > 1
+
+    def allowance(self, value: float, x: np.ndarray) -> float:
+        return max(self.job.tol * max(abs(value), self.job.floor), self.function.rounding(x))
+
+    def noise(self, squares: Squares, x: np.ndarray) -> float:
+        """The rounding error of bounds near x. The first pass allows for a whole unit around it."""
+        reach = float(self.centre is None)
+        t = squares.C @ x + squares.d
+        size = np.abs(squares.weights) @ (reach + t * t) + np.abs(squares.linear) @ (reach + np.abs(x))
+        return float(20 * rounding_of(squares.C) * (size + abs(squares.constant)))
+
+    def search(self, region: Region, squares: Squares, outside: float = np.inf) -> Steps[Outcome]:
+        def allowance(value: float, x: np.ndarray) -> float:
+            return max(self.allowance(value, x), self.noise(squares, x) * (self.centre is None))
+
+        form, known = Form(region, self.logs, squares), self.function.interval_bound(region)
+        return self.job.search(form, allowance, known=min(known, outside), outside=outside)
+
+
+def minimise(case: QuadraticCase, region: Region) -> Steps[Outcome]:
+    squares = case.function.expand(region, case.centre)
+    if region.is_boxed():
+        return (yield from case.search(region, squares))
+    if case.constrained:
+        feasible = yield from case.job.feasible_point(region, case.logs)
+        if feasible.x is None:
+            return feasible
+        x, region = feasible.x, _within_constraints(region, case.logs)
+    else:
+        x = region.point()
+
+    ray = _straight_descent(region, squares)
+    if ray is not None:
+        return (yield from _unbounded(case, region, squares, x, ray))
+    sides = _open_sides(region, squares)
+    if not sides:
+        return (yield from case.search(region, squares))
+    if case.faces:
+        return (yield from _split_into_faces(case, region, squares, sides[0]))
+
+    best = _local_optimum(case, region, squares, x)
+    known = case.function.interval_bound(region)
+    if best.x is not None and known >= best.value - PRUNING_SHARE * case.allowance(best.value, best.x):
+        return best._replace(bound=known)
+    curved = True
+    for side in sides:
+        form = _far_form(region, squares, sides, side, np.inf, np.zeros(len(x) + 1))
+        least = yield from case.job.decide(form, _CLEARLY_CURVED)
+        if least.x is not None and _curvature(squares, least.x[:-1]) < 0:
+            return (yield from _unbounded(case, region, squares, x, verified(region.cone(), least.x[:-1])))
+        curved &= least.bound >= _CLEARLY_CURVED
+    if curved and (near := (yield from _near_part(case, region, squares, sides, best))) is not None:
+        return (yield from case.search(near, squares, best.value))
+    if case.constrained:
+        return (yield from case.search(region, squares))
+    return (yield from _split_into_faces(case, region, squares, sides[0]))
+
+
+def _within_constraints(region: Region, logs: Logarithms) -> Region:
+    """The region with the limits on the factors that the product constraints imply."""
+    form = Form(region, logs.with_objective(0))
+    _, lower, upper = root_rectangle(form, np.inf, np.zeros((2, len(form.d)), dtype=bool))
+    return region.with_rows(form.C, lower - form.d, upper - form.d)
+
+
+def _unbounded(
+    case: QuadraticCase, region: Region, squares: Squares, x: np.ndarray, ray: np.ndarray
+) -> Steps[Outcome]:
+    """The outcome for a ray of descent, if the product constraints allow it."""
+    start = feasible_tail(case.logs, x, ray)
+    if start is None:
+        return (yield from case.search(region, squares))
+    return Outcome(Cause.RAY, start, ray=ray)
+
+
+def _straight_descent(region: Region, squares: Squares) -> np.ndarray | None:
+    """A ray along which the squares stay put and the linear part falls."""
+    cone = region.cone()
+    box = Region(
+        cone.A, cone.row_lower, cone.row_upper, *np.clip([cone.lower, cone.upper], -1, 1), cone.effort
+    )
+    if box.intervals(squares.linear[None], np.zeros(1))[0][0] >= 0:
+        return None
+    zeros = np.zeros(len(squares.d))
+    ray = box.with_rows(squares.C, zeros, zeros).minimize(squares.linear, prove=False).x
+    size = np.abs(squares.linear).max() + np.abs(squares.weights * squares.d).max(initial=0)
+    if ray is None or squares.linear @ ray >= -_FLAT * size:
+        return None
+    return verified(cone.with_rows(squares.C, zeros, zeros), ray)
+
+
+def _open_sides(region: Region, squares: Squares) -> list[Side]:
+    ends = region.intervals(squares.C, squares.d)
+    return [
+        (j, sign)
+        for j in np.flatnonzero(squares.weights < 0)
+        for sign, end in zip((-1, 1), ends, strict=True)
+        if np.isinf(end[j]) and np.isinf(region.end(squares.C, squares.d, j, sign))
+    ]
+
+
+def _local_optimum(case: QuadraticCase, region: Region, squares: Squares, x: np.ndarray) -> Outcome:
+    form = Form(region, case.logs, squares)
+    incumbent = Incumbent(form, case.allowance)
+    incumbent.offer(x)
+    Polisher(form, incumbent).descend(form.coordinates(x))
+    return Outcome(Cause.STALLED, incumbent.x, incumbent.value)
+
+
+def _curvature(squares: Squares, ray: np.ndarray) -> float:
+    terms = squares.weights * (squares.C @ ray) ** 2
+    return 0.0 if abs(terms.sum()) <= _FLAT * np.abs(terms).sum() else float(terms.sum())
+
+
+def _far_form(
+    region: Region, squares: Squares, sides: list[Side], side: Side, radius: float, linear: np.ndarray
+) -> Form:
+    """Σ weights·t²/T² + linear·(x, 1)/T where T ≥ `radius` is the largest concave |t|, taken at `side`."""
+    C = matrices.hstack([squares.C, squares.d[:, None]])
+    limited = np.unique([j for j, _ in sides])
+    lower, upper = (np.where(limited == side[0], side[1], end) for end in (-1.0, 1.0))
+    far = region.homogenised(1 / radius).with_rows(C[limited], lower, upper)
+    size = abs(squares.weights[side[0]])
+    return Form(far, squares=Squares(C, 0 * squares.d, squares.weights / size, linear / size, 0.0))
+
+
+def _near_part(
+    case: QuadraticCase, region: Region, squares: Squares, sides: list[Side], best: Outcome
+) -> Steps[Region | None]:
+    """The part of the region within a radius beyond which no point is better than `best`.
+
+    There (f − best)/T² is the form above with its linear part divided by T. That is linear in 1/T, so it
+    is enough to check 1/T = 0 and 1/T = 1/radius.
+    """
+    if best.x is None:
+        return None
+    limited = np.unique([j for j, _ in sides])
+    linear = np.append(squares.linear, min(0.0, squares.constant - best.value))
+    first = 4 * (1 + np.abs(squares.C @ best.x + squares.d).max())
+    for radius in first * 16.0 ** np.arange(5):
+        for side, share in [(side, share) for share in (1 / radius, 0.0) for side in sides]:
+            if (
+                yield from case.job.decide(_far_form(region, squares, sides, side, radius, share * linear), 0)
+            ).bound < 0:
+                break
+        else:
+            case.job.start = best.x
+            return region.with_rows(
+                squares.C[limited], -radius - squares.d[limited], radius - squares.d[limited]
+            )
+    return None
+
+
+def _split_into_faces(case: QuadraticCase, region: Region, squares: Squares, side: Side) -> Steps[Outcome]:
+    """Take a ray. On each line along it, the least point is where the line enters the region, or stationary."""
+    ends = region.row_lower, region.row_upper, region.lower, region.upper
+    key = hash(b"".join(array.tobytes() for array in (*ends, *matrices.entries(region.A))))
+    if key in case.faces:
+        return INFEASIBLE  # another order of faces has covered it
+    case.faces.add(key)
+    undecided, cone = Outcome(Cause.UNDECIDED_AT_INFINITY), region.cone()
+    if len(case.faces) > _MOST_FACES:
+        return undecided
+    towards = side[1] * matrices.row(squares.C, side[0])
+    found = cone.with_rows(towards[None], np.array([-np.inf]), np.ones(1)).minimize(-towards, prove=False).x
+    if found is None or towards @ found < 0.5:
+        return undecided
+    ray = verified(cone, found)
+    curvature = _curvature(squares, ray)
+    if curvature < 0:
+        return Outcome(Cause.RAY, region.point(), ray=ray)
+
+    # The slope along the ray is slope·x + offset.
+    bend = 2 * squares.weights * (squares.C @ ray)
+    slope, offset = bend @ squares.C, bend @ squares.d + squares.linear @ ray
+    size = np.abs(bend).max()
+    slope[np.abs(slope) <= ROUNDING * size] = 0
+    faces = list(_entry_faces(region, ray))
+    if curvature > 0:
+        faces.append(region.with_rows(slope[None], np.array([-offset]), np.array([-offset])))
+    else:
+        size += np.abs(bend) @ np.abs(squares.d) + np.abs(squares.linear) @ np.abs(ray)
+        for sign in (1,) if faces else (1, -1):
+            x = region.minimize(sign * slope).x
+            if x is None:
+                x = region.with_rows(
+                    sign * slope[None], np.array([-np.inf]), np.array([-size - sign * offset])
+                ).point()
+            if sign * (slope @ x + offset) < -_FLAT * (size + np.abs(slope) @ np.abs(x)):
+                return Outcome(Cause.RAY, x, ray=sign * ray)
+        faces = faces or [region.with_rows(ray[None], np.zeros(1), np.zeros(1))]
+    return (yield from case.job.best_of(minimise(case, face) for face in faces))
+
+
+def _entry_faces(region: Region, ray: np.ndarray) -> Iterator[Region]:
+    """The facets that the ray points away from."""
+    m = len(region.row_lower)
+    lower, upper = np.append(region.row_lower, region.lower), np.append(region.row_upper, region.upper)
+    rates = np.append(region.A @ ray, ray)
+    noise = ROUNDING * np.append(region.magnitudes @ np.abs(ray) + 0.01, np.full(len(ray), 0.01))
+    limits = np.where(rates > 0, lower, upper)
+    for i in np.flatnonzero((np.abs(rates) > noise) & np.isfinite(limits)):
+        low, high = lower.copy(), upper.copy()
+        low[i] = high[i] = limits[i]
+        yield Region(region.A, low[:m], high[:m], low[m:], high[m:], region.effort)

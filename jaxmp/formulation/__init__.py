@@ -1,0 +1,1 @@
+"""From a Problem to the image form: checks, scaling, logarithms and squares."""

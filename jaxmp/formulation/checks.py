@@ -1,0 +1,45 @@
+"""The checks on values, made when solving."""
+
+import re
+
+import numpy as np
+
+from jaxmp import matrices
+from jaxmp.arrays import Array
+from jaxmp.causes import Cause, InvalidProblem
+from jaxmp.problem import Problem, map_arrays
+
+# Limits may be infinite on the side where that means "no limit".
+_OPEN_END = {"b_ub": np.inf, "ub": np.inf, "lb": -np.inf, "bounds": np.array([-np.inf, np.inf])}
+
+
+def check_values(problem: Problem, x0: np.ndarray | None) -> None:
+    """Raise `InvalidProblem` for the first NaN or misplaced infinity."""
+    map_arrays(_check_array, problem)
+    if x0 is not None:
+        n = len(problem.bounds)
+        if x0.shape != (n,):
+            text = f"x0 must have {n} entries, one per variable, but its shape is {x0.shape}"
+            raise InvalidProblem(Cause.BAD_START, text)
+        _check_array("x0", x0, 1)
+
+
+def _check_array(path: str, array: Array, _rank: int) -> None:
+    is_dense = isinstance(array, np.ndarray | np.generic)
+    if not array.size or np.isfinite(array if is_dense else array.data).all():
+        return
+    argument = path.rpartition(".")[2]
+    if is_dense:
+        bad = ~np.isfinite(array) & (array != _OPEN_END.get(argument, 0))
+        places, values = np.argwhere(bad), np.asarray(array)[bad]
+    else:
+        rows, columns, values = matrices.entries(array)
+        bad = ~np.isfinite(values)
+        places, values = np.stack([rows, columns], axis=1)[bad], values[bad]
+    if len(values):
+        row, column, *_ = (*places[0].tolist(), -1, -1)
+        owner = re.match(r"product_constraints\[(\d+)", path)
+        constraint = int(owner[1]) if owner else -1
+        raise InvalidProblem(
+            Cause.BAD_ENTRY, constraint=constraint, argument=argument, row=row, column=column, value=values[0]
+        )

@@ -1,0 +1,72 @@
+"""The image form of one search: the functions, the polyhedron and the root rectangle."""
+
+import numpy as np
+
+from jaxmp import matrices
+from jaxmp.formulation.logarithms import Logarithms
+from jaxmp.formulation.squares import Squares
+from jaxmp.kernels.terms import Image, concavity, phi, times
+from jaxmp.lp.region import Region
+from jaxmp.tolerances import ACCEPTED, ROUNDING
+
+
+class Form:
+    """The squares' coordinates come first, then the logarithms'. Squares appear in the objective only."""
+
+    def __init__(
+        self, region: Region, logs: Logarithms | None = None, squares: Squares | None = None
+    ) -> None:
+        n, count = len(region.lower), 1 if logs is None else len(logs.constants)
+        parts, constants = [], np.zeros(count)
+        if squares is not None:
+            weights = np.zeros((count, len(squares.d)))
+            weights[0], constants[0] = squares.weights, squares.constant
+            ends = region.intervals(squares.C, squares.d)
+            parts.append((squares.C, squares.d, *ends, weights, np.zeros((2, len(squares.d)), dtype=bool)))
+        if logs is not None:
+            constants += logs.constants
+            used = np.flatnonzero(logs.weights.any(axis=0))
+            rows = (array[used] for array in (logs.C, logs.d, logs.lower, logs.upper))
+            parts.append((*rows, logs.weights[:, used], logs.exact[:, used]))
+        C, *rest = zip(*parts, strict=True)
+        self.d, self.lower, self.upper, weights, self.exact = (np.concatenate(part, axis=-1) for part in rest)
+
+        self.region, p = region, len(self.d)
+        matrix = matrices.vstack([*C, region.A])
+        self.C = matrix[:p]
+        self.image = Image(
+            matrix=matrix,
+            offset=self.d,
+            row_lower=region.row_lower,
+            row_upper=region.row_upper,
+            x_lower=region.lower,
+            x_upper=region.upper,
+            column_sums=abs(matrix).sum(axis=0),
+            linear=np.zeros(n) if squares is None else squares.linear,
+            weights=weights,
+            constants=constants,
+            square=np.arange(p) < (0 if squares is None else len(squares.d)),
+        )
+        concave = concavity(self.image.square, weights) > 0
+        self.concave = concave.any(axis=0)
+        self.constrained = count > 1
+        # Without convex terms and product constraints, every local optimum is a vertex.
+        self.curved = self.constrained or bool((~concave & (weights != 0)).any())
+
+    def coordinates(self, x: np.ndarray) -> np.ndarray:
+        """t at x. A factor within rounding of 0 is 0."""
+        t = self.C @ x + self.d
+        if self.lower.all():
+            return t
+        tiny = t <= ROUNDING / 10 * (abs(self.C) @ np.abs(x) + np.abs(self.d))
+        return np.where(tiny & ~self.image.square, 0.0, t)
+
+    def values(self, x: np.ndarray, t: np.ndarray) -> np.ndarray:
+        """f₀, …, f_K at x, whose coordinates are t."""
+        image = self.image
+        values = image.constants + times(image.weights, phi(image.square, t)).sum(axis=1)
+        values[0] += image.linear @ x
+        return values
+
+    def is_feasible(self, x: np.ndarray, values: np.ndarray) -> bool:
+        return bool((values[1:] <= ACCEPTED).all()) and self.region.satisfies_rows(x)

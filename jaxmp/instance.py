@@ -1,0 +1,93 @@
+"""One problem on its way to a Result. It pauses at each kernel call, so that many can run in lockstep."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxmp.answer import answer
+from jaxmp.cases.analysis import solve_case
+from jaxmp.cases.job import INFEASIBLE, Job, Outcome
+from jaxmp.causes import Cause, InvalidProblem
+from jaxmp.effort import Effort, Stop
+from jaxmp.formulation.checks import check_values
+from jaxmp.formulation.form import Form
+from jaxmp.formulation.logarithms import logarithms
+from jaxmp.formulation.scaling import Scaling, scale
+from jaxmp.formulation.squares import QuadraticFunction
+from jaxmp.lp.region import Empty
+from jaxmp.methods import strategy_for
+from jaxmp.options import Options
+from jaxmp.problem import Problem, Product
+from jaxmp.result import Result, blank
+from jaxmp.search.dispatch import Request
+from jaxmp.search.frontier import Node
+from jaxmp.search.strategy import Steps
+
+# Told of each round: the form (None in an auxiliary search) and the rectangles that were bounded.
+Observer = Callable[["Instance", Form | None, list[Node]], None]
+
+
+class Instance:
+    def __init__(self, problem: Problem, options: Options, observer: Observer | None = None) -> None:
+        self.problem, self._options, self._observer = problem, options, observer
+        limits = (np.inf if limit is None else limit for limit in (options.time_limit, options.node_limit))
+        self.effort = Effort(*limits)
+        self.job = Job(options, self.effort)
+        self.scaling: Scaling | None = None
+        self.request: Request | None = None
+        self.result: Result | None = None
+        self.error: InvalidProblem | None = None
+        self._steps = self._solve()
+        self._user_errors = np.geterr()
+
+    def advance(self, served: Any = None) -> None:
+        """Work until the next kernel call (`request`) or the end (`result`)."""
+        self.effort.resume()
+        # Infinite ends and zero factors are ordinary values in the formulas, and NaN never prunes.
+        with np.errstate(all="ignore"):
+            try:
+                self.request = self._steps.send(served)
+            except StopIteration as end:
+                self._finish(end.value)
+            except Empty:
+                self._finish(INFEASIBLE)
+            except Stop as stop:
+                self._finish(self.job.best._replace(cause=stop.cause))
+            except np.linalg.LinAlgError:
+                self._finish(self.job.best._replace(cause=Cause.STALLED))
+            except InvalidProblem as error:
+                self.error, self.request = error, None
+                self.result = blank(len(self.problem.bounds), error.cause, error.details)
+        self.effort.pause()
+
+    def so_far(self, cause: Cause = Cause.RUNNING) -> Result:
+        with np.errstate(all="ignore"):
+            return answer(self.problem, self.scaling, self.job, self.job.best._replace(cause=cause))
+
+    def _solve(self) -> Steps[Outcome]:
+        problem, options, job = self.problem, self._options, self.job
+        check_values(problem, options.x0)
+        job.strategy = strategy_for(options.method, problem)
+        self.scaling, region = scale(problem, self.effort)
+        if options.x0 is not None:
+            job.start = self.scaling.from_user(options.x0)
+        if options.callback is not None or self._observer is not None:
+            job.on_round = self._on_round
+        logs, function = logarithms(problem, self.scaling, region), None
+        if not isinstance(problem.objective, Product):
+            function = QuadraticFunction(problem.objective, self.scaling, -1.0 if problem.maximize else 1.0)
+        return (yield from solve_case(job, region, logs, function))
+
+    def _on_round(self, form: Form | None, nodes: list[Node]) -> None:
+        if self._observer is not None:
+            self._observer(self, form, nodes)
+        if self._options.callback is not None:
+            state = self.so_far()
+            with np.errstate(**self._user_errors):
+                if self._options.callback(state):
+                    raise Stop(Cause.INTERRUPTED)
+
+    def _finish(self, outcome: Outcome) -> None:
+        self.result, self.request = answer(self.problem, self.scaling, self.job, outcome), None
+        self.job.on_round = None  # no cycle through this instance is left for the collector

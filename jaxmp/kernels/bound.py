@@ -1,0 +1,122 @@
+"""The Lagrangian bound. It holds for any multipliers, and every pruning decision rests on it.
+
+With multipliers w on t = Cx + d, y on the rows, and μ ≥ 0 on f₀, …, f_K, put a = μ·weights. Then
+
+    L = μ·constants + w·d − max y·(row values) + Σᵢ min (μ₀ linear + Cᵀw + Aᵀy)ᵢ xᵢ + Σⱼ min (aⱼ φ(tⱼ) − wⱼ tⱼ)
+
+is at most μ₀ f₀ at every feasible point of the rectangle. Each part is lowered by its rounding error.
+"""
+
+from typing import NamedTuple
+
+from jaxmp.arrays import Array
+from jaxmp.kernels.terms import Image, namespace, phi, times
+from jaxmp.tolerances import EPS, FAR, ROUNDING
+
+
+class Terms(NamedTuple):
+    """The functions gⱼ(t) = aⱼ φ(t) − wⱼ t. Leading axes hold several sets of multipliers."""
+
+    square: Array
+    a: Array
+    w: Array
+    size: Array  # |a| before any cancellation between f₀, …, f_K
+    rounding: float
+
+    def at(self, t: Array) -> Array:
+        """g(t) rounded down, with its limit where t is infinite or φ(t) is."""
+        xp = namespace(t)
+        value = phi(self.square, t)
+        curved, straight = times(self.a, value), times(-self.w, t)
+        error = self.rounding * (times(self.size, xp.abs(value)) + xp.abs(straight))
+        limit = xp.where((self.square & (self.a != 0)) | (self.w == 0) | (t == 0), curved, straight)
+        return xp.where(xp.isinf(value), limit, curved + straight - error)
+
+    def convex(self) -> Array:
+        return namespace(self.a).where(self.square, self.a > 0, self.a < 0)
+
+    def stationary(self) -> Array:
+        """Where a convex g is least."""
+        xp = namespace(self.a)
+        return xp.where(self.square, self.w / (2 * self.a), xp.where(self.w < 0, self.a / self.w, xp.inf))
+
+
+class Certificate(NamedTuple):
+    value: Array  # L; −∞ in place of NaN
+    terms: Terms
+    minima: Array  # (…, p): the least value of each gⱼ
+
+
+def rounding_of(matrix: Array) -> float:
+    """The relative error of the longest sum in the bound, in whatever order it is added."""
+    return EPS * (sum(matrix.shape) / 2 + 4)
+
+
+def box_minimum(
+    reduced: Array, size: Array, lower: Array, upper: Array, rounding: float, far: Array
+) -> Array:
+    """Σᵢ min reducedᵢ xᵢ over the box, rounded down. `size` limits the terms that `reduced` was summed from.
+
+    No floating-point multipliers cancel a basic variable's cost exactly, so one without a bound would
+    always give −∞. A reduced cost of rounding size is therefore charged only for |xᵢ| ≤ `far`.
+    """
+    xp = namespace(reduced)
+    reach = xp.where(xp.abs(reduced) <= max(ROUNDING, rounding) * size, far, xp.inf)
+    low, high = xp.clip(-reach, lower, upper), xp.clip(reach, lower, upper)
+    error = rounding * size
+    at_low = times(reduced - error * xp.sign(low), low)
+    at_high = times(reduced - error * xp.sign(high), high)
+    return xp.sum(xp.minimum(at_low, at_high), axis=-1)
+
+
+def row_maximum(y: Array, lower: Array, upper: Array, rounding: float) -> Array:
+    """Σ max y·s over lower ≤ s ≤ upper, rounded up."""
+    xp = namespace(y)
+    values = times(y, xp.where(y > 0, upper, lower))
+    return xp.sum(values + rounding * xp.abs(values), axis=-1)
+
+
+def signed(y: Array, lower: Array, upper: Array) -> Array:
+    """y without the parts that would multiply an infinite end."""
+    xp = namespace(y)
+    return xp.where(xp.isinf(xp.where(y > 0, upper, lower)), 0.0, y)
+
+
+def lagrangian(image: Image, lower: Array, upper: Array, multipliers: Array, mu: Array) -> Certificate:
+    """L for a rectangle (p,), `multipliers` = (w, y) of shape (…, p + m), and `mu` (…, 1 + K)."""
+    xp = namespace(multipliers)
+    p, rounding = len(image.offset), rounding_of(image.matrix)
+    mu = xp.maximum(mu, 0)
+    a = mu @ image.weights
+    w = multipliers[..., :p]
+    w = xp.where(image.square & (a > 0), w, signed(w, lower, upper))
+    y = signed(multipliers[..., p:], image.row_lower, image.row_upper)
+    multipliers = xp.concatenate([w, y], axis=-1)
+
+    cost = mu[..., :1] * image.linear
+    size = xp.abs(cost) + xp.max(xp.abs(multipliers), axis=-1, keepdims=True, initial=0) * image.column_sums
+    ends = xp.abs(xp.concatenate([lower, upper]))
+    far = xp.max(xp.where(xp.isinf(ends), 0.0, ends), initial=FAR)
+    value = box_minimum(cost + multipliers @ image.matrix, size, image.x_lower, image.x_upper, rounding, far)
+    value -= row_maximum(y, image.row_lower, image.row_upper, rounding)
+    value += w @ image.offset + mu @ image.constants
+    value -= rounding * (xp.abs(w) @ xp.abs(image.offset) + mu @ xp.abs(image.constants))
+
+    terms = Terms(image.square, a, w, mu @ xp.abs(image.weights), rounding)
+    minima = least_values(terms, lower, upper)
+    value += xp.sum(minima, axis=-1)
+    return Certificate(xp.where(xp.isnan(value), -xp.inf, value), terms, minima)
+
+
+def closed_form(image: Image, lower: Array, upper: Array) -> Certificate:
+    """The least value of each of f₀, …, f_K over the rectangle alone: L at w = y = 0, of shape (1 + K,)."""
+    xp = namespace(lower)
+    count = len(image.constants)
+    return lagrangian(image, lower, upper, xp.zeros((count, image.matrix.shape[0])), xp.eye(count))
+
+
+def least_values(terms: Terms, lower: Array, upper: Array) -> Array:
+    """min g over each edge: at an end if g is concave, else at the clipped stationary point."""
+    xp = namespace(lower)
+    convex, inner = terms.convex(), xp.clip(terms.stationary(), lower, upper)
+    return xp.minimum(terms.at(xp.where(convex, inner, lower)), terms.at(xp.where(convex, inner, upper)))

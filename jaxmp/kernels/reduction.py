@@ -1,0 +1,75 @@
+"""Region reduction: cut away the tⱼ whose term alone lifts the bound past the cut-off."""
+
+from typing import NamedTuple
+
+from jaxmp.arrays import Array
+from jaxmp.kernels.bound import Certificate, closed_form, lagrangian
+from jaxmp.kernels.terms import Image, namespace, phi_slope, times
+
+
+class Reduced(NamedTuple):
+    """What is left of a rectangle. `bound` is at least the cut-off if nothing is."""
+
+    bound: Array
+    lower: Array
+    upper: Array
+
+
+def tighten(
+    image: Image, lower: Array, upper: Array, multipliers: Array, mu: Array, cutoff: Array
+) -> Reduced:
+    """Bound and reduce a rectangle by R sets of multipliers: (R, p + m) and (R, 1 + K), with μ₀ 1 or 0.
+
+    A set with μ₀ = 0 bounds nothing, but proves that parts of the rectangle are infeasible.
+    """
+    return _apply(lagrangian(image, lower, upper, multipliers, mu), mu[:, 0] > 0, lower, upper, cutoff)
+
+
+def tighten_closed_form(image: Image, lower: Array, upper: Array, cutoff: Array) -> Reduced:
+    """The bound LB and the reduction of Jiao, Wang and Shen, also applied to each product constraint."""
+    is_objective = namespace(lower).arange(len(image.constants)) == 0
+    return _apply(closed_form(image, lower, upper), is_objective, lower, upper, cutoff)
+
+
+def _apply(certificate: Certificate, bounding: Array, lower: Array, upper: Array, cutoff: Array) -> Reduced:
+    xp = namespace(lower)
+    value = certificate.value
+    bound = xp.max(xp.where(bounding, value, xp.where(value > 0, xp.inf, -xp.inf)))
+    slack = xp.where(bounding, cutoff, 0.0) - value
+    new_lower, new_upper = _shrink(certificate, slack[:, None], lower, upper)
+    empty = xp.any(new_lower > new_upper)
+    return Reduced(
+        xp.where(empty, xp.maximum(bound, cutoff), bound),
+        xp.where(empty, lower, new_lower),
+        xp.where(empty, upper, new_upper),
+    )
+
+
+def _shrink(certificate: Certificate, slack: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """Move each end inward to where g falls to its least value plus `slack`.
+
+    Formulas only propose new ends, aimed a little outside. A proposal counts if g, evaluated afresh, is
+    past the level both there and at the old end, with no minimum between. So NaN never cuts.
+    """
+    xp = namespace(lower)
+    g, minima = certificate.terms, certificate.minima
+    level = minima + slack
+    aim = level + 1e-7 * slack + 8 * g.rounding * (xp.abs(minima) + xp.abs(g.a) + xp.abs(level))
+    end = xp.stack([lower, upper])[:, None, :]  # (2, 1, p)
+    outward = xp.asarray([-1.0, 1.0])[:, None, None]
+    convex, centre, at_end = g.convex(), g.stationary(), g.at(end)
+
+    # A line under g: the tangent at the end if g is convex, else the chord.
+    slope = xp.where(convex, g.a * phi_slope(g.square, end) - g.w, (at_end[1] - at_end[0]) / (upper - lower))
+    by_line = end - (at_end - aim) / slope
+    # An inverse: exact for a square, and for a logarithm with w·t held at its most favourable value.
+    radius = xp.sqrt(aim / g.a + centre * centre)
+    by_square = centre + xp.where(convex, outward, -outward) * radius
+    by_logarithm = xp.exp((aim + xp.maximum(times(g.w, lower), times(g.w, upper))) / g.a)
+    proposals = xp.stack([by_line, xp.where(g.square, by_square, by_logarithm)])  # (2, 2, R, p)
+
+    inside = (proposals >= lower) & (proposals <= upper) & xp.isfinite(proposals) & (slack >= 0)
+    clear = ~convex | (outward * (proposals - centre) >= 0)
+    valid = inside & clear & (at_end > level) & (g.at(proposals) > level)
+    ends = xp.min(outward * xp.where(valid, proposals, end), axis=(0, 2))
+    return -ends[0], ends[1]

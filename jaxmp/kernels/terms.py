@@ -1,0 +1,48 @@
+"""The image form, and the one-variable terms a·φ(t) it is made of: φ is ln t or t²."""
+
+from typing import Any, NamedTuple
+
+from jaxmp.arrays import Array
+
+
+class Image(NamedTuple):
+    """Minimise f₀ subject to f₁, …, f_K ≤ 0, the rows and the bounds, where t = Cx + d and
+
+    fᵢ = constantsᵢ + Σⱼ weightsᵢⱼ φⱼ(tⱼ), plus linear·x in f₀.
+    """
+
+    matrix: Array  # (p + m, n): C above A
+    offset: Array  # (p,): d
+    row_lower: Array  # (m,)
+    row_upper: Array
+    x_lower: Array  # (n,)
+    x_upper: Array
+    column_sums: Array  # (n,): Σ |matrix|, for rounding margins
+    linear: Array  # (n,)
+    weights: Array  # (1 + K, p)
+    constants: Array  # (1 + K,)
+    square: Array  # (p,): whether φⱼ is t²
+
+
+def namespace(array: Array) -> Any:
+    return array.__array_namespace__()
+
+
+def phi(square: Array, t: Array) -> Array:
+    xp = namespace(t)
+    return xp.where(square, t * t, xp.log(t))
+
+
+def phi_slope(square: Array, t: Array) -> Array:
+    return namespace(t).where(square, 2 * t, 1 / t)
+
+
+def times(weight: Array, value: Array) -> Array:
+    """weight · value, where a zero weight silences even an infinite value."""
+    return namespace(weight).where(weight == 0, 0.0, weight * value)
+
+
+def concavity(square: Array, weights: Array) -> Array:
+    """|a| for the concave terms and 0 for the convex ones."""
+    xp = namespace(weights)
+    return xp.maximum(xp.where(square, -weights, weights), 0)

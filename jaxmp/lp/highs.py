@@ -1,0 +1,130 @@
+"""A warm-started HiGHS model. Its answers are hints: callers verify them before they rely on them."""
+
+import enum
+from typing import Any, NamedTuple
+
+import highspy
+import numpy as np
+import scipy.sparse as sp
+
+from jaxmp.arrays import Array
+from jaxmp.causes import Cause
+from jaxmp.effort import Effort, Stop
+from jaxmp.tolerances import LP_FEASIBILITY
+
+_STATUS = highspy.HighsModelStatus
+_DUAL, _PRIMAL = 1, 4  # values of simplex_strategy
+_OPTIONS = {
+    "output_flag": False,
+    "presolve": "off",  # it would discard the basis and the dual ray
+    "primal_feasibility_tolerance": LP_FEASIBILITY,
+    "dual_feasibility_tolerance": LP_FEASIBILITY,
+    "small_matrix_value": 1e-12,
+    "simplex_scale_strategy": 0,  # the model arrives scaled
+}
+
+
+class State(enum.Enum):
+    SOLVED = enum.auto()
+    INFEASIBLE = enum.auto()
+    UNBOUNDED = enum.auto()
+    FAILED = enum.auto()
+
+
+class Solution(NamedTuple):
+    """`duals` are y in cost + Aᵀy, so positive at a row's upper end. If infeasible, they are a dual ray."""
+
+    state: State
+    x: np.ndarray = np.empty(0)
+    duals: np.ndarray = np.empty(0)
+
+
+class LinearProgram:
+    """Minimise cost·x subject to row_lower ≤ matrix·x ≤ row_upper and lower ≤ x ≤ upper."""
+
+    def __init__(
+        self, matrix: Array, row_lower: Array, row_upper: Array, lower: Array, upper: Array, effort: Effort
+    ) -> None:
+        self._effort = effort
+        self._rows, n = matrix.shape
+        self._columns = np.arange(n, dtype=np.int32)
+        self._highs = highspy.Highs()
+        for name, value in _OPTIONS.items():
+            self._option(name, value)
+        # HiGHS's own guard against cycling is no limit at all.
+        self._option("simplex_iteration_limit", 10_000 + 100 * (n + self._rows))
+        self._only_costs_changed = False
+        starts, indices, values = _by_rows(matrix)
+        rowwise, minimise = int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize)
+        header = (n, self._rows, len(values), rowwise, minimise, 0.0, np.zeros(n))
+        ends = (np.ascontiguousarray(end, dtype=float) for end in (lower, upper, row_lower, row_upper))
+        _check(self._highs.passModel(*header, *ends, starts, indices, values, np.zeros(n, dtype=np.int32)))
+
+    def set_bounds(self, columns: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
+        self._only_costs_changed = False
+        _check(self._highs.changeColsBounds(len(columns), columns.astype(np.int32), lower, upper))
+
+    def set_row_bounds(self, rows: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
+        self._only_costs_changed = False
+        _check(self._highs.changeRowsBounds(len(rows), rows.astype(np.int32), lower, upper))
+
+    def set_entries(self, row: int, columns: np.ndarray, values: np.ndarray) -> None:
+        self._only_costs_changed = False
+        for column, value in zip(columns.tolist(), values.tolist(), strict=True):
+            _check(self._highs.changeCoeff(row, column, value))
+
+    def solve(self, cost: np.ndarray, *, unit: float | None = None, attempt: int = 0) -> Solution:
+        """Solve with costs divided by `unit` (by default the largest), as HiGHS's tolerances are absolute.
+
+        A later `attempt`, made when an answer did not verify, starts cold and with other settings.
+        """
+        highs = self._highs
+        largest = np.abs(cost).max(initial=0)
+        if not np.isfinite(largest):
+            return Solution(State.FAILED)
+        unit = unit or largest or 1.0
+        _check(highs.changeColsCost(len(cost), self._columns, cost / unit))
+        primal = attempt == 2 if attempt else self._only_costs_changed
+        self._option("simplex_strategy", _PRIMAL if primal else _DUAL)
+        if attempt:
+            highs.clearSolver()
+            self._option("simplex_scale_strategy", 2 if attempt == 1 else 0)
+            self._option("dual_feasibility_tolerance", LP_FEASIBILITY / 10)
+        if (left := self._effort.time_left()) < np.inf:  # HiGHS's limit counts all the runs of a model
+            self._option("time_limit", highs.getRunTime() + left)
+        self._effort.lp_solves += 1
+        status = _STATUS.kSolveError if highs.run() == highspy.HighsStatus.kError else highs.getModelStatus()
+        self._only_costs_changed = status == _STATUS.kOptimal
+        if status == _STATUS.kTimeLimit:
+            self._effort.time_left()
+        if status == _STATUS.kOptimal:
+            solution = highs.getSolution()
+            x, duals = np.array(solution.col_value), np.array(solution.row_dual) * -unit
+            if np.isfinite(x.sum() + duals.sum()):
+                return Solution(State.SOLVED, x, duals)
+        if status == _STATUS.kInfeasible:
+            _, found, ray = highs.getDualRay()
+            return Solution(State.INFEASIBLE, duals=-np.asarray(ray) if found else np.zeros(self._rows))
+        return Solution(State.UNBOUNDED if status == _STATUS.kUnbounded else State.FAILED)
+
+    def _option(self, name: str, value: Any) -> None:
+        _check(self._highs.setOptionValue(name, value))
+
+
+def release_thread() -> None:
+    """Forget this thread's HiGHS scheduler, which would reject the user's own later `threads` setting."""
+    highspy.Highs.resetGlobalScheduler(False)
+
+
+def _check(status: highspy.HighsStatus) -> None:
+    if status == highspy.HighsStatus.kError:
+        raise Stop(Cause.LP_FAILURE)
+
+
+def _by_rows(matrix: Array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    if sp.issparse(matrix):
+        matrix = sp.csr_array(matrix)
+        return matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data
+    rows, columns = np.nonzero(matrix)
+    starts = np.searchsorted(rows, np.arange(len(matrix) + 1))
+    return starts.astype(np.int32), columns.astype(np.int32), matrix[rows, columns]

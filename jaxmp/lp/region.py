@@ -1,0 +1,164 @@
+"""A polyhedron, and verified linear optimisation over it."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmp import matrices
+from jaxmp.arrays import Array
+from jaxmp.causes import Cause
+from jaxmp.effort import Effort, Stop
+from jaxmp.kernels.bound import box_minimum, rounding_of, row_maximum, signed
+from jaxmp.lp.highs import LinearProgram, State
+from jaxmp.tolerances import ACCEPTED, FAR, LP_FEASIBILITY, ROUNDING
+
+
+class Empty(Exception):
+    """The region is proven to have no point."""
+
+
+class Extreme(NamedTuple):
+    """The least value of a linear function. Where it has none, `x` is None and `bound` is −∞."""
+
+    x: np.ndarray | None
+    bound: float  # proven from the duals
+    duals: np.ndarray
+
+
+class Region:
+    """row_lower ≤ A x ≤ row_upper and lower ≤ x ≤ upper. Its HiGHS model is built on first use."""
+
+    def __init__(
+        self, A: Array, row_lower: Array, row_upper: Array, lower: Array, upper: Array, effort: Effort
+    ) -> None:
+        self.A, self.row_lower, self.row_upper = A, row_lower, row_upper
+        self.lower, self.upper, self.effort = lower, upper, effort
+        self.magnitudes = abs(A)
+
+    def is_boxed(self) -> bool:
+        return bool(np.isfinite(self.upper - self.lower).all())
+
+    def with_rows(self, rows: Array, lower: Array, upper: Array) -> "Region":
+        scale = 1 / matrices.power_of_two(matrices.row_maxima(rows))
+        return Region(
+            matrices.vstack([self.A, matrices.scaled(rows, scale)]),
+            np.concatenate([self.row_lower, lower * scale]),
+            np.concatenate([self.row_upper, upper * scale]),
+            self.lower,
+            self.upper,
+            self.effort,
+        )
+
+    def with_columns(self, lower: np.ndarray, upper: np.ndarray) -> "Region":
+        """The same region with more variables, which appear in no row."""
+        A = matrices.hstack([self.A, np.zeros((self.A.shape[0], len(lower)))])
+        ends = np.concatenate([self.lower, lower]), np.concatenate([self.upper, upper])
+        return Region(A, self.row_lower, self.row_upper, *ends, self.effort)
+
+    def cone(self) -> "Region":
+        """The directions in which the region is unbounded."""
+        ends = self.row_lower, self.row_upper, self.lower, self.upper
+        row_lower, row_upper, lower, upper = (np.where(np.isinf(end), end, 0.0) for end in ends)
+        return Region(self.A, row_lower, row_upper, lower, upper, self.effort)
+
+    def homogenised(self, most: float = np.inf) -> "Region":
+        """The (y, τ) with y/τ in the region and 0 < τ ≤ `most`, and at τ = 0 the cone."""
+        boxed = np.flatnonzero(np.isin(self.lower, (0, -np.inf)) * np.isin(self.upper, (0, np.inf)) == 0)
+        A = matrices.vstack([self.A, matrices.unit_rows(boxed, len(self.lower))])
+        lower, upper = (
+            np.append(self.row_lower, self.lower[boxed]),
+            np.append(self.row_upper, self.upper[boxed]),
+        )
+        above, below = np.flatnonzero(upper < np.inf), np.flatnonzero((lower > -np.inf) & (lower < upper))
+        limits = np.append(upper[above], -lower[below])
+        rows = matrices.hstack([matrices.vstack([A[above], -A[below]]), -limits[:, None]])
+        floors = np.append(np.where(lower == upper, 0.0, -np.inf)[above], np.full(len(below), -np.inf))
+        signs = (
+            np.append(np.where(self.lower >= 0, 0, -np.inf), 0),
+            np.append(np.where(self.upper <= 0, 0, np.inf), most),
+        )
+        nothing = np.zeros(0)
+        bare = Region(np.zeros((0, rows.shape[1])), nothing, nothing, *signs, self.effort)
+        return bare.with_rows(rows, floors, np.zeros(len(limits)))
+
+    def clip(self, x: np.ndarray) -> np.ndarray:
+        """x within its bounds, and exactly on those it is within rounding of."""
+        x = np.where(x - self.lower <= ROUNDING / 100, self.lower, x)
+        return np.where(self.upper - x <= ROUNDING / 100, self.upper, x)
+
+    def satisfies_rows(self, x: np.ndarray, relative: float = ACCEPTED, absolute: float = ROUNDING) -> bool:
+        values = self.A @ x
+        excess = np.maximum(values - self.row_upper, self.row_lower - values)
+        return bool((excess <= relative * (self.magnitudes @ np.abs(x)) + absolute).all())
+
+    def minimize(self, cost: np.ndarray, *, prove: bool = True) -> Extreme:
+        """The least of cost·x; raises `Empty` if there is no x. Without `prove`, only x is wanted."""
+        if (self.lower > self.upper).any():
+            raise Empty
+        best, unbounded = None, 0
+        for attempt in range(3):
+            state, x, duals = self._program.solve(cost, attempt=attempt)
+            if state is State.INFEASIBLE and self._is_refuted(duals):
+                raise Empty
+            unbounded += state is State.UNBOUNDED
+            if unbounded > attempt or unbounded > 1:
+                return Extreme(None, -np.inf, duals)
+            if state is State.SOLVED and self.satisfies_rows(self.clip(x), 5 * ACCEPTED, 5 * LP_FEASIBILITY):
+                x = self.clip(x)
+                found = Extreme(x, self._bound(cost, duals) if prove else -np.inf, duals)
+                size = np.abs(cost) @ np.abs(x) + np.abs(cost).max()
+                if not prove or cost @ x - found.bound <= ACCEPTED * size:
+                    return found
+                best = found if best is None or found.bound > best.bound else best
+        if best is None:
+            raise Stop(Cause.LP_FAILURE)
+        return best
+
+    def point(self) -> np.ndarray:
+        """Some point of the region; raises `Empty` if there is none."""
+        x = self.minimize(np.zeros(len(self.lower)), prove=False).x
+        if x is None:
+            raise Stop(Cause.LP_FAILURE)
+        return x
+
+    def intervals(self, C: Array, d: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The range of Cx + d over the bounds on x alone, rounded outward."""
+        ends = np.stack([self.lower, self.upper], axis=1)
+        infinite = np.isinf(ends)
+        finite = np.where(infinite, 0.0, ends)
+        magnitudes = abs(C)
+        plus, minus = (magnitudes + C) / 2, (magnitudes - C) / 2
+        ranges = plus @ finite - minus @ finite[:, ::-1] + d[:, None]
+        sizes = plus @ np.abs(finite) + minus @ np.abs(finite[:, ::-1]) + np.abs(d)[:, None]
+        ranges += rounding_of(C) * sizes * (-1, 1)
+        if infinite.any():
+            ranges = np.where(plus @ infinite + minus @ infinite[:, ::-1] > 0, (-np.inf, np.inf), ranges)
+        return ranges[:, 0], ranges[:, 1]
+
+    def end(self, C: Array, d: np.ndarray, index: int, side: int) -> float:
+        """The proven lower (side −1) or upper (side +1) end of one row of Cx + d."""
+        least = self.minimize(-side * matrices.row(C, index)).bound
+        return d[index] - side * (least - rounding_of(C) * (abs(least) + abs(d[index])))
+
+    @cached_property
+    def _program(self) -> LinearProgram:
+        return LinearProgram(self.A, self.row_lower, self.row_upper, self.lower, self.upper, self.effort)
+
+    @cached_property
+    def _column_sums(self) -> np.ndarray:
+        return self.magnitudes.sum(axis=0)
+
+    def _bound(self, cost: np.ndarray, duals: np.ndarray) -> float:
+        y, rounding = signed(duals, self.row_lower, self.row_upper), rounding_of(self.A)
+        size = np.abs(cost) + np.abs(y).max(initial=0) * self._column_sums
+        least = box_minimum(cost + y @ self.A, size, self.lower, self.upper, rounding, FAR)
+        bound = least - row_maximum(y, self.row_lower, self.row_upper, rounding)
+        return -np.inf if np.isnan(bound) else float(bound)
+
+    def _is_refuted(self, ray: np.ndarray) -> bool:
+        """Whether the dual ray, or else a single row, proves the region empty."""
+        if self._bound(np.zeros(len(self.lower)), ray) > 0:
+            return True
+        least, most = self.intervals(self.A, np.zeros(self.A.shape[0]))
+        return bool(((least > self.row_upper) | (most < self.row_lower)).any())

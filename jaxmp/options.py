@@ -1,0 +1,58 @@
+"""The options of a solve, checked once."""
+
+import dataclasses
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from jaxmp import arrays
+from jaxmp.result import Result
+
+METHODS = ("auto", "chord", "piecewise", "branch-reduce", "outer-space")
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """See `jaxmp.solve` for their meanings."""
+
+    tol: float = 1e-6
+    time_limit: float | None = None
+    node_limit: int | None = None
+    x0: Any = None
+    method: str = "auto"
+    batch_size: int | None = None
+    device: Any = None
+    progress: bool | None = None
+    callback: Callable[[Result], Any] | None = None
+    memory_limit: float = 2**30
+
+    def __post_init__(self) -> None:
+        self._number("tol", "a positive finite number", lambda tol: 0 < tol < math.inf)
+        self._number("memory_limit", "a positive number of bytes", lambda size: size > 0)
+        if self.time_limit is not None:
+            self._number("time_limit", "a number of seconds, at least 0", lambda seconds: seconds >= 0)
+        if self.node_limit is not None:
+            self._number("node_limit", "an integer of at least 0", lambda n: n >= 0 and n % 1 == 0, int)
+        if self.batch_size is not None:
+            self._number("batch_size", "an integer of at least 1", lambda n: n >= 1 and n % 1 == 0, int)
+        self._require("method", isinstance(self.method, str) and self.method in METHODS, f"one of {METHODS}")
+        self._require("device", self.device is None or isinstance(self.device, jax.Device), "a JAX device")
+        self._require("progress", self.progress in (None, True, False), "None, True or False")
+        self._require("callback", self.callback is None or callable(self.callback), "a function")
+        if self.x0 is not None:
+            object.__setattr__(self, "x0", arrays.real_array("x0", self.x0))
+
+    def _number(self, name: str, meaning: str, allowed: Callable[[float], bool], kind: type = float) -> None:
+        value = getattr(self, name)
+        if getattr(value, "shape", None) == () and not arrays.is_traced(value):
+            value = value.item()
+        is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+        self._require(name, is_number and allowed(value), meaning)
+        object.__setattr__(self, name, kind(value))
+
+    def _require(self, name: str, holds: bool, meaning: str) -> None:
+        if not holds:
+            raise ValueError(f"{name} must be {meaning}, but it is {getattr(self, name)!r:.60}")

@@ -1,0 +1,40 @@
+"""The live line on stderr."""
+
+import contextlib
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+from jaxmp.instance import Instance, Observer
+
+_DELAY = 1.0  # seconds before an unrequested line appears
+
+
+@contextlib.contextmanager
+def progress_bar(wanted: bool | None, **layout: Any) -> Iterator[Any]:
+    """A tqdm bar, or None. By default there is one only on a terminal or in a notebook."""
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    if not (watched if wanted is None else wanted):
+        yield None
+        return
+    from tqdm import tqdm
+
+    with tqdm(desc="jaxmp", delay=0 if wanted else _DELAY, leave=bool(wanted), miniters=0, **layout) as bar:
+        yield bar
+
+
+@contextlib.contextmanager
+def search_line(wanted: bool | None) -> Iterator[Observer | None]:
+    """An observer that shows the state of one search."""
+    with progress_bar(wanted, bar_format="{desc}: {elapsed}, {n} nodes{postfix}") as bar:
+        shown = -1.0
+
+        def show(instance: Instance, *_: Any) -> None:
+            nonlocal shown
+            if (now := instance.effort.elapsed()) - shown >= bar.mininterval:
+                shown, state = now, instance.so_far()
+                text = f"{state.stats.lp_solves} LPs, best {state.fun:.7g}, bound {state.bound:.7g}, gap {state.gap:.1e}"
+                bar.set_postfix_str(text, refresh=False)
+            bar.update(instance.effort.nodes - bar.n)
+
+        yield None if bar is None else show

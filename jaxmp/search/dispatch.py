@@ -1,0 +1,166 @@
+"""Running a kernel, written for one rectangle, on the rectangles of many searches in one jitted call.
+
+A call has a fixed capacity and a variable count, so one compilation serves frontiers of every size. On
+a CPU it walks through the rectangles in small vmapped groups, which stay in cache and stop as soon as
+their own rectangles are done. On other devices all of them form one group.
+"""
+
+import functools
+import weakref
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxmp.arrays import Array
+
+_POOL_BYTES = 2**22  # the problem data of the instances that share a call
+_MOST_SLOTS = 128
+
+
+class Kernel:
+    """`function(data, *rows)` with one instance's `data`. It must return arrays shaped like `rows`.
+
+    `capacity` is the most rectangles in a request, and `width` the size of a group on a CPU.
+    """
+
+    def __init__(self, function: Callable[..., tuple], data: Any, capacity: int, width: int = 1) -> None:
+        self.function, self.capacity, self.width = function, capacity, width
+        self.leaves, self.structure = jax.tree.flatten(data)
+
+    def request(self, *rows: Sequence[np.ndarray]) -> "Request":
+        """Yield this to get the results back. Each of `rows` has one array per rectangle."""
+        return Request(self, rows)
+
+
+class Request(NamedTuple):
+    kernel: Kernel
+    rows: tuple[Sequence[np.ndarray], ...]
+
+    def load(self) -> int:
+        """A measure of the work asked for."""
+        return len(self.rows[0]) * self.kernel.leaves[0].size
+
+
+class Dispatcher:
+    """Serves requests. With `shared`, instances of the same padded shapes share their calls."""
+
+    def __init__(self, device: Any, *, shared: bool) -> None:
+        self._device, self._shared = device, shared
+        self._pools: dict[Any, list[_Pool]] = {}
+        self._homes: weakref.WeakKeyDictionary[Kernel, tuple[_Pool, int]] = weakref.WeakKeyDictionary()
+
+    def serve(self, requests: Sequence[Request]) -> list[tuple[np.ndarray, ...]]:
+        groups: dict[_Pool, list[tuple[int, int]]] = {}
+        for index, request in enumerate(requests):
+            pool, slot = self._homes.get(request.kernel) or self._admit(request)
+            groups.setdefault(pool, []).append((index, slot))
+        answers: list[Any] = [None] * len(requests)
+        with jax.enable_x64(True), jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            for pool, members in groups.items():
+                served = pool.serve([(slot, requests[index].rows) for index, slot in members])
+                for (index, _), answer in zip(members, served, strict=True):
+                    answers[index] = answer
+        return answers
+
+    def _admit(self, request: Request) -> tuple["_Pool", int]:
+        kernel = request.kernel
+        shapes = tuple(array.shape for array in (*kernel.leaves, *(part[0] for part in request.rows)))
+        key = kernel.function, kernel.capacity, shapes
+        pool = next((pool for pool in self._pools.get(key, ()) if pool.free), None)
+        if pool is None:
+            for old in [old for old, pools in self._pools.items() if all(pool.is_idle() for pool in pools)]:
+                del self._pools[old]
+            pool = _Pool(request, self._device, self._shared)
+            self._pools.setdefault(key, []).append(pool)
+        slot = pool.admit(kernel)
+        self._homes[kernel] = pool, slot
+        weakref.finalize(kernel, pool.free.append, slot)
+        return pool, slot
+
+
+class _Pool:
+    """The data of some instances, stacked on the device, and the buffers of their calls."""
+
+    def __init__(self, request: Request, device: Any, shared: bool) -> None:
+        kernel = request.kernel
+        self._function, self._structure, self._device = kernel.function, kernel.structure, device
+        size = sum(array.nbytes for array in (*kernel.leaves, *(part[0] for part in request.rows)))
+        self._slots = max(1, min(_MOST_SLOTS, _POOL_BYTES // size)) if shared else 1
+        self.free = list(range(self._slots))[::-1]
+        capacity = max(kernel.capacity, 2 * self._slots)
+        on_cpu = (jax.default_backend() if device is None else device.platform) == "cpu"
+        self._width = min(kernel.width, capacity) if on_cpu else capacity
+        self._capacity = -(-capacity // self._width) * self._width
+        self._host = [np.zeros((self._slots, *leaf.shape), leaf.dtype) for leaf in kernel.leaves]
+        self._data: Any = None
+
+    def is_idle(self) -> bool:
+        return len(self.free) == self._slots
+
+    def admit(self, kernel: Kernel) -> int:
+        slot = self.free.pop()
+        for stack, leaf in zip(self._host, kernel.leaves, strict=True):
+            stack[slot] = leaf
+        self._data = None
+        return slot
+
+    def serve(
+        self, members: list[tuple[int, tuple[Sequence[np.ndarray], ...]]]
+    ) -> list[tuple[np.ndarray, ...]]:
+        if self._data is None:
+            self._data = jax.device_put(self._structure.unflatten(self._host), self._device)
+        owners = [slot for slot, rows in members for _ in range(len(rows[0]))]
+        parts = [[row for _, rows in members for row in rows[i]] for i in range(len(members[0][1]))]
+        calls = [
+            self._call(
+                owners[start : start + self._capacity],
+                [part[start : start + self._capacity] for part in parts],
+            )
+            for start in range(0, len(owners), self._capacity)
+        ]
+        results = calls[0] if len(calls) == 1 else [np.concatenate(part) for part in zip(*calls, strict=True)]
+        answers, start = [], 0
+        for _, rows in members:
+            answers.append(tuple(result[start : start + len(rows[0])] for result in results))
+            start += len(rows[0])
+        return answers
+
+    def _call(self, owners: list[int], parts: list[list[np.ndarray]]) -> list[np.ndarray]:
+        count = len(owners)
+        groups = -(-count // self._width)
+        filled = groups * self._width  # the last group is filled with copies
+        control = np.zeros(self._capacity + 1, np.int32)
+        control[:count], control[count:filled], control[-1] = owners, owners[-1], groups
+        buffers = []
+        for part in parts:
+            buffer = np.zeros((self._capacity, *part[0].shape), part[0].dtype)
+            buffer[:count], buffer[count:filled] = part, part[-1]
+            buffers.append(buffer)
+        results = map_rectangles(self._function, self._width, self._data, control, *buffers)
+        return [np.asarray(result)[:count] for result in results]
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def map_rectangles(
+    function: Callable[..., tuple], width: int, pool: Any, control: Array, *rows: Array
+) -> tuple:
+    """Apply `function` to groups of `width` rectangles. `control` has their slots, then the group count."""
+    alone = jax.tree.leaves(pool)[0].shape[0] == 1
+
+    def apply(slot: Array, *row: Array) -> tuple:
+        return function(jax.tree.map(lambda stack: stack[0] if alone else stack[slot], pool), *row)
+
+    def group(index: Array, rows: tuple) -> tuple:
+        taken = [jax.lax.dynamic_slice_in_dim(part, index * width, width) for part in (control, *rows)]
+        if width == 1:  # batching a while loop would add a select on its whole state
+            results = tuple(result[None] for result in apply(*(part[0] for part in taken)))
+        else:
+            results = jax.vmap(apply)(*taken)
+        return tuple(
+            jax.lax.dynamic_update_slice_in_dim(part, result, index * width, 0)
+            for part, result in zip(rows, results, strict=True)
+        )
+
+    return jax.lax.fori_loop(0, control[-1], group, rows)

@@ -1,0 +1,41 @@
+"""The best feasible point, and the cut-off that follows from it."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxmp.formulation.form import Form
+from jaxmp.tolerances import PRUNING_SHARE
+
+Allowance = Callable[[float, np.ndarray], float]
+
+
+class Incumbent:
+    """`allowance(value, x)` is the gap that may remain. With a `target`, any point under it ends the search."""
+
+    def __init__(self, form: Form, allowance: Allowance, target: float | None = None) -> None:
+        self._form, self._allowance, self._target = form, allowance, target
+        self.x: np.ndarray | None = None
+        self.value = np.inf
+        self.cutoff = np.inf if target is None else target
+        self.allowance = allowance(0.0, np.zeros(len(form.region.lower)))
+        self.on_change: Callable[[], None] | None = None
+
+    def offer(self, x: np.ndarray, slack: float = 0.0) -> float:
+        """Keep x if it is feasible and no worse than the best plus `slack`. Returns its value, or ∞."""
+        form = self._form
+        x = form.region.clip(x)
+        values = form.values(x, form.coordinates(x))
+        value = float(values[0])
+        if not value < np.inf or not form.is_feasible(x, values):
+            return np.inf
+        if value < self.value + slack:
+            self.x, self.value, self.allowance = x, value, self._allowance(value, x)
+            if self._target is None:
+                self.cutoff = min(self.cutoff, value - PRUNING_SHARE * self.allowance)
+            if self.on_change is not None:
+                self.on_change()
+        return value
+
+    def hit_target(self) -> bool:
+        return self._target is not None and self.value < self._target

@@ -1,0 +1,51 @@
+"""Padding to a few sizes, so that problems of similar shapes share one compiled kernel."""
+
+import numpy as np
+
+from jaxmp.kernels.terms import Image
+
+
+def padded(size: int, least: int = 4) -> int:
+    """The next multiple of `least`, or of an eighth of the next power of two if that is more."""
+    step = max(least, 1 << max(0, (size - 1).bit_length() - 3))
+    return max(least, -(-size // step) * step)
+
+
+def pad(array: np.ndarray, shape: tuple[int, ...], fill: float = 0) -> np.ndarray:
+    if array.shape == shape:
+        return array
+    result = np.full(shape, fill, dtype=array.dtype)
+    result[tuple(map(slice, array.shape))] = array
+    return result
+
+
+def pad_rows(array: np.ndarray, p: int, size: int, m: int, fill: float = 0) -> np.ndarray:
+    """Pad an array whose first axis holds p coordinates and then the rows, to `size` and m of them."""
+    result = np.full((size + m, *array.shape[1:]), fill, dtype=array.dtype)
+    result[:p], result[size : size + len(array) - p] = array[:p], array[p:]
+    return result
+
+
+def pad_image(image: Image, p: int, m: int, n: int) -> Image:
+    """Added coordinates are the constant 1, added rows are free and added variables are 0."""
+    matrix = pad(image.matrix, (len(image.matrix), n))
+    return Image(
+        matrix=pad_rows(matrix, len(image.offset), p, m),
+        offset=pad(image.offset, (p,), 1),
+        row_lower=pad(image.row_lower, (m,), -np.inf),
+        row_upper=pad(image.row_upper, (m,), np.inf),
+        x_lower=pad(image.x_lower, (n,)),
+        x_upper=pad(image.x_upper, (n,)),
+        column_sums=pad(image.column_sums, (n,)),
+        linear=pad(image.linear, (n,)),
+        weights=pad(image.weights, (len(image.weights), p)),
+        constants=image.constants,
+        square=pad(image.square, (p,)),
+    )
+
+
+def pad_terms(image: Image) -> Image:
+    """The padded image without its matrix, which the closed-form bound does not use."""
+    p, n, nothing = len(image.offset), len(image.linear), np.zeros(0)
+    bare = image._replace(matrix=np.zeros((p, n)), row_lower=nothing, row_upper=nothing)
+    return pad_image(bare, padded(p), 0, padded(n, 8))

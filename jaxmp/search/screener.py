@@ -1,0 +1,114 @@
+"""The host side of the screening kernel: it lays out an instance's data and packs its rectangles."""
+
+import numpy as np
+
+from jaxmp.formulation.form import Form
+from jaxmp.kernels.ascent import Frame
+from jaxmp.kernels.screening import Report, Screen, screen
+from jaxmp.kernels.terms import Image
+from jaxmp.search.dispatch import Kernel
+from jaxmp.search.frontier import Node
+from jaxmp.search.padding import pad_image, pad_rows, padded
+from jaxmp.search.strategy import Steps
+
+STEPS = 30  # per sweep
+_MOST_SWEEPS = 12  # per round, so that a better incumbent is not kept waiting
+_ROUND_WORK = 6e9  # multiply-adds per round: a fraction of a second, so that time limits hold
+_MOST_ROWS = 1500  # the preconditioner is dense in them
+_MOST_PROBED = 32  # coordinates; the state of a rectangle grows with them
+
+
+def suits_ascent(form: Form) -> bool:
+    matrix = form.image.matrix
+    return bool(form.concave.any()) and isinstance(matrix, np.ndarray) and len(matrix) <= _MOST_ROWS
+
+
+class Screener:
+    """`x` is a good point and `multipliers` are its duals, if any are known: every ascent starts there."""
+
+    def __init__(
+        self, form: Form, image: Image, x: np.ndarray | None, multipliers: np.ndarray | None, batch_size: int
+    ) -> None:
+        self._effort, self._concave = form.region.effort, form.concave
+        p, (k, n) = len(form.d), image.matrix.shape
+        self._p, self._size = p, padded(p)
+        wide = pad_image(image, self._size, padded(k - p), padded(n, 8))
+        origin = np.zeros(len(wide.linear))
+        origin[:n] = (image.x_lower + image.x_upper) / 2 if x is None else x
+        frame = _frame(wide, origin, n)
+        faces = _faces(form, self._size)
+        self._kernel = Kernel(screen, Screen(wide, frame, faces), 2 * batch_size)
+        self._work = STEPS * len(faces) * len(wide.matrix) * (2 * len(wide.linear) + len(wide.matrix))
+
+        pi = np.zeros(k) if multipliers is None else multipliers
+        pi = pad_rows(pi, p, self._size, len(wide.row_lower)) * frame.s_unit
+        pull = np.linalg.norm(pi[: self._size] @ frame.matrix[: self._size] + wide.linear * frame.x_unit)
+        tau = 0.5 * np.sqrt(n) / pull if 1e-25 < pull < 1e25 else 1.0
+        zeros = np.zeros(len(origin) + len(pi))
+        lane = np.concatenate([zeros, pi, np.zeros(len(wide.constants) - 1), [tau]])
+        self._start = np.broadcast_to(lane.astype(np.float32), (len(faces), len(lane)))
+        self._finite = bool(np.isfinite(form.upper - form.lower).all() and form.lower.all())
+        self._square = image.square
+
+    def accepts(self, node: Node) -> bool:
+        """Whether every concave term has a chord."""
+        if self._finite:
+            return True
+        has_chord = np.isfinite(node.upper - node.lower) & (self._square | (node.lower > 0))
+        return bool(has_chord[self._concave].all())
+
+    def sweep(self, nodes: list[Node], cutoff: float) -> Steps[list[tuple[Node, Report]]]:
+        """Update each node's bound, ends, point and warm start, and return the kernel's reports."""
+        p, size, effort, count = self._p, self._size, self._effort, len(nodes)
+        affordable = min(_ROUND_WORK / (self._work * count), 1 + (effort.node_limit - effort.nodes) / count)
+        boxes = np.ones((count, 3 * size + len(Report._fields)))
+        boxes[:, :p], boxes[:, size : size + p] = (
+            [node.lower for node in nodes],
+            [node.upper for node in nodes],
+        )
+        boxes[:, -3:] = cutoff, STEPS, max(1, int(min(_MOST_SWEEPS, affordable)))
+        states = [self._start if node.state is None else node.state for node in nodes]
+        boxes, states = yield self._kernel.request(boxes, states)
+
+        reports = [Report(*row) for row in boxes[:, 3 * size :].tolist()]
+        repeats = int(sum(report.sweeps for report in reports)) - count
+        effort.nodes += repeats
+        effort.screened += repeats
+        for node, report, box, state in zip(nodes, reports, boxes, states, strict=True):
+            node.bound = max(node.bound, report.bound)
+            if node.bound < cutoff:
+                node.lower, node.upper, node.point = box[: 3 * size].reshape(3, size)[:, :p].copy()
+                node.state = state.copy() if np.isfinite(report.relaxed) else None
+        return list(zip(nodes, reports, strict=True))
+
+
+def _frame(image: Image, origin: np.ndarray, n: int) -> Frame:
+    p = len(image.offset)
+    widths = image.x_upper - image.x_lower
+    x_unit = np.where(widths > 0, np.minimum(widths, 2 * np.sort(widths[:n])[n // 2] or 1.0), 1.0)
+    matrix = image.matrix * (x_unit * (widths > 0))
+    norms = np.sqrt(np.einsum("ij,ij->i", matrix, matrix))
+    # The coordinates are held by their chords more firmly than rows, most of which are slack.
+    s_unit = np.where(norms > 0, norms, 1.0)
+    s_unit[:p] /= 2
+    s_unit[p:] *= 1.4
+    matrix /= s_unit[:, None]
+    s_origin = image.matrix @ origin
+    s_origin[:p] += image.offset
+    preconditioner = np.linalg.inv(matrix @ matrix.T + np.eye(len(matrix)))
+    return Frame(
+        origin, x_unit, s_origin, s_unit, matrix.astype(np.float32), preconditioner.astype(np.float32)
+    )
+
+
+def _faces(form: Form, size: int) -> np.ndarray:
+    """A lane for the rectangle and two for each concave coordinate."""
+    concave = np.flatnonzero(form.concave)
+    if len(concave) > _MOST_PROBED:
+        concave = concave[np.argsort(-np.abs(form.image.weights[0, concave]), kind="stable")[:_MOST_PROBED]]
+    # Among few coordinates, spare lanes cost less than a compilation for each count of concave ones.
+    count = len(form.d) if len(form.d) <= 12 else padded(len(concave), 1 if form.concave.all() else 4)
+    faces = np.zeros((1 + 2 * count, size), dtype=np.int8)
+    lanes = 1 + 2 * np.arange(len(concave))
+    faces[lanes, concave], faces[lanes + 1, concave] = -1, 1
+    return faces
