@@ -31,6 +31,7 @@ class Cause(enum.IntEnum):
     STALLED = 40
     UNDECIDED_AT_INFINITY = 41
     LP_FAILURE = 42
+    FAILED = 43
     NODE_LIMIT = 50
     INTERRUPTED = 60
     RUNNING = 61
@@ -56,7 +57,7 @@ _SENTENCES = {
     Cause.PROVEN: "The point is a global optimum, proven to within tol.",
     Cause.ZERO_FACTOR: "A factor is zero at this feasible point, so no point is better.",
     Cause.ZERO_EVERYWHERE: "A factor is zero at every feasible point, so all of them are equally good.",
-    Cause.TIME_LIMIT: "The time limit came first; x and bound are the best found, so raise time_limit or tol.",
+    Cause.TIME_LIMIT: "Time ran out; x and bound are the best found, so raise time_limit or tol.",
     Cause.EMPTY: "No point satisfies all the constraints; check their signs and limits.",
     Cause.EMPTY_WITH_DEFAULT_BOUNDS: (
         "No point satisfies all the constraints with the default bounds x >= 0; "
@@ -72,7 +73,8 @@ _SENTENCES = {
         "The region is unbounded and the best value may only be approached along a ray; bound the variables."
     ),
     Cause.LP_FAILURE: "HiGHS gave no answer that could be verified; try rescaling the data or adding bounds.",
-    Cause.NODE_LIMIT: "The node limit came first; x and bound are the best found, so raise node_limit or tol.",
+    Cause.FAILED: "The solve failed unexpectedly, or its process died; solve this problem alone to see why.",
+    Cause.NODE_LIMIT: "Nodes ran out; x and bound are the best found, so raise node_limit or tol.",
     Cause.INTERRUPTED: "The search was interrupted; x and bound are the best found.",
     Cause.RUNNING: "The search is still running; x and bound are the best so far.",
     Cause.BAD_ENTRY: "{entry} is {value:g}, which is not allowed there; give a finite number.",

@@ -68,8 +68,8 @@ class Instance:
     def _solve(self) -> Steps[Outcome]:
         problem, options, job = self.problem, self._options, self.job
         check_values(problem, options.x0)
-        job.strategy = strategy_for(options.method, problem)
         self.scaling, region = scale(problem, self.effort)
+        job.strategy = strategy_for(options.method, problem, self.scaling)
         if options.x0 is not None:
             job.start = self.scaling.from_user(options.x0)
         if options.callback is not None or self._observer is not None:

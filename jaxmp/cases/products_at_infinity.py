@@ -65,6 +65,8 @@ def _projective_form(region: Region, logs: Logarithms, x: np.ndarray, grows: np.
         lower=lower,
         upper=upper * (1 + ROUNDING),
         exact=np.array([lower > 0, zeros > 0]),
+        origins=np.vstack([logs.origins, [-1, -1]]),
+        units=np.append(logs.units, 1.0),
     )
     return Form(cone, projected)
 

@@ -18,6 +18,7 @@ class Form:
     ) -> None:
         n, count = len(region.lower), 1 if logs is None else len(logs.constants)
         parts, constants = [], np.zeros(count)
+        self.units, self.origins = np.zeros(0), np.zeros((0, 2), int)  # of the logarithms
         if squares is not None:
             weights = np.zeros((count, len(squares.d)))
             weights[0], constants[0] = squares.weights, squares.constant
@@ -26,6 +27,7 @@ class Form:
         if logs is not None:
             constants += logs.constants
             used = np.flatnonzero(logs.weights.any(axis=0))
+            self.units, self.origins = logs.units[used], logs.origins[used]
             rows = (array[used] for array in (logs.C, logs.d, logs.lower, logs.upper))
             parts.append((*rows, logs.weights[:, used], logs.exact[:, used]))
         C, *rest = zip(*parts, strict=True)

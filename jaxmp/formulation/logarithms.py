@@ -8,7 +8,7 @@ from jaxmp import matrices
 from jaxmp.arrays import Array
 from jaxmp.causes import Cause, InvalidProblem
 from jaxmp.formulation.scaling import Scaling
-from jaxmp.lp.region import Empty, Region
+from jaxmp.lp.region import Empty, Extreme, Region
 from jaxmp.problem import Problem, Product
 from jaxmp.tolerances import LP_FEASIBILITY, ROUNDING
 
@@ -31,6 +31,7 @@ class Logarithms:
     multiplies: np.ndarray  # (1 + K, p): whether the factor has a positive weight before merging
     divides: np.ndarray  # the same for a negative weight
     origins: np.ndarray  # (p, 2): the product constraint (−1 for the objective) and row it came from
+    units: np.ndarray  # (p,): the user's factor is this multiple of Cⱼ·x + dⱼ
 
     def refusal(self, cause: Cause, factor: int, value: float = 0.0) -> InvalidProblem:
         constraint, row = self.origins[factor].tolist()
@@ -73,13 +74,23 @@ def logarithms(problem: Problem, scaling: Scaling, region: Region) -> Logarithms
 
     lower, upper = region.intervals(C, d)
     exact, vanishes = np.zeros((2, len(d)), dtype=bool), np.zeros(len(d), dtype=bool)
-    logs = Logarithms(C, d, weights, constants, lower, upper, exact, vanishes, multiplies, divides, origins)
+    logs = Logarithms(
+        C, d, weights, constants, lower, upper, exact, vanishes, multiplies, divides, origins, sizes
+    )
+    last = None
     for j in np.flatnonzero(lower <= 0):
         # A factor that cannot be negative needs no LP unless a zero would matter: as a convex term it
         # keeps the search away from 0 by itself.
         if lower[j] == 0 and not multiplies[:, j].any():
             continue
-        least, lower[j] = _least_value(region, matrices.row(C, j), d[j])
+        c = matrices.row(C, j)
+        if last is not None and last.x is not None:
+            # Similar factors have similar duals, which may prove this one well clear of 0 without an LP.
+            lower[j] = region.surrogate_bound(c, last.duals) + d[j] - ROUNDING * abs(d[j])
+            if lower[j] > 0.05 * (np.abs(c) @ np.abs(last.x) + abs(d[j])) > 0:
+                continue
+        last = region.minimize(c)
+        least, lower[j] = _least_value(region, c, d[j], last)
         exact[0, j], vanishes[j] = True, least == 0
         if least < 0:
             raise logs.refusal(Cause.NEGATIVE_FACTOR, j, least * sizes[j])
@@ -128,9 +139,9 @@ def _first_proportional(C: Array, d: np.ndarray, leads: np.ndarray) -> np.ndarra
     return first
 
 
-def _least_value(region: Region, c: np.ndarray, d: float) -> tuple[float, float]:
+def _least_value(region: Region, c: np.ndarray, d: float, extreme: Extreme) -> tuple[float, float]:
     """A factor's least value, as 0 if within rounding of it, and a proven lower end of at least 0."""
-    x, bound, duals = region.minimize(c)
+    x, bound, duals = extreme
     if x is None:
         region.point()  # an empty region comes before a refusal
         return -np.inf, 0.0

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from jaxmp.arrays import Array
-from jaxmp.kernels.bound import Certificate, closed_form, lagrangian
+from jaxmp.kernels.bound import Certificate, closed_form, lagrangian, least_values
 from jaxmp.kernels.terms import Image, namespace, phi_slope, times
 
 
@@ -29,6 +29,21 @@ def tighten_closed_form(image: Image, lower: Array, upper: Array, cutoff: Array)
     """The bound LB and the reduction of Jiao, Wang and Shen, also applied to each product constraint."""
     is_objective = namespace(lower).arange(len(image.constants)) == 0
     return _apply(closed_form(image, lower, upper), is_objective, lower, upper, cutoff)
+
+
+def tighten_again(certificate: Certificate, bounding: Array, reduced: Reduced, cutoff: Array) -> Reduced:
+    """Use a certificate (R,) on a part of its rectangle, where its terms' least values are higher.
+
+    `bounding` marks the sets with μ₀ = 1. This needs no matrix product, and one set's cut helps the others.
+    """
+    xp = namespace(bounding)
+    bound, lower, upper = reduced
+    terms, minima = certificate.terms, least_values(certificate.terms, lower, upper)
+    gain = xp.sum(minima - certificate.minima, axis=-1)
+    value = certificate.value + gain - terms.rounding * (xp.abs(certificate.value) + xp.abs(gain))
+    raised = Certificate(xp.where(xp.isnan(value), -xp.inf, value), terms, minima)
+    after = _apply(raised, bounding, lower, upper, cutoff)
+    return after._replace(bound=xp.maximum(after.bound, bound))
 
 
 def _apply(certificate: Certificate, bounding: Array, lower: Array, upper: Array, cutoff: Array) -> Reduced:

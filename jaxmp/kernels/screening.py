@@ -11,13 +11,16 @@ import jax
 import jax.numpy as jnp
 
 from jaxmp.arrays import Array
-from jaxmp.kernels.ascent import Frame, Iterate, climb
+from jaxmp.kernels.ascent import Columns, Frame, Iterate, climb, fit_metric
+from jaxmp.kernels.bound import lagrangian
 from jaxmp.kernels.branching import choose_split
-from jaxmp.kernels.reduction import Reduced, tighten, tighten_closed_form
+from jaxmp.kernels.reduction import Reduced, tighten_again, tighten_closed_form
 from jaxmp.kernels.relaxation import chord_error, largest_chord_error
 from jaxmp.kernels.terms import Image, concavity, namespace, phi, times
+from jaxmp.kernels.working_set import on_working_set
 
-STALL = 0.88  # a sweep that leaves more than this share of the chords' error is not worth repeating
+REDUCTIONS = 4  # per sweep
+STALL = 0.94  # a sweep that leaves more than this share of the chords' error is not worth repeating
 
 
 class Screen(NamedTuple):
@@ -63,34 +66,40 @@ def screen(data: Screen, box: Array, state: Array) -> tuple[Array, Array]:
         return jnp.sum(times(concave, largest_chord_error(image.square, reduced.lower, reduced.upper)))
 
     def sweep(carry: tuple) -> tuple:
-        before, iterates, _, _, sweeps = carry
+        before, lanes, _, sweeps = carry
         _, lower, upper = before
         face = jnp.where(faces > 0, upper, lower), jnp.where(faces < 0, lower, upper)
-        iterates, means = jax.vmap(lambda *lane: climb(image, frame, lower, upper, *lane, steps))(
-            face, iterates
-        )
+
+        def climb_lanes(columns: Columns, lanes: Iterate) -> Iterate:
+            part = frame._replace(columns=columns)
+            metric = fit_metric(part, lanes, p)
+            return jax.vmap(lambda *lane: climb(image, part, metric, lower, upper, *lane, steps))(face, lanes)
+
+        lanes = on_working_set(climb_lanes, frame.columns, lanes)
         # Rows of zeros add the closed forms of the objective and of each constraint.
-        multipliers = jnp.concatenate([means.pi / frame.s_unit, jnp.zeros((count, k))])
-        mu = jnp.concatenate([jnp.pad(means.mu, ((0, 0), (1, 0)), constant_values=1), jnp.eye(count)])
-        after = tighten(image, lower, upper, multipliers, mu, cutoff)
-        after = after._replace(bound=jnp.maximum(after.bound, before.bound))
-        centre = jax.tree.map(lambda lanes: lanes[0], means)
-        return after, iterates, centre, width(after) < STALL * width(before), sweeps + 1
+        multipliers = jnp.concatenate([lanes.pi / frame.s_unit, jnp.zeros((count, k))])
+        mu = jnp.concatenate([jnp.pad(lanes.mu, ((0, 0), (1, 0)), constant_values=1), jnp.eye(count)])
+        certificate, bounding = lagrangian(image, lower, upper, multipliers, mu), mu[:, 0] > 0
+        after = jax.lax.fori_loop(
+            0, REDUCTIONS, lambda _, part: tighten_again(certificate, bounding, part, cutoff), before
+        )
+        return after, lanes, width(after) < STALL * width(before), sweeps + 1
 
     def worthwhile(carry: tuple) -> Array:
-        reduced, _, _, shrinking, sweeps = carry
+        reduced, _, shrinking, sweeps = carry
         return shrinking & (reduced.bound < cutoff) & (sweeps < most_sweeps)
 
-    iterates = Iterate(*jnp.split(state, [n, n + k, n + 2 * k, state.shape[-1] - 1], axis=-1))
+    lanes = Iterate(*jnp.split(state, [n, n + k, n + 2 * k, state.shape[-1] - 1], axis=-1))
     whole = Reduced(jnp.asarray(-jnp.inf), box[:p], box[p : 2 * p])
-    start = (whole, iterates, jax.tree.map(lambda lanes: lanes[0], iterates), jnp.asarray(True), 0)
-    (bound, lower, upper), iterates, centre, shrinking, sweeps = jax.lax.while_loop(worthwhile, sweep, start)
+    start = (whole, lanes, jnp.asarray(True), 0)
+    (bound, lower, upper), lanes, shrinking, sweeps = jax.lax.while_loop(worthwhile, sweep, start)
 
+    centre = jax.tree.map(lambda part: part[0], lanes)
     point, relaxed, value = _estimate(image, frame, lower, upper, centre)
     split = choose_split(image, lower, upper, point, jnp.pad(centre.mu, (1, 0), constant_values=1))
     report = Report(bound, relaxed, value, split.error, shrinking, sweeps, split.coordinate, split.position)
     packed = jnp.concatenate([lower, upper, point, jnp.stack([jnp.asarray(x, box.dtype) for x in report])])
-    return packed, jnp.concatenate(iterates, axis=-1)
+    return packed, jnp.concatenate(lanes, axis=-1)
 
 
 def _estimate(image: Image, frame: Frame, lower: Array, upper: Array, centre: Iterate) -> tuple[Array, ...]:
@@ -99,7 +108,7 @@ def _estimate(image: Image, frame: Frame, lower: Array, upper: Array, centre: It
     point = jnp.clip(frame.s_origin[:p] + frame.s_unit[:p] * centre.s[:p], lower, upper)
     mu = jnp.pad(centre.mu, (1, 0), constant_values=1)
     values = image.constants + jnp.sum(times(image.weights, phi(image.square, point)), axis=-1)
-    residual = frame.matrix @ centre.x - centre.s
+    residual = frame.columns.matrix @ centre.x - centre.s
     value = mu @ values + image.linear @ (frame.x_origin + frame.x_unit * centre.x) + centre.pi @ residual
     hidden = times(
         mu @ concavity(image.square, image.weights), chord_error(image.square, lower, upper, point)

@@ -56,6 +56,11 @@ class Region:
         ends = np.concatenate([self.lower, lower]), np.concatenate([self.upper, upper])
         return Region(A, self.row_lower, self.row_upper, *ends, self.effort)
 
+    def set_bounds(self, lower: np.ndarray, upper: np.ndarray) -> None:
+        """Move the bounds on x and keep the basis. Only for a region that no form shares."""
+        self.lower, self.upper = lower, upper
+        self._program.set_bounds(np.arange(len(lower)), lower, upper)
+
     def cone(self) -> "Region":
         """The directions in which the region is unbounded."""
         ends = self.row_lower, self.row_upper, self.lower, self.upper
@@ -115,6 +120,10 @@ class Region:
             raise Stop(Cause.LP_FAILURE)
         return best
 
+    def surrogate_bound(self, cost: np.ndarray, duals: np.ndarray) -> float:
+        """A bound on cost·x without an LP, from multiples of the duals of another cost."""
+        return self._bound(cost, 0.7 ** np.arange(12)[:, None] * duals)
+
     def point(self) -> np.ndarray:
         """Some point of the region; raises `Empty` if there is none."""
         x = self.minimize(np.zeros(len(self.lower)), prove=False).x
@@ -150,10 +159,11 @@ class Region:
         return self.magnitudes.sum(axis=0)
 
     def _bound(self, cost: np.ndarray, duals: np.ndarray) -> float:
+        """The best bound that any row of `duals` proves."""
         y, rounding = signed(duals, self.row_lower, self.row_upper), rounding_of(self.A)
-        size = np.abs(cost) + np.abs(y).max(initial=0) * self._column_sums
+        size = np.abs(cost) + np.abs(y).max(axis=-1, keepdims=True, initial=0) * self._column_sums
         least = box_minimum(cost + y @ self.A, size, self.lower, self.upper, rounding, FAR)
-        bound = least - row_maximum(y, self.row_lower, self.row_upper, rounding)
+        bound = np.max(least - row_maximum(y, self.row_lower, self.row_upper, rounding))
         return -np.inf if np.isnan(bound) else float(bound)
 
     def _is_refuted(self, ray: np.ndarray) -> bool:

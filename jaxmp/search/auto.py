@@ -7,6 +7,7 @@ from jaxmp.kernels.reduction import tighten_closed_form
 from jaxmp.kernels.screening import Report
 from jaxmp.search.chord import Chord
 from jaxmp.search.frontier import Node
+from jaxmp.search.polygon import Polygon, suits_polygon
 from jaxmp.search.screener import Screener, suits_ascent
 from jaxmp.search.strategy import Steps
 from jaxmp.tolerances import FAR
@@ -18,19 +19,25 @@ _PATIENCE = 3  # stalled sweeps before a node goes to HiGHS
 
 class Auto(Chord):
     _screener: Screener | None = None
+    _polygon: Polygon | None = None
+    _planar = False
     _ascent_from = np.inf  # the node count at which the ascent takes over
 
     def root(self) -> Node:
         form = self.form
-        if suits_ascent(form):
-            self._ascent_from = self.effort.nodes + _TINY_NODES * (len(form.region.lower) <= _TINY_VARIABLES)
+        tiny = len(form.region.lower) <= _TINY_VARIABLES
+        self._planar = suits_polygon(form) and not tiny
+        if suits_ascent(form) and not self._planar:
+            self._ascent_from = self.effort.nodes + _TINY_NODES * tiny
         node = super().root()
         self._root = node.lower, node.upper
+        if self._planar and np.isfinite(node.upper).all():
+            self._polygon = Polygon(form, self.image, self.incumbent, node)
         return node
 
     def wanted_ends(self) -> np.ndarray:
-        """Probes find the ends more cheaply than LPs do."""
-        return super().wanted_ends() & (self.effort.nodes < self._ascent_from)
+        """Probes and cuts find the ends more cheaply than LPs do."""
+        return super().wanted_ends() & (self.effort.nodes < self._ascent_from and not self._planar)
 
     def screen(self, nodes: list[Node]) -> Steps[None]:
         cutoff = self.incumbent.cutoff
@@ -39,7 +46,7 @@ class Auto(Chord):
         climbing = []
         for node in nodes:
             node.needs_lp = True
-            if node.bound >= cutoff:
+            if node.bound >= cutoff or self._polygon is not None:
                 continue
             if self._screener is not None and self._screener.accepts(node):
                 climbing.append(node)
@@ -49,6 +56,12 @@ class Auto(Chord):
             for node, report in (yield from self._screener.sweep(climbing, cutoff)):
                 if node.bound < cutoff:
                     self._decide(node, report)
+
+    def relax(self, node: Node) -> None:
+        if self._polygon is not None and not self._polygon.cut(node):
+            self._polygon = None
+        if self._polygon is None and node.bound < self.incumbent.cutoff:
+            super().relax(node)
 
     def _start_ascent(self, nodes: list[Node]) -> None:
         """The ascent's multipliers bound nothing unless every variable is bounded."""

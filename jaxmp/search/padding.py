@@ -6,8 +6,8 @@ from jaxmp.kernels.terms import Image
 
 
 def padded(size: int, least: int = 4) -> int:
-    """The next multiple of `least`, or of an eighth of the next power of two if that is more."""
-    step = max(least, 1 << max(0, (size - 1).bit_length() - 3))
+    """The next multiple of `least`, or of a sixteenth of the next power of two if that is more."""
+    step = max(least, 1 << max(0, (size - 1).bit_length() - 4))
     return max(least, -(-size // step) * step)
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxmp.formulation.form import Form
-from jaxmp.kernels.ascent import Frame
+from jaxmp.kernels.ascent import Columns, Frame
 from jaxmp.kernels.screening import Report, Screen, screen
 from jaxmp.kernels.terms import Image
 from jaxmp.search.dispatch import Kernel
@@ -11,10 +11,10 @@ from jaxmp.search.frontier import Node
 from jaxmp.search.padding import pad_image, pad_rows, padded
 from jaxmp.search.strategy import Steps
 
-STEPS = 30  # per sweep
+STEPS = 25  # per sweep
 _MOST_SWEEPS = 12  # per round, so that a better incumbent is not kept waiting
 _ROUND_WORK = 6e9  # multiply-adds per round: a fraction of a second, so that time limits hold
-_MOST_ROWS = 1500  # the preconditioner is dense in them
+_MOST_ROWS = 1000  # the preconditioner is dense in them
 _MOST_PROBED = 32  # coordinates; the state of a rectangle grows with them
 
 
@@ -38,12 +38,12 @@ class Screener:
         frame = _frame(wide, origin, n)
         faces = _faces(form, self._size)
         self._kernel = Kernel(screen, Screen(wide, frame, faces), 2 * batch_size)
-        self._work = STEPS * len(faces) * len(wide.matrix) * (2 * len(wide.linear) + len(wide.matrix))
+        self._work = (STEPS * len(faces) + k) * k * (2 * n + k)
 
         pi = np.zeros(k) if multipliers is None else multipliers
         pi = pad_rows(pi, p, self._size, len(wide.row_lower)) * frame.s_unit
-        pull = np.linalg.norm(pi[: self._size] @ frame.matrix[: self._size] + wide.linear * frame.x_unit)
-        tau = 0.5 * np.sqrt(n) / pull if 1e-25 < pull < 1e25 else 1.0
+        pull = np.linalg.norm(pi[: self._size] @ frame.columns.matrix[: self._size] + frame.columns.linear)
+        tau = 2 * np.sqrt(n) / pull if 1e-25 < pull < 1e25 else 1.0
         zeros = np.zeros(len(origin) + len(pi))
         lane = np.concatenate([zeros, pi, np.zeros(len(wide.constants) - 1), [tau]])
         self._start = np.broadcast_to(lane.astype(np.float32), (len(faces), len(lane)))
@@ -88,17 +88,14 @@ def _frame(image: Image, origin: np.ndarray, n: int) -> Frame:
     x_unit = np.where(widths > 0, np.minimum(widths, 2 * np.sort(widths[:n])[n // 2] or 1.0), 1.0)
     matrix = image.matrix * (x_unit * (widths > 0))
     norms = np.sqrt(np.einsum("ij,ij->i", matrix, matrix))
-    # The coordinates are held by their chords more firmly than rows, most of which are slack.
     s_unit = np.where(norms > 0, norms, 1.0)
-    s_unit[:p] /= 2
-    s_unit[p:] *= 1.4
+    s_unit[p:] *= 1.4  # most rows are slack, so they may move more freely
     matrix /= s_unit[:, None]
     s_origin = image.matrix @ origin
     s_origin[:p] += image.offset
-    preconditioner = np.linalg.inv(matrix @ matrix.T + np.eye(len(matrix)))
-    return Frame(
-        origin, x_unit, s_origin, s_unit, matrix.astype(np.float32), preconditioner.astype(np.float32)
-    )
+    lower, upper = (image.x_lower - origin) / x_unit, (image.x_upper - origin) / x_unit
+    parts = matrix, image.linear * x_unit, lower, upper, np.zeros(len(matrix))
+    return Frame(origin, x_unit, s_origin, s_unit, Columns(*(part.astype(np.float32) for part in parts)))
 
 
 def _faces(form: Form, size: int) -> np.ndarray:
