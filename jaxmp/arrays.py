@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 Array = Any  # a NumPy array, a JAX array or tracer, or a SciPy sparse matrix
+Index = int | np.integer
 
 
 def is_traced(value: Any) -> bool:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from jaxmp.arrays import Array, dense
+from jaxmp.arrays import Array, Index, dense
 
 DENSE_ENTRIES = 250_000  # up to here, dense storage is faster however few entries are nonzero
 
@@ -41,7 +41,7 @@ def row_maxima(matrix: Array) -> np.ndarray:
     return abs(matrix).max(axis=1).toarray() if matrix.shape[0] else np.zeros(0)
 
 
-def row(matrix: Array, index: int) -> np.ndarray:
+def row(matrix: Array, index: Index) -> np.ndarray:
     return dense(matrix[index : index + 1])[0]
 
 

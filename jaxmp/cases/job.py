@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxmp.arrays import Array
 from jaxmp.causes import Cause
 from jaxmp.effort import Effort
 from jaxmp.formulation.form import Form
@@ -25,7 +26,7 @@ class Outcome(NamedTuple):
     """A solved case, in scaled variables and for minimising. `cause` holds if the gap turns out open."""
 
     cause: Cause
-    x: np.ndarray | None = None
+    x: Array = None
     value: float = np.inf
     bound: float = -np.inf
     ray: np.ndarray | None = None

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxmp.arrays import Index
 from jaxmp.cases.job import Job, Outcome
 from jaxmp.cases.products_at_infinity import search_unbounded
 from jaxmp.cases.rays import escape, support, zero_face
@@ -30,7 +31,7 @@ def solve_product(job: Job, region: Region, logs: Logarithms) -> Steps[Outcome]:
     return outcome
 
 
-def _zero_point(job: Job, region: Region, logs: Logarithms, j: int) -> Steps[np.ndarray | None]:
+def _zero_point(job: Job, region: Region, logs: Logarithms, j: Index) -> Steps[np.ndarray | None]:
     """A feasible point where factor j is zero and the objective's denominators are not."""
     if logs.divides[1:, j].any():
         return None

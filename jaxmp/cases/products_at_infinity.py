@@ -105,7 +105,7 @@ def _search_within_radius(job: Job, region: Region, logs: Logarithms, grows: np.
 
 
 def _far_bound(region: Region, logs: Logarithms, grows: np.ndarray) -> tuple[float, float]:
-    """(base, rate) such that the objective is at least base + rate·ln R, with R the largest tⱼ/lⱼ over γⱼ > 0.
+    """(base, rate): the objective is at least base + rate·ln R, with R the largest tⱼ/lⱼ over γⱼ > 0.
 
     A denominator tₖ that cannot grow while a set Z of numerators stays put has tₖ ≤ κ·max over Z of tⱼ/lⱼ.
     Order the numerators by size and charge each denominator to the smallest one that holds it down. Each

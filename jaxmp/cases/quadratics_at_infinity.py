@@ -121,9 +121,8 @@ def _unbounded(
 def _straight_descent(region: Region, squares: Squares) -> np.ndarray | None:
     """A ray along which the squares stay put and the linear part falls."""
     cone = region.cone()
-    box = Region(
-        cone.A, cone.row_lower, cone.row_upper, *np.clip([cone.lower, cone.upper], -1, 1), cone.effort
-    )
+    lower, upper = np.clip([cone.lower, cone.upper], -1, 1)
+    box = Region(cone.A, cone.row_lower, cone.row_upper, lower, upper, cone.effort)
     if box.intervals(squares.linear[None], np.zeros(1))[0][0] >= 0:
         return None
     zeros = np.zeros(len(squares.d))
@@ -138,7 +137,7 @@ def _open_sides(region: Region, squares: Squares) -> list[Side]:
     ends = region.intervals(squares.C, squares.d)
     return [
         (j, sign)
-        for j in np.flatnonzero(squares.weights < 0)
+        for j in np.flatnonzero(squares.weights < 0).tolist()
         for sign, end in zip((-1, 1), ends, strict=True)
         if np.isinf(end[j]) and np.isinf(region.end(squares.C, squares.d, j, sign))
     ]
@@ -197,7 +196,7 @@ def _near_part(
 
 
 def _split_into_faces(case: QuadraticCase, region: Region, squares: Squares, side: Side) -> Steps[Outcome]:
-    """Take a ray. On each line along it, the least point is where the line enters the region, or stationary."""
+    """On each line along a ray, the least point is where the line enters the region, or stationary."""
     ends = region.row_lower, region.row_upper, region.lower, region.upper
     key = hash(b"".join(array.tobytes() for array in (*ends, *matrices.entries(region.A))))
     if key in case.faces:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxmp.arrays import Array
+from jaxmp.arrays import Array, Index
 from jaxmp.cases.job import Outcome
 from jaxmp.causes import Cause
 from jaxmp.effort import Stop
@@ -21,7 +21,7 @@ def is_positive(C: Array, d: np.ndarray, x: np.ndarray) -> np.ndarray:
 
 
 def support(region: Region, C: Array, d: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For factors that are never negative: a point where all are positive that can be, and which those are."""
+    """For nonnegative factors: a point where all are positive that can be, and which those are."""
     points, positive = [], np.zeros(len(d), dtype=bool)
     while not positive.all():
         total, offset = ~positive @ C, ~positive @ d
@@ -36,7 +36,7 @@ def support(region: Region, C: Array, d: np.ndarray) -> tuple[np.ndarray, np.nda
     return region.clip(np.mean(points, axis=0)) if points else region.point(), positive
 
 
-def zero_face(region: Region, logs: Logarithms, j: int) -> Region:
+def zero_face(region: Region, logs: Logarithms, j: Index) -> Region:
     return region.with_rows(logs.C[j : j + 1], np.array([-np.inf]), -logs.d[j : j + 1])
 
 
@@ -58,7 +58,7 @@ def widest_ray(region: Region, C: Array, frozen: np.ndarray) -> tuple[np.ndarray
     return (verified(cone, ray) if grows.any() else 0 * ray), grows
 
 
-def ray_classes(region: Region, C: Array, costly: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def ray_classes(region: Region, C: Array, costly: Array) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """The widest ray for each set of `costly` factors that can be frozen together.
 
     Extreme rays would not do: (x+y+1)² / ((x+1)(y+1))^1.5 grows along both axes and falls along (1, 1).

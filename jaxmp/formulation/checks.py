@@ -37,7 +37,7 @@ def _check_array(path: str, array: Array, _rank: int) -> None:
         bad = ~np.isfinite(values)
         places, values = np.stack([rows, columns], axis=1)[bad], values[bad]
     if len(values):
-        row, column, *_ = (*places[0].tolist(), -1, -1)
+        row, column = [*map(int, places[0]), -1, -1][:2]
         owner = re.match(r"product_constraints\[(\d+)", path)
         constraint = int(owner[1]) if owner else -1
         raise InvalidProblem(

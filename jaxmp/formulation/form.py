@@ -17,7 +17,8 @@ class Form:
         self, region: Region, logs: Logarithms | None = None, squares: Squares | None = None
     ) -> None:
         n, count = len(region.lower), 1 if logs is None else len(logs.constants)
-        parts, constants = [], np.zeros(count)
+        parts: list[tuple] = []
+        constants = np.zeros(count)
         self.units, self.origins = np.zeros(0), np.zeros((0, 2), int)  # of the logarithms
         if squares is not None:
             weights = np.zeros((count, len(squares.d)))

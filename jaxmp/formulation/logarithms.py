@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from jaxmp import matrices
-from jaxmp.arrays import Array
+from jaxmp.arrays import Array, Index
 from jaxmp.causes import Cause, InvalidProblem
 from jaxmp.formulation.scaling import Scaling
 from jaxmp.lp.region import Empty, Extreme, Region
@@ -33,7 +33,7 @@ class Logarithms:
     origins: np.ndarray  # (p, 2): the product constraint (−1 for the objective) and row it came from
     units: np.ndarray  # (p,): the user's factor is this multiple of Cⱼ·x + dⱼ
 
-    def refusal(self, cause: Cause, factor: int, value: float = 0.0) -> InvalidProblem:
+    def refusal(self, cause: Cause, factor: Index, value: float = 0.0) -> InvalidProblem:
         constraint, row = self.origins[factor].tolist()
         return InvalidProblem(cause, constraint=constraint, row=row, value=value)
 

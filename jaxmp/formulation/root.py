@@ -27,7 +27,7 @@ def root_rectangle(form: Form, cutoff: float, wanted: np.ndarray) -> Reduced:
     bound, *reduced = tighten_closed_form(image, ends[0], ends[1], cutoff)
     if bound >= cutoff:
         return Reduced(bound, *reduced)
-    narrowed = np.flatnonzero((reduced != ends).any(axis=0))
+    narrowed = np.flatnonzero((np.array(reduced) != ends).any(axis=0))
     ends = np.array(reduced)
     if narrowed.size:
         region = region.with_rows(form.C[narrowed], *(ends - form.d)[:, narrowed])

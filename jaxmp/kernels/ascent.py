@@ -84,9 +84,9 @@ def climb(
     metric: Metric,
     lower: Array,
     upper: Array,
+    steps: Array,
     face: tuple[Array, Array],
     start: Iterate,
-    steps: Array,
 ) -> Iterate:
     """Take `steps` steps with the chords of a rectangle (p,), keeping t on `face`, a part of it.
 

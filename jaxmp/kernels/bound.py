@@ -2,7 +2,8 @@
 
 With multipliers w on t = Cx + d, y on the rows, and μ ≥ 0 on f₀, …, f_K, put a = μ·weights. Then
 
-    L = μ·constants + w·d − max y·(row values) + Σᵢ min (μ₀ linear + Cᵀw + Aᵀy)ᵢ xᵢ + Σⱼ min (aⱼ φ(tⱼ) − wⱼ tⱼ)
+    L = μ·constants + w·d − max y·(row values) + Σᵢ min (μ₀ linear + Cᵀw + Aᵀy)ᵢ xᵢ
+        + Σⱼ min (aⱼ φ(tⱼ) − wⱼ tⱼ)
 
 is at most μ₀ f₀ at every feasible point of the rectangle. Each part is lowered by its rounding error.
 """

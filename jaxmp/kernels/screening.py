@@ -5,6 +5,7 @@ found on a face bound the whole rectangle too, and cut that face back as far as 
 have tighter chords, so sweeps repeat while they shrink the rectangle.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -38,7 +39,7 @@ class Report(NamedTuple):
     relaxed: float  # the relaxation's value at the relaxed point, with violations priced in
     value: float  # the same for the objective itself: an estimate of what polishing would find
     error: float
-    shrinking: float
+    shrinking: Array
     sweeps: float
     coordinate: float
     position: float
@@ -73,7 +74,7 @@ def screen(data: Screen, box: Array, state: Array) -> tuple[Array, Array]:
         def climb_lanes(columns: Columns, lanes: Iterate) -> Iterate:
             part = frame._replace(columns=columns)
             metric = fit_metric(part, lanes, p)
-            return jax.vmap(lambda *lane: climb(image, part, metric, lower, upper, *lane, steps))(face, lanes)
+            return jax.vmap(partial(climb, image, part, metric, lower, upper, steps))(face, lanes)
 
         lanes = on_working_set(climb_lanes, frame.columns, lanes)
         # Rows of zeros add the closed forms of the objective and of each constraint.

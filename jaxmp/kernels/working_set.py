@@ -27,9 +27,7 @@ def on_working_set(climb: Callable[[Columns, Iterate], Iterate], columns: Column
     def with_few(lanes: Iterate) -> Iterate:
         chosen: Array = jax.lax.top_k(doubt, size)[1]
         settled = jnp.where(least > 0, columns.lower, columns.upper).at[chosen].set(0)
-        few = Columns(
-            columns.matrix[:, chosen], *(part[chosen] for part in columns[1:4]), columns.matrix @ settled
-        )
+        few = Columns._make([*(part[..., chosen] for part in columns[:-1]), columns.matrix @ settled])
         after = climb(few, lanes._replace(x=lanes.x[:, chosen]))
         return after._replace(x=jnp.broadcast_to(settled, lanes.x.shape).at[:, chosen].set(after.x))
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmp import matrices
-from jaxmp.arrays import Array
+from jaxmp.arrays import Array, Index
 from jaxmp.causes import Cause
 from jaxmp.effort import Effort, Stop
 from jaxmp.kernels.bound import box_minimum, rounding_of, row_maximum, signed
@@ -145,7 +145,7 @@ class Region:
             ranges = np.where(plus @ infinite + minus @ infinite[:, ::-1] > 0, (-np.inf, np.inf), ranges)
         return ranges[:, 0], ranges[:, 1]
 
-    def end(self, C: Array, d: np.ndarray, index: int, side: int) -> float:
+    def end(self, C: Array, d: np.ndarray, index: Index, side: int) -> float:
         """The proven lower (side −1) or upper (side +1) end of one row of Cx + d."""
         least = self.minimize(-side * matrices.row(C, index)).bound
         return d[index] - side * (least - rounding_of(C) * (abs(least) + abs(d[index])))

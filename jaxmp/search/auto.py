@@ -76,7 +76,7 @@ class Auto(Chord):
             self._screener = Screener(self.form, image, x, multipliers, self.batch_size)
 
     def _decide(self, node: Node, report: Report) -> None:
-        """Sweep again, split, or ask HiGHS. A split helps only if the chords are what holds the bound down."""
+        """Sweep again, split, or ask HiGHS. A split helps only if the chords hold the bound down."""
         incumbent = self.incumbent
         gap = incumbent.cutoff - node.bound
         if report.value < incumbent.cutoff - 0.02 * gap and self.polisher.is_due():

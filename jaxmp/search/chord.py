@@ -138,7 +138,11 @@ class Chord(Strategy):
             elif value == np.inf and self.polisher.is_due():
                 self.polisher.settle(relaxed.x)
                 self.polisher.record(incumbent.value < before - incumbent.allowance)
-        if incumbent.value < before - 0.01 * incumbent.allowance and form.concave.any():
+        if (
+            incumbent.value < before - 0.01 * incumbent.allowance
+            and incumbent.x is not None
+            and form.concave.any()
+        ):
             self.promise(incumbent.value, form.coordinates(incumbent.x))
 
     def _tangents_are_loose(self, relaxed: Relaxed, node: Node, lower: np.ndarray, upper: np.ndarray) -> bool:

@@ -27,9 +27,10 @@ class Kernel:
 
     def __init__(self, function: Callable[..., tuple], data: Any, capacity: int, width: int = 1) -> None:
         self.function, self.capacity, self.width = function, capacity, width
-        self.leaves, self.structure = jax.tree.flatten(data)
+        self.leaves: list[np.ndarray] = jax.tree.leaves(data)
+        self.structure = jax.tree.structure(data)
 
-    def request(self, *rows: Sequence[np.ndarray]) -> "Request":
+    def request(self, *rows: Array) -> "Request":
         """Yield this to get the results back. Each of `rows` has one array per rectangle."""
         return Request(self, rows)
 
@@ -110,7 +111,7 @@ class _Pool:
         self, members: list[tuple[int, tuple[Sequence[np.ndarray], ...]]]
     ) -> list[tuple[np.ndarray, ...]]:
         if self._data is None:
-            self._data = jax.device_put(self._structure.unflatten(self._host), self._device)
+            self._data = jax.device_put(jax.tree.unflatten(self._structure, self._host), self._device)
         owners = [slot for slot, rows in members for _ in range(len(rows[0]))]
         parts = [[row for _, rows in members for row in rows[i]] for i in range(len(members[0][1]))]
         calls = [

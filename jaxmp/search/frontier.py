@@ -6,6 +6,8 @@ import itertools
 
 import numpy as np
 
+from jaxmp.arrays import Array
+
 _NODE_OVERHEAD = 800  # bytes of Python objects around a node's arrays
 
 
@@ -16,7 +18,7 @@ class Node:
     lower: np.ndarray
     upper: np.ndarray
     bound: float = -np.inf
-    point: np.ndarray | None = None  # the relaxed point
+    point: Array = None  # the relaxed point, once there is one
     state: np.ndarray | None = None  # the ascent's warm start
     failures: int = 0  # generations in a row without a usable LP
     coordinate: int | None = None  # where to split it; None to bound it again whole

@@ -11,7 +11,7 @@ Allowance = Callable[[float, np.ndarray], float]
 
 
 class Incumbent:
-    """`allowance(value, x)` is the gap that may remain. With a `target`, any point under it ends the search."""
+    """`allowance(value, x)` is the gap that may remain. A point under `target` ends the search."""
 
     def __init__(self, form: Form, allowance: Allowance, target: float | None = None) -> None:
         self._form, self._allowance, self._target = form, allowance, target
