@@ -120,7 +120,7 @@ def climb(
     tau = start.tau
     x_step, s_step = tau * metric.x, tau * metric.s
     pull = slopes[1:] - logs[1:] / jnp.maximum(start.s + shift, 1e-3 * jnp.abs(shift) + 1e-12)
-    mu_rate = 0.3 / (len(pull) * (pull * pull) @ s_step + 1e-30)
+    mu_rate = 0.3 / (single(jnp.sum(jnp.any(pull != 0, axis=-1))) * (pull * pull) @ s_step + 1e-30)
     optimizer = optax.optimistic_gradient_descent(-(0.7 if constrained else 1.0) / tau)
 
     def weighted(table: Array, mu: Array) -> Array:

@@ -20,7 +20,7 @@ from jaxmp.kernels.relaxation import chord_error, largest_chord_error
 from jaxmp.kernels.terms import Image, concavity, namespace, phi, times
 from jaxmp.kernels.working_set import on_working_set
 
-REDUCTIONS = 4  # per sweep
+REDUCTIONS = 3  # per sweep
 STALL = 0.94  # a sweep that leaves more than this share of the chords' error is not worth repeating
 
 

@@ -1,7 +1,7 @@
 """A warm-started HiGHS model. Its answers are hints: callers verify them before they rely on them."""
 
 import enum
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import highspy
 import numpy as np
@@ -48,7 +48,7 @@ class LinearProgram:
         self._effort = effort
         self._rows, n = matrix.shape
         self._columns = np.arange(n, dtype=np.int32)
-        self._highs: Any = highspy.Highs()  # its type stubs lack methods that exist
+        self._highs = cast(Any, highspy.Highs())  # its type stubs lack methods that exist
         for name, value in _OPTIONS.items():
             self._option(name, value)
         # HiGHS's own guard against cycling is no limit at all.

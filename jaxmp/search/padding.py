@@ -27,7 +27,8 @@ def pad_rows(array: np.ndarray, p: int, size: int, m: int, fill: float = 0) -> n
 
 
 def pad_image(image: Image, p: int, m: int, n: int) -> Image:
-    """Added coordinates are the constant 1, added rows are free and added variables are 0."""
+    """Added coordinates are the constant 1, added variables are 0, and added constraints always hold."""
+    count = 1 if len(image.constants) == 1 else 1 + padded(len(image.constants) - 1)
     matrix = pad(image.matrix, (len(image.matrix), n))
     return Image(
         matrix=pad_rows(matrix, len(image.offset), p, m),
@@ -38,8 +39,8 @@ def pad_image(image: Image, p: int, m: int, n: int) -> Image:
         x_upper=pad(image.x_upper, (n,)),
         column_sums=pad(image.column_sums, (n,)),
         linear=pad(image.linear, (n,)),
-        weights=pad(image.weights, (len(image.weights), p)),
-        constants=image.constants,
+        weights=pad(image.weights, (count, p)),
+        constants=pad(image.constants, (count,), -1),
         square=pad(image.square, (p,)),
     )
 

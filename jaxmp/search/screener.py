@@ -11,10 +11,10 @@ from jaxmp.search.frontier import Node
 from jaxmp.search.padding import pad_image, pad_rows, padded
 from jaxmp.search.strategy import Steps
 
-STEPS = 25  # per sweep
 _MOST_SWEEPS = 12  # per round, so that a better incumbent is not kept waiting
 _ROUND_WORK = 6e9  # multiply-adds per round: a fraction of a second, so that time limits hold
 _MOST_ROWS = 1000  # the preconditioner is dense in them
+_SMALL_ENTRIES = 1000
 _MOST_PROBED = 32  # coordinates; the state of a rectangle grows with them
 
 
@@ -32,13 +32,14 @@ class Screener:
         self._effort, self._concave = form.region.effort, form.concave
         p, (k, n) = len(form.d), image.matrix.shape
         self._p, self._size = p, padded(p)
-        wide = pad_image(image, self._size, padded(k - p), padded(n, 8))
+        wide = pad_image(image, self._size, padded(max(k - p, 12)), padded(max(n, 24), 8))
         origin = np.zeros(len(wide.linear))
         origin[:n] = (image.x_lower + image.x_upper) / 2 if x is None else x
         frame = _frame(wide, origin, n)
-        faces = _faces(form, self._size)
+        faces = _faces(form, self._size, wide.matrix.size)
         self._kernel = Kernel(screen, Screen(wide, frame, faces), 2 * batch_size)
-        self._work = (STEPS * len(faces) + k) * k * (2 * n + k)
+        self._steps = 14 if k <= 40 else 20  # per sweep; more rows take longer to settle
+        self._work = (self._steps * len(faces) + k) * k * (2 * n + k)
 
         pi = np.zeros(k) if multipliers is None else multipliers
         pi = pad_rows(pi, p, self._size, len(wide.row_lower)) * frame.s_unit
@@ -66,7 +67,7 @@ class Screener:
             [node.lower for node in nodes],
             [node.upper for node in nodes],
         )
-        boxes[:, -3:] = cutoff, STEPS, max(1, int(min(_MOST_SWEEPS, affordable)))
+        boxes[:, -3:] = cutoff, self._steps, max(1, int(min(_MOST_SWEEPS, affordable)))
         states = [self._start if node.state is None else node.state for node in nodes]
         boxes, states = yield self._kernel.request(boxes, states)
 
@@ -98,13 +99,15 @@ def _frame(image: Image, origin: np.ndarray, n: int) -> Frame:
     return Frame(origin, x_unit, s_origin, s_unit, Columns(*(part.astype(np.float32) for part in parts)))
 
 
-def _faces(form: Form, size: int) -> np.ndarray:
+def _faces(form: Form, size: int, entries: int) -> np.ndarray:
     """A lane for the rectangle and two for each concave coordinate."""
     concave = np.flatnonzero(form.concave)
     if len(concave) > _MOST_PROBED:
         concave = concave[np.argsort(-np.abs(form.image.weights[0, concave]), kind="stable")[:_MOST_PROBED]]
-    # Among few coordinates, spare lanes cost less than a compilation for each count of concave ones.
-    count = len(form.d) if len(form.d) <= 12 else padded(len(concave), 1 if form.concave.all() else 4)
+    # In a small problem, spare lanes cost less than a compilation for each count of concave coordinates.
+    count = len(concave) if form.concave.all() or entries > 10 * _SMALL_ENTRIES else padded(len(concave))
+    if entries <= _SMALL_ENTRIES and size <= 12:
+        count = size
     faces = np.zeros((1 + 2 * count, size), dtype=np.int8)
     lanes = 1 + 2 * np.arange(len(concave))
     faces[lanes, concave], faces[lanes + 1, concave] = -1, 1
