@@ -1,0 +1,154 @@
+"""Checking a result with none of the solver's code: directly, against SCIP, and by enumeration."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.optimize
+
+import jaxmp
+from experiments import enumeration, scip
+from experiments.instances import in_other_units, replaced
+from jaxmp import Problem, Product, Quadratic, Status
+
+AGREEMENT = 2e-6  # each side may be tol from the optimum
+
+
+class Verdict(NamedTuple):
+    """`finding` is "agrees" (with the peer's proof), "checked" (directly), "undecided" or "wrong"."""
+
+    status: str
+    finding: str
+    detail: str = ""
+
+
+def value_at(problem: Problem, x: np.ndarray) -> float:
+    """The objective as minimised, in logarithms for a product."""
+    f = problem.objective
+    if isinstance(f, Product):
+        value = _logarithm(f, x)
+    elif isinstance(f, Quadratic):
+        value = x @ f.Q @ x / 2 + f.q @ x + f.r
+    else:
+        value = (f.C @ x + f.e) @ (f.D @ x + f.g) + f.linear @ x + f.constant
+    return float(-value if problem.maximize else value)
+
+
+def violation(problem: Problem, x: np.ndarray) -> float:
+    """The worst excess: relative for bounds and rows, in logarithms for product constraints."""
+    sizes = np.abs(x) + 1
+    excess = [
+        (problem.bounds[:, 0] - x) / sizes,
+        (x - problem.bounds[:, 1]) / sizes,
+        (problem.A_ub @ x - problem.b_ub) / (np.abs(problem.A_ub) @ sizes + 1e-300),
+        np.abs(problem.A_eq @ x - problem.b_eq) / (np.abs(problem.A_eq) @ sizes + 1e-300),
+    ]
+    for constraint in problem.product_constraints:
+        value = _logarithm(constraint.product, x)
+        if constraint.ub < np.inf:
+            excess.append([value - np.log(constraint.ub)])
+        if constraint.lb > 0:
+            excess.append([np.log(constraint.lb) - value])
+    return float(np.nan_to_num(np.concatenate(excess), nan=np.inf).max())
+
+
+def judge(problem: Problem, units: np.random.Generator | None = None, method: str = "auto") -> Verdict:
+    """Solve the problem, restated in random `units` if given, and check the answer on the original."""
+    given, columns, shift = (problem, 1.0, 0.0) if units is None else in_other_units(problem, units)
+    try:
+        result = jaxmp.solve(given, time_limit=30, method=method, progress=False)
+    except ValueError as error:
+        justified = "0/0" in str(error) and _has_zero_over_zero(problem)
+        return Verdict("refused", "checked" if justified else "wrong", str(error))
+    sign, is_product = -1 if problem.maximize else 1, isinstance(problem.objective, Product)
+    claims = np.array([result.log_fun, result.log_bound] if is_product else [result.fun, result.bound])
+    fun, bound = sign * (claims - shift if is_product else claims / np.exp(shift))
+    with np.errstate(all="ignore"):
+        finding = _examine(problem, result.status, result.x * columns, result.ray * columns, fun, bound)
+    return Verdict(result.status.name.lower(), *finding)
+
+
+def _examine(
+    problem: Problem, status: Status, x: np.ndarray, ray: np.ndarray, fun: float, bound: float
+) -> tuple[str, str]:
+    is_product = isinstance(problem.objective, Product)
+    slack = AGREEMENT * (1 if is_product or not np.isfinite(fun) else max(1, abs(fun)))
+    if status in (Status.OPTIMAL, Status.UNBOUNDED) or np.isfinite(x).all():
+        if not violation(problem, x) <= 1e-7:
+            return "wrong", f"x is infeasible by {violation(problem, x):.2g}"
+        if not (value_at(problem, x) == fun or abs(value_at(problem, x) - fun) <= slack / 10):
+            return "wrong", f"the objective at x is {value_at(problem, x)}, not {fun}"
+    if status is Status.UNBOUNDED:
+        descends = _descends(problem, x, ray) if np.isfinite(ray).all() else _falls_in_growing_boxes(problem)
+        return ("checked", "") if descends else ("wrong", f"no descent from {x} along {ray}")
+    if status is Status.OPTIMAL and fun == -np.inf:
+        return "checked", ""
+
+    peer = _peer(problem)
+    rivals = [peer.x]
+    if not np.isfinite(problem.bounds).all():  # on an open region SCIP's own word cannot be relied on
+        rivals += [_peer(_boxed(problem, radius)).x for radius in (30, 3000)]
+    if len(x) <= enumeration.MOST_VARIABLES:
+        rivals += enumeration.candidates(problem)
+    limit = np.inf if status is Status.INFEASIBLE else bound - slack / 4
+    for rival in np.clip(rivals, *problem.bounds.T):
+        excess, value = violation(problem, rival), value_at(problem, rival)
+        if excess <= 1e-9 and (value < limit or status is Status.INFEASIBLE):
+            return "wrong", f"{rival} has the value {value}, under the bound {bound}"
+    if status is Status.INFEASIBLE:
+        return "agrees" if peer.status == "infeasible" else "checked", f"SCIP: {peer.status}"
+    if status is not Status.OPTIMAL:
+        return "undecided", f"value {fun}, bound {bound}; SCIP: {peer.status} {peer.value}"
+    if not (fun == bound or fun - bound <= slack / 2):
+        return "wrong", f"the gap from {fun} to {bound} is open"
+    theirs = -peer.value if problem.maximize else peer.value
+    agrees = peer.status == "optimal" and abs(theirs - fun) <= slack
+    return ("agrees", "") if agrees else ("checked", f"{fun}; SCIP: {peer.status} {theirs}")
+
+
+def _peer(problem: Problem) -> scip.Answer:
+    return scip.solve(problem, time_limit=2, heuristics=False, feasibility=1e-9)
+
+
+def _boxed(problem: Problem, radius: float) -> Problem:
+    return replaced(problem, bounds=np.clip(problem.bounds, -radius, radius))
+
+
+def _logarithm(product: Product, x: np.ndarray) -> float:
+    """Factors within rounding of 0 count as 0."""
+    used = product.gamma != 0
+    C, d = product.C[used], product.d[used]
+    t = C @ x + d
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return product.gamma[used] @ np.log(np.where(t > 1e-13 * (np.abs(C) @ np.abs(x) + np.abs(d)), t, 0))
+
+
+def _descends(problem: Problem, x: np.ndarray, ray: np.ndarray) -> bool:
+    ray = ray / np.abs(ray).max() * (1 + np.abs(x).max())
+    points = [x + step * ray for step in (1e3, 1e5, 1e7)]
+    near, middle, far = (value_at(problem, point) for point in points)
+    if max(violation(problem, point) for point in points) > 1e-7:
+        return False
+    if isinstance(f := problem.objective, Product):
+        grows = f.C @ ray > 1e-10 * (np.abs(f.C) @ np.abs(ray))
+        return bool(np.isfinite(far) and f.gamma @ grows * (-1 if problem.maximize else 1) < 0)
+    return far < middle - 10 * abs(middle - near) - 1e-3
+
+
+def _falls_in_growing_boxes(problem: Problem) -> bool:
+    sign = -1 if problem.maximize else 1
+    values = [sign * _peer(_boxed(problem, radius)).value for radius in (1e1, 1e3, 1e5)]
+    return bool(values[2] < values[1] - 0.1 and not values[1] >= values[0])
+
+
+def _has_zero_over_zero(problem: Problem) -> bool:
+    """Whether a numerator and a denominator of the objective vanish at one point of the polyhedron."""
+    f = problem.objective
+    if not isinstance(f, Product):
+        return False
+    rows = {"A_ub": problem.A_ub, "b_ub": problem.b_ub, "A_eq": problem.A_eq, "b_eq": problem.b_eq}
+    for i in np.flatnonzero(f.gamma > 0):
+        for j in np.flatnonzero(f.gamma < 0):
+            least = scipy.optimize.linprog(f.C[i] + f.C[j], **rows, bounds=problem.bounds)
+            if least.success and least.fun + f.d[i] + f.d[j] < 1e-9:
+                return True
+    return False
