@@ -1,62 +1,78 @@
 """`solve_batch`, the entry point for many problems."""
 
-import dataclasses
-from collections.abc import Iterable, Iterator, Sized
+from collections.abc import Callable, Iterable
+from concurrent.futures import Executor
 from typing import Any
 
-import numpy as np
-
-from jaxmp.causes import Cause
-from jaxmp.instance import Instance
+from jaxmp.executor import Shipper
+from jaxmp.feed import Numbered, deliver, feed_of
 from jaxmp.lockstep import Lockstep
 from jaxmp.options import Options
-from jaxmp.problem import Problem, concrete, instance, stack_size
-from jaxmp.progress import progress_bar
-from jaxmp.result import Result, blank, stack
+from jaxmp.problem import Problem
+from jaxmp.result import Result, stack
+from jaxmp.transforms.staging import is_transformed, solve_many
 
 
-def solve_batch(problems: Problem | Iterable[Problem], **options: Any) -> Result:
+def solve_batch(
+    problems: Problem | Iterable[Problem],
+    *,
+    executor: Executor | None = None,
+    chunk_size: int | None = None,
+    tol: float = 1e-6,
+    time_limit: float | None = None,
+    node_limit: int | None = None,
+    x0: Any = None,
+    method: str = "auto",
+    batch_size: int | None = None,
+    device: Any = None,
+    progress: bool | None = None,
+    callback: Callable[[Result], Any] | None = None,
+    memory_limit: float = 2**30,
+) -> Result:
     """Solve many problems in lockstep. The fields of the result have a leading axis, in input order.
 
-    `problems` is a sequence of any problems, or one `Problem` with stacked arrays. The options are those
-    of `solve`; limits hold per instance, and `x0` may have one row per instance. An instance with bad
-    values gets the status `INVALID`. Ctrl-C returns what is finished, with the rest `INTERRUPTED`.
+    An instance with bad values gets the status `INVALID`, and the others are solved. Ctrl-C returns what
+    is finished, with the rest `INTERRUPTED`. The options not described here are those of `solve`, and its
+    limits hold per instance.
+
+    Args:
+        problems: Any problems, or one `Problem` in which some arrays have a leading axis more.
+        executor: Where to solve chunks of the batch, such as `dask.distributed.Client().get_executor()`.
+        chunk_size: The instances in each job of the executor; by default a 32nd of them, up to 256.
+        x0: One point for all instances, or a point (or None) for each.
+        progress: Whether to show a bar; by default on a terminal or in a notebook, after a second.
+        callback: Gets an instance's `Result` after each of its rounds. Returning True interrupts that one.
+
+    Raises:
+        ValueError: For a bad option. `callback` and `device` cannot be sent to an executor.
     """
-    results = dict(stream(problems, **options))
+    shared = tol, time_limit, node_limit, None, method, batch_size, device, progress, callback, memory_limit
+    options = Options(*shared, chunk_size)
+    if is_transformed():
+        if executor is not None:
+            raise ValueError("executor cannot be used under a JAX transform; leave it out")
+        return solve_many(problems, x0, options)
+    results = dict(_stream(problems, x0, executor, options))
     return stack([results[index] for index in range(len(results))])
 
 
-def stream(problems: Problem | Iterable[Problem], **given: Any) -> Iterator[tuple[int, Result]]:
-    """Yield (index, result) as the instances finish. `problems` is consumed only as room comes free."""
-    options = Options(**given)
-    items, count = _instances(problems)
-    waiting = (_start(index, item, options) for index, item in enumerate(items))
-    lockstep = Lockstep(options.device, threads=options.callback is None)
-    with progress_bar(options.progress, total=count, unit=" problems") as bar:
-        try:
-            for item in lockstep.run(waiting):
-                yield item
-                if bar is not None:
-                    bar.update()
-        except KeyboardInterrupt:
-            for index, active in lockstep.active.items():
-                yield index, active.result or active.so_far(Cause.INTERRUPTED)
-            for index, item in waiting:
-                yield index, item if isinstance(item, Result) else item.so_far(Cause.INTERRUPTED)
+def stream(
+    problems: Problem | Iterable[Problem], *, executor: Executor | None = None, x0: Any = None, **options: Any
+) -> Numbered:
+    """As `solve_batch`, but yield (index, result) as instances finish. Problems are taken as room frees."""
+    return _stream(problems, x0, executor, Options(**options))
 
 
-def _instances(problems: Any) -> tuple[Iterable[Any], int | None]:
-    if isinstance(problems, Problem):
-        whole, count = concrete(problems), stack_size(problems)
-        return ([whole], 1) if count is None else ((instance(whole, i) for i in range(count)), count)
-    if not isinstance(problems, Iterable):
-        raise ValueError(f"problems must be a Problem or a sequence of them, not a {type(problems).__name__}")
-    return problems, len(problems) if isinstance(problems, Sized) else None
-
-
-def _start(index: int, problem: Any, options: Options) -> tuple[int, Instance | Result]:
-    if not isinstance(problem, Problem) or stack_size(problem) is not None:
-        return index, blank(0, Cause.BAD_INSTANCE)
-    if np.ndim(options.x0) == 2:
-        options = dataclasses.replace(options, x0=options.x0[index])
-    return index, Instance(concrete(problem), options)
+def _stream(problems: Any, x0: Any, executor: Executor | None, options: Options) -> Numbered:
+    feed = feed_of(problems, x0, options)
+    if executor is None:
+        options.refuse(["chunk_size"], "without an executor")
+        # A callback need not be safe to call from several threads.
+        return deliver(feed, Lockstep(options.device, threads=options.callback is None), options.progress)
+    if not isinstance(executor, Executor):
+        hint = "; for a Dask client, pass client.get_executor()" if hasattr(executor, "get_executor") else ""
+        raise ValueError(
+            f"executor must be a concurrent.futures.Executor, not a {type(executor).__name__}{hint}"
+        )
+    options.refuse(["callback", "device"], "with an executor, whose workers may be on other machines")
+    return deliver(feed, Shipper(executor, options.chunk_size), options.progress)

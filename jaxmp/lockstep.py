@@ -1,12 +1,14 @@
 """The driver: it advances instances to their next kernel call, and serves those calls together."""
 
 import concurrent.futures
+import dataclasses
 import os
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from jaxmp.causes import Cause
+from jaxmp.feed import Feed, Numbered, Task
 from jaxmp.instance import Instance
 from jaxmp.lp.highs import release_thread
 from jaxmp.result import Result
@@ -25,7 +27,7 @@ def run_alone(instance: Instance, device: Any) -> Result:
         while instance.result is None:
             instance.advance(*_serve(dispatcher, [instance]))
     except KeyboardInterrupt:
-        return instance.so_far(Cause.INTERRUPTED)
+        return instance.result or instance.so_far(Cause.INTERRUPTED)
     finally:
         release_thread()
     if instance.error is not None:
@@ -33,64 +35,103 @@ def run_alone(instance: Instance, device: Any) -> Result:
     return instance.result
 
 
+class _Lane:
+    """An active instance. An exception in it ends it alone, unless the user's callback raised it."""
+
+    def __init__(self, index: int, task: Task) -> None:
+        self._index, self._task, self.entries = index, task, task.entries()
+        self._from_callback: list[Exception] = []
+        options = task.options
+        if options.callback is not None:
+            options = dataclasses.replace(options, callback=_watched(options.callback, self._from_callback))
+        self.instance = Instance(task.problem, options)
+        self.served: Any = None
+
+    def advance(self) -> None:
+        served, self.served = self.served, None
+        try:
+            if self.instance.result is None:
+                self.instance.advance(served)
+        except Exception as error:
+            self.fail(error)
+        if self._from_callback:
+            raise self._from_callback[0]
+
+    def fail(self, error: Exception) -> None:
+        self.instance.result = self._task.failed(self._index, error)
+
+
 class Lockstep:
-    """Solves (index, instance) pairs. A finished instance makes room for a waiting one."""
+    """Solves the tasks of a feed. A finished instance makes room for a waiting one.
 
-    def __init__(self, device: Any, *, threads: bool) -> None:
-        self._dispatcher = Dispatcher(device, shared=True)
+    Without `shared`, kernels are laid out for one instance, as in a lone solve, and reuse its compilations.
+    """
+
+    def __init__(self, device: Any, *, threads: bool = True, shared: bool = True) -> None:
+        self._dispatcher = Dispatcher(device, shared=shared)
         self._cores = _cores() if threads else 1
-        self.active: dict[int, Instance] = {}
+        self._active: dict[int, _Lane] = {}
 
-    def run(self, waiting: Iterable[tuple[int, Instance | Result]]) -> Iterator[tuple[int, Result]]:
-        """Yield results as they come. After an exception, `active` holds the instances not yet yielded."""
-        waiting = iter(waiting)
+    def run(self, feed: Feed) -> Numbered:
         workers = concurrent.futures.ThreadPoolExecutor(self._cores, thread_name_prefix="jaxmp")
         try:
-            while True:
-                served = dict(
-                    zip(self.active, _serve(self._dispatcher, list(self.active.values())), strict=True)
-                )
-                yield from self._admit(waiting)
-                if not self.active:
-                    return
-                yield from self._advance(served, workers)
+            yield from self._admit(feed)
+            while self._active:
+                yield from self._advance(workers)
+                self._serve(list(self._active.values()))
+                yield from self._admit(feed)
         finally:
-            for instance in self.active.values():
-                instance.effort.interrupted = True
+            for lane in self._active.values():
+                lane.instance.effort.interrupted = True
             workers.shutdown(cancel_futures=True)
             release_thread()
 
-    def _admit(self, waiting: Iterator[tuple[int, Instance | Result]]) -> Iterator[tuple[int, Result]]:
-        entries = sum(map(_entries, self.active.values()))
-        while len(self.active) < _MOST_ACTIVE and (
-            entries < _ACTIVE_ENTRIES or len(self.active) < self._cores
-        ):
-            index, item = next(waiting, (-1, None))
-            if item is None:
-                return
-            if isinstance(item, Result):
-                yield index, item
-            else:
-                self.active[index] = item
-                entries += _entries(item)
+    def salvage(self) -> Iterator[tuple[int, Result]]:
+        for index, lane in self._active.items():
+            yield index, lane.instance.result or lane.instance.so_far(Cause.INTERRUPTED)
 
-    def _advance(
-        self, served: dict[int, Any], workers: concurrent.futures.Executor
-    ) -> Iterator[tuple[int, Result]]:
+    def _admit(self, feed: Feed) -> Numbered:
+        active = self._active
+        entries = sum(lane.entries for lane in active.values())
+        while len(active) < _MOST_ACTIVE and (entries < _ACTIVE_ENTRIES or len(active) < self._cores):
+            index, entry = next(feed, (-1, None))
+            if entry is None:
+                return
+            if isinstance(entry, Result):
+                yield index, entry
+            else:
+                active[index] = _Lane(index, entry)
+                entries += active[index].entries
+
+    def _advance(self, workers: concurrent.futures.Executor) -> Numbered:
         """HiGHS releases the interpreter while it runs, so large instances advance on all cores."""
+        threaded = min(self._cores, len(self._active)) > 1
         futures = {
-            index: workers.submit(instance.advance, served.get(index))
-            for index, instance in self.active.items()
-            if self._cores > 1 and _entries(instance) >= _THREADED_ENTRIES
+            index: workers.submit(lane.advance)
+            for index, lane in self._active.items()
+            if threaded and lane.entries >= _THREADED_ENTRIES
         }
-        for index, instance in list(self.active.items()):
+        for index, lane in list(self._active.items()):
             if index in futures:
                 futures[index].result()
             else:
-                instance.advance(served.get(index))
-            if instance.result is not None:
-                yield index, instance.result
-                del self.active[index]
+                lane.advance()
+            if lane.instance.result is not None:
+                yield index, lane.instance.result
+                del self._active[index]
+
+    def _serve(self, lanes: list[_Lane]) -> None:
+        try:
+            answers = _serve(self._dispatcher, [lane.instance for lane in lanes])
+        except Exception as error:
+            if len(lanes) == 1:
+                lanes[0].fail(error)
+                return
+            for lane in lanes:  # a shared call does not say whose request was at fault
+                self._serve([lane])
+        else:
+            for lane, answer in zip(lanes, answers, strict=True):
+                lane.served = answer
 
 
 def _serve(dispatcher: Dispatcher, instances: list[Instance]) -> list[Any]:
@@ -105,9 +146,17 @@ def _serve(dispatcher: Dispatcher, instances: list[Instance]) -> list[Any]:
     return served
 
 
-def _entries(instance: Instance) -> int:
-    problem = instance.problem
-    return problem.A_ub.size + problem.A_eq.size + 8 * len(problem.bounds)
+def _watched(callback: Callable[[Result], Any], errors: list[Exception]) -> Callable[[Result], Any]:
+    """The callback, with an exception stored in `errors` and turned into a request to stop."""
+
+    def call(state: Result) -> bool:
+        try:
+            return bool(callback(state))
+        except Exception as error:
+            errors.append(error)
+            return True
+
+    return call
 
 
 def _cores() -> int:

@@ -9,6 +9,7 @@ from jaxmp.options import Options
 from jaxmp.problem import Problem, concrete, stack_size
 from jaxmp.progress import search_line
 from jaxmp.result import Result
+from jaxmp.transforms.staging import is_transformed, solve_each
 
 
 def solve(
@@ -41,6 +42,7 @@ def solve(
 
     Raises:
         ValueError: For a bad option, a NaN or infinite coefficient, or a factor that goes negative.
+            Under a transform, bad values give the status `INVALID` instead.
     """
     options = Options(
         tol, time_limit, node_limit, x0, method, batch_size, device, progress, callback, memory_limit
@@ -49,7 +51,10 @@ def solve(
         raise ValueError(
             f"problem must be a Problem, not a {type(problem).__name__}; wrap an objective in Problem(...)"
         )
+    problem = concrete(problem)
     if (size := stack_size(problem)) is not None:
         raise ValueError(f"problem is a stack of {size} instances; use solve_batch or jax.vmap for it")
+    if is_transformed():
+        return solve_each([(problem, options.x0)], options)[0]
     with search_line(options.progress) as observer:
-        return run_alone(Instance(concrete(problem), options, observer), device)
+        return run_alone(Instance(problem, options, observer), device)

@@ -1,0 +1,1 @@
+"""`solve` under jit, vmap, grad and jvp."""
