@@ -2,6 +2,7 @@
 
 from jaxmp.batch import solve_batch
 from jaxmp.causes import Status
+from jaxmp.complexity import iteration_bound
 from jaxmp.families import random_problem
 from jaxmp.files import read, write
 from jaxmp.problem import Problem, Product, ProductConstraint, Quadratic, SumOfProducts
@@ -18,6 +19,7 @@ __all__ = [
     "Result",
     "Status",
     "SumOfProducts",
+    "iteration_bound",
     "random_problem",
     "read",
     "solve",

@@ -1,0 +1,43 @@
+"""The two-piece estimators of ln t, from Jiao, Wang and Shen (2022).
+
+With m = (l + u)/2, let k₁ and k₂ be the slopes of the chords over [l, m] and [m, u]. The smaller of
+those chords lies under ln t. The smaller of the parallel tangents kᵢt − 1 − ln kᵢ lies above it.
+"""
+
+from typing import NamedTuple
+
+from jaxmp.arrays import Array
+from jaxmp.kernels.reduction import tighten_closed_form
+from jaxmp.kernels.relaxation import chord_slope
+from jaxmp.kernels.terms import Image, namespace
+
+
+class Pieces(NamedTuple):
+    """The function that is `start` at l, rises with slope `first` up to `knot`, and then with `second`."""
+
+    start: Array
+    knot: Array
+    first: Array
+    second: Array
+
+
+def estimator(lower: Array, upper: Array, below: Array) -> Pieces:
+    """The estimator under ln t where `below` holds, and the one above it elsewhere. All arrays are (p,)."""
+    xp = namespace(lower)
+    middle, square = (lower + upper) / 2, xp.zeros_like(below)
+    first, second = chord_slope(square, lower, middle), chord_slope(square, middle, upper)
+    first = xp.where(below | (lower > 0), first, 2 / middle)  # no chord starts at 0, but any tangent is valid
+    crossing = xp.clip(chord_slope(square, second, first), lower, upper)
+    start = xp.where(below, xp.log(lower), first * lower - 1 - xp.log(first))
+    return Pieces(start, xp.where(below, middle, crossing), first, second)
+
+
+def screen_two_pieces(image: Image, edges: Array, cutoff: Array) -> tuple[Array, Array]:
+    """Reduce a rectangle, and estimate each term from below on what is left.
+
+    `edges` (6, p) starts with lower and upper, and comes back with the `Pieces` after them. The
+    closed-form bound replaces `cutoff` (1,).
+    """
+    xp = namespace(edges)
+    bound, lower, upper = tighten_closed_form(image, edges[0], edges[1], cutoff[0])
+    return xp.stack([lower, upper, *estimator(lower, upper, image.weights[0] > 0)]), bound[None]

@@ -1,0 +1,46 @@
+"""What the three published methods share: no local search, and bisection of the longest edge."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxmp.formulation.root import root_rectangle
+from jaxmp.kernels.reduction import Reduced
+from jaxmp.search.frontier import Node
+from jaxmp.search.polish import Polisher
+from jaxmp.search.strategy import Strategy
+from jaxmp.tolerances import ROUNDING
+
+_MOST_FAILURES = 8  # generations without a usable relaxation, before splitting them is given up
+
+# Makes the error for a region that turns out to be unbounded.
+Refusal = Callable[[], Exception]
+
+
+class Bisection(Strategy):
+    def factor_ranges(self) -> Reduced:
+        """The range of each factor over the polyhedron, by two LPs each."""
+        form = self.form
+        return root_rectangle(form, np.inf, np.full((2, len(form.d)), len(form.region.row_lower) > 0))
+
+    def find_incumbent(self, t: np.ndarray) -> None:
+        """Search locally from t. Only a cut-off makes the root finite where the papers' assumptions fail."""
+        Polisher(self.form, self.incumbent).descend(t)
+        if self.incumbent.x is None:
+            self.incumbent.offer(self.form.region.point())
+
+    def conclude(self, node: Node, x: np.ndarray | None, bound: float, units: np.ndarray | float) -> None:
+        """Take a relaxation's point and bound, and halve the edge that is longest when measured in `units`."""
+        if x is not None:
+            self.incumbent.offer(x)
+        if bound > node.bound:
+            node.bound = float(bound)
+        node.failures = 0 if bound > -np.inf else node.failures + 1
+        node.state = None
+        lower, upper = node.lower, node.upper
+        divisible = upper - lower > ROUNDING * np.maximum(np.maximum(-lower, upper), ROUNDING)
+        lengths = np.where(divisible, units * (upper - lower), 0.0)
+        node.stuck = node.failures > _MOST_FAILURES or not lengths.any()
+        if not node.stuck:
+            j = int(np.argmax(lengths))
+            node.coordinate, node.position = j, float(lower[j] + upper[j]) / 2
