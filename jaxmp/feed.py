@@ -18,7 +18,6 @@ from jaxmp.progress import progress_bar
 from jaxmp.result import Result, blank
 
 Numbered = Generator[tuple[int, Result], None, None]
-FAILED = Cause.BAD_INSTANCE
 
 
 class Task(NamedTuple):
@@ -33,13 +32,13 @@ class Task(NamedTuple):
         objective = sum(array.size for array in vars(problem.objective).values())
         return objective + problem.A_ub.size + problem.A_eq.size + 4 * len(problem.bounds)
 
-    def unstarted(self) -> Result:
-        return Instance(self.problem, self.options).so_far(Cause.INTERRUPTED)
+    def unstarted(self, cause: Cause = Cause.INTERRUPTED) -> Result:
+        return Instance(self.problem, self.options).so_far(cause)
 
     def failed(self, index: int, error: BaseException) -> Result:
         # A warning could be set to raise, which would cost the other instances their answers.
         logging.getLogger("jaxmp").warning("jaxmp: instance %d failed with %r", index, error)
-        return blank(len(self.problem.bounds), FAILED)
+        return self.unstarted(Cause.FAILED)
 
 
 class Feed(Iterator[tuple[int, Task | Result]]):

@@ -33,8 +33,8 @@ def search_line(wanted: bool | None) -> Iterator[Observer | None]:
             nonlocal shown
             if (now := instance.effort.elapsed()) - shown >= bar.mininterval:
                 shown, state = now, instance.so_far()
-                text = f"{state.stats.lp_solves} LPs, best {state.fun:.7g}, bound {state.bound:.7g}, gap {state.gap:.1e}"
-                bar.set_postfix_str(text, refresh=False)
+                values = f"best {state.fun:.7g}, bound {state.bound:.7g}, gap {state.gap:.1e}"
+                bar.set_postfix_str(f"{state.stats.lp_solves} LPs, {values}", refresh=False)
             bar.update(instance.effort.nodes - bar.n)
 
         yield None if bar is None else show

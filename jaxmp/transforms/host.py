@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxmp.arrays import Array
 from jaxmp.causes import Cause
-from jaxmp.feed import FAILED, Feed, deliver, task_for
+from jaxmp.feed import Feed, deliver, task_for
 from jaxmp.lockstep import Lockstep
 from jaxmp.options import Options
 from jaxmp.problem import Problem
@@ -42,7 +42,7 @@ class Solver:
             pass
         except Exception as error:
             _report("a solve under a transform", error)
-            cause = FAILED
+            cause = Cause.FAILED
         # Only the shapes of one instance matter here, and an empty batch has no instance to pick.
         hollow = jax.tree.map(lambda leaf: np.empty(leaf.shape[len(shape) :], np.int8), wire.receive(packed))
         unknown = [self.unknown(problem, cause) for problem, _ in hollow]
