@@ -106,7 +106,9 @@ def _examine(
 
 
 def _peer(problem: Problem) -> scip.Answer:
-    return scip.solve(problem, time_limit=2, heuristics=False, feasibility=1e-9)
+    # SCIP solves these in milliseconds, or else stalls at infinity or at a factor that is zero.
+    seconds = 3 if len(problem.bounds) > 4 and np.isfinite(problem.bounds).all() else 0.15
+    return scip.solve(problem, time_limit=seconds, heuristics=False, feasibility=1e-9)
 
 
 def _boxed(problem: Problem, radius: float) -> Problem:

@@ -40,7 +40,10 @@ def solve(
         model.setHeuristics(pyscipopt.SCIP_PARAMSETTING.OFF)
     x = _formulate(model, problem)
     start = time.perf_counter()
-    model.optimize()
+    try:
+        model.optimize()
+    except Exception:  # pyscipopt has no class of its own for SCIP's numerical failures
+        return Answer("error", np.nan, np.nan, np.full(len(x), np.nan), time.perf_counter() - start, 0)
     seconds = time.perf_counter() - start
     found = model.getNSols() > 0
     return Answer(
