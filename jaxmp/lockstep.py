@@ -135,15 +135,17 @@ class Lockstep:
 
 
 def _serve(dispatcher: Dispatcher, instances: list[Instance]) -> list[Any]:
-    """Serve the instances' requests, and charge each its share of the time."""
-    requests = [instance.request for instance in instances if instance.request is not None]
+    """Serve the instances' requests, and charge each its share of the time.
+
+    An instance that has paused without a request, only to let the others advance, gets None.
+    """
+    requests = {instance: instance.request for instance in instances if instance.request is not None}
     start = time.perf_counter()
-    served = dispatcher.serve(requests)
-    seconds, loads = time.perf_counter() - start, [request.load() for request in requests]
-    total = sum(loads)
-    for instance, load in zip(instances, loads, strict=True):
-        instance.effort.seconds["kernel"] += seconds * load / total
-    return served
+    served = dict(zip(requests, dispatcher.serve(list(requests.values())), strict=True))
+    seconds, total = time.perf_counter() - start, sum(request.load() for request in requests.values())
+    for instance, request in requests.items():
+        instance.effort.seconds["kernel"] += seconds * request.load() / total
+    return [served.get(instance) for instance in instances]
 
 
 def _watched(callback: Callable[[Result], Any], errors: list[Exception]) -> Callable[[Result], Any]:
