@@ -10,6 +10,9 @@ import jax.monitoring
 import jaxmp
 from jaxmp.files.storage import replace
 
+_WORTH_REPEATING = 15.0  # seconds; beyond them, compilation is a small share
+_CLOCK_ALLOWANCE = 4  # times the limit, for a core that is shared
+
 Key = tuple[str, str, str, int]  # table, row, method, seed
 
 
@@ -24,29 +27,48 @@ class Run(NamedTuple):
 
 
 def timed_solve(problem: jaxmp.Problem, method: str, tol: float, time_limit: float) -> Run:
-    """A solve that compiled nothing. All but "auto" split one rectangle at a time, as the papers do."""
-    compiled = [True]
+    """A short solve that had to compile is made again, so that its time is that of the method."""
+    events: list[str] = []
 
     def notice(event: str, duration_secs: float, **_: Any) -> None:
-        if "/compile/" in event:
-            compiled.append(True)
+        events.append(event)
 
-    options: dict[str, Any] = {"method": method, "tol": tol, "batch_size": None if method == "auto" else 1}
     jax.monitoring.register_event_duration_secs_listener(notice)
     try:
-        while compiled:
-            compiled.clear()
-            start = time.process_time()
-            result = jaxmp.solve(problem, time_limit=time_limit, progress=False, **options)
-            seconds = time.process_time() - start
-            if result.status is jaxmp.Status.INTERRUPTED:
-                raise KeyboardInterrupt
+        run = _solve(problem, method, tol, time_limit)
     finally:
         jax.monitoring.unregister_event_duration_listener(notice)
-    is_product, stats = isinstance(problem.objective, jaxmp.Product), result.stats
-    value, bound = (result.log_fun, result.log_bound) if is_product else (result.fun, result.bound)
-    status = result.status.name.lower()
-    return Run(status, stats.splits, stats.lp_solves, seconds, float(value), float(bound), time_limit)
+    if run.seconds < _WORTH_REPEATING and any("/compile/" in event for event in events):
+        return timed_solve(problem, method, tol, time_limit)
+    return run
+
+
+def _solve(problem: jaxmp.Problem, method: str, tol: float, time_limit: float) -> Run:
+    """The limit is on CPU time and holds between rounds. A looser one on the clock ends a long LP."""
+    start = time.process_time()
+
+    def is_late(state: Any = None) -> bool:
+        return time.process_time() - start > time_limit
+
+    result = jaxmp.solve(
+        problem,
+        method=method,
+        tol=tol,
+        batch_size=None if method == "auto" else 1,  # one rectangle at a time, as in the papers
+        time_limit=_CLOCK_ALLOWANCE * time_limit,
+        callback=is_late,
+        progress=False,
+    )
+    seconds, status, stats = time.process_time() - start, result.status, result.stats
+    if status is jaxmp.Status.INTERRUPTED:
+        if not is_late():
+            raise KeyboardInterrupt
+        status = jaxmp.Status.TIME_LIMIT
+    is_product = isinstance(problem.objective, jaxmp.Product)
+    value, bound = map(
+        float, (result.log_fun, result.log_bound) if is_product else (result.fun, result.bound)
+    )
+    return Run(status.name.lower(), stats.splits, stats.lp_solves, seconds, value, bound, time_limit)
 
 
 class Journal:

@@ -23,19 +23,19 @@ _OPTIONS = {
 }
 
 
-def margin(columns: int) -> float:
-    """How far HiGHS's bound may be too high, for costs up to 1.
+def mip_margin(travel: float) -> float:
+    """How far HiGHS's bound may be too high, for costs up to 1 and variables whose ranges sum to `travel`.
 
     It drops nodes that are within its tolerance of its incumbent, and each reduced cost may be as far off.
     """
-    return LP_FEASIBILITY * (100 + columns)
+    return LP_FEASIBILITY * (100 + travel)
 
 
 class MixedProgram(LinearProgram):
     """A model for a single solve: HiGHS keeps no basis from one branch and bound to the next."""
 
     def minimize(self, cost: np.ndarray, binaries: np.ndarray) -> tuple[np.ndarray | None, float]:
-        """The best point, if any, and a bound less `margin`: +∞ if infeasible, and −∞ if HiGHS fails."""
+        """The best point, if any, and a bound to within `mip_margin`: +∞ if infeasible, −∞ if HiGHS fails."""
         highs = self._highs
         for name, value in _OPTIONS.items():
             self._option(name, value)
@@ -50,6 +50,6 @@ class MixedProgram(LinearProgram):
         if status == _STATUS.kOptimal:
             x, bound = np.array(highs.getSolution().col_value), highs.getInfo().mip_dual_bound
             if np.isfinite(x.sum() + bound):
-                return x, min(bound, cost @ x) - margin(len(cost))
+                return x, min(bound, cost @ x)
         self._effort.time_left()
         return None, -np.inf

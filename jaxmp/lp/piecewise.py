@@ -11,7 +11,7 @@ from jaxmp import matrices
 from jaxmp.kernels.bound import rounding_of
 from jaxmp.kernels.terms import Image
 from jaxmp.kernels.two_pieces import Pieces
-from jaxmp.lp.mixed import MixedProgram, margin
+from jaxmp.lp.mixed import MixedProgram, mip_margin
 from jaxmp.lp.node import solve_node
 from jaxmp.lp.region import Region
 
@@ -53,8 +53,11 @@ class PiecewiseRelaxation:
         matrix = sp.csr_array(
             (np.concatenate([self._values, -lengths, rises / unit]), self._places), self._shape
         )
+        # Scaled variables are of the factors' size, so a long way along a ray counts as long.
+        travel = np.minimum(region.upper - region.lower, upper.max(initial=1.0)).sum()
+        margin = mip_margin(travel + extra)
         # The row is a margin above the ceiling, so that its infeasibility proves the ceiling itself.
-        limit = (ceiling - base) / unit + margin(n + extra)
+        limit = (ceiling - base) / unit + margin
         model = (
             matrix,
             np.concatenate([lower - image.offset, region.row_lower, np.full(links + 1, -np.inf)]),
@@ -65,6 +68,7 @@ class PiecewiseRelaxation:
         )
         if links:
             z, least = MixedProgram(*model).minimize(cost, self._binaries)
+            least -= margin
         else:
             z, least = solve_node(Region(*model), cost)
         if least == np.inf:

@@ -14,7 +14,10 @@ from jaxmp.search.strategy import Steps
 class Piecewise(Bisection):
     def root(self) -> Node:
         form = self.form
-        self._kernel = Kernel(screen_two_pieces, pad_terms(form.image), 2 * self.batch_size, 2)
+        # A product has no linear term, so one compiled kernel serves any number of variables.
+        on_x = dict.fromkeys(("linear", "x_lower", "x_upper", "column_sums"), np.zeros(1))
+        terms = pad_terms(form.image._replace(**on_x))
+        self._kernel = Kernel(screen_two_pieces, terms, 2 * self.batch_size, 2)
         self._relaxation = PiecewiseRelaxation(form.image, form.region)
         bound, lower, upper = self.factor_ranges()
         if not (np.isfinite(upper).all() and lower.all()):
