@@ -1,5 +1,6 @@
 """Checking a result with none of the solver's code: directly, against SCIP, and by enumeration."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -143,13 +144,12 @@ def _falls_in_growing_boxes(problem: Problem) -> bool:
 
 
 def _has_zero_over_zero(problem: Problem) -> bool:
-    """Whether a numerator and a denominator of the objective vanish at one point of the polyhedron."""
-    f = problem.objective
-    if not isinstance(f, Product):
-        return False
+    """Whether a numerator and a denominator of some product vanish at one point of the polyhedron."""
     rows = {"A_ub": problem.A_ub, "b_ub": problem.b_ub, "A_eq": problem.A_eq, "b_eq": problem.b_eq}
-    for i in np.flatnonzero(f.gamma > 0):
-        for j in np.flatnonzero(f.gamma < 0):
+    for f in [problem.objective, *(constraint.product for constraint in problem.product_constraints)]:
+        if not isinstance(f, Product):
+            continue
+        for i, j in itertools.product(np.flatnonzero(f.gamma > 0), np.flatnonzero(f.gamma < 0)):
             least = scipy.optimize.linprog(f.C[i] + f.C[j], **rows, bounds=problem.bounds)
             if least.success and least.fun + f.d[i] + f.d[j] < 1e-9:
                 return True

@@ -83,7 +83,7 @@ _SENTENCES = {
         "constrain it to be >= 0, or use SumOfProducts."
     ),
     Cause.ZERO_OVER_ZERO: (
-        "Factor {row} of {owner} is zero only where a factor with an exponent of the other sign is too, so "
+        "Factor {row} of {owner} is zero where a factor with an exponent of the other sign is too, so "
         "the product is 0/0 there; constrain one of them to be at least a small positive number."
     ),
     Cause.WRONG_METHOD: 'The chosen method does not apply to this problem; use method="auto" or "chord".',

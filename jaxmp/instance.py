@@ -7,8 +7,9 @@ import numpy as np
 
 from jaxmp.answer import answer
 from jaxmp.cases.analysis import solve_case
+from jaxmp.cases.constraints import refuse_zero_over_zero
 from jaxmp.cases.job import INFEASIBLE, Job, Outcome
-from jaxmp.causes import Cause, InvalidProblem
+from jaxmp.causes import Cause, InvalidProblem, Status
 from jaxmp.effort import Effort, Stop
 from jaxmp.formulation.checks import check_values
 from jaxmp.formulation.form import Form
@@ -77,7 +78,10 @@ class Instance:
         logs, function = logarithms(problem, self.scaling, region), None
         if not isinstance(problem.objective, Product):
             function = QuadraticFunction(problem.objective, self.scaling, -1.0 if problem.maximize else 1.0)
-        return (yield from solve_case(job, region, logs, function))
+        outcome = yield from solve_case(job, region, logs, function)
+        if logs.vanishes.any() and answer(problem, self.scaling, job, outcome).status is Status.NUMERICAL:
+            refuse_zero_over_zero(region, logs)
+        return outcome
 
     def _on_round(self, form: Form | None, nodes: list[Node]) -> None:
         if self._observer is not None:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxmp.cases.constraints import simplified
 from jaxmp.cases.job import Job, Outcome
 from jaxmp.cases.products import solve_product
 from jaxmp.cases.quadratics import solve_quadratic
@@ -22,7 +23,10 @@ def solve_case(
         i = limits_of_zero[0]
         rest = logs.select(np.arange(len(logs.constants)) != i)
         factors = np.flatnonzero(logs.multiplies[i] & logs.vanishes)
-        return job.best_of(solve_case(job, zero_face(region, logs, j), rest, function) for j in factors)
+        parts = (solve_case(job, zero_face(region, logs, j), rest, function) for j in factors)
+        return (yield from job.best_of(parts))
+    if len(logs.constants) > 1:
+        region, logs = simplified(region, logs)
     if function is None:
-        return solve_product(job, region, logs)
-    return solve_quadratic(job, region, logs, function)
+        return (yield from solve_product(job, region, logs))
+    return (yield from solve_quadratic(job, region, logs, function))

@@ -46,6 +46,12 @@ class Job:
         self.on_round: Callable[[Form | None, list[Node]], None] | None = None
         self._in_part = False
 
+    def auxiliary(self) -> "Job":
+        """A job on the same clock whose points and bounds do not count for this one."""
+        job = Job(self.options, self.effort)
+        job.floor, job.on_round = self.floor, lambda form, nodes: self._end_round(None, nodes)
+        return job
+
     def search(
         self,
         form: Form,

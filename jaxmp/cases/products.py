@@ -60,7 +60,9 @@ def _search(job: Job, region: Region, logs: Logarithms) -> Steps[Outcome]:
     if form.constrained and not region.is_boxed():
         bound, _, upper = root_rectangle(form, np.inf, np.array([0 * convex, convex & np.isinf(upper)]) > 0)
         if bound < np.inf and (np.isinf(upper[convex]).any() or (logs.vanishes & logs.multiplies[0]).any()):
-            feasible = yield from job.feasible_point(region, logs)
+            # Any point will do at which the objective's denominators are not zero.
+            denominators = logs.divides[0] & (logs.lower == 0)
+            feasible = yield from job.decide(Form(region, logs.with_objective(-1.0 * denominators)), np.inf)
             if feasible.x is None:
                 return feasible
             if (escaping := escape(region, logs, feasible.x)) is not None:

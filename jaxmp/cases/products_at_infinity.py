@@ -6,11 +6,11 @@ would turn a factor into 0/0, by a proven bound on the far part of the region.
 """
 
 import dataclasses
-import itertools
 
 import numpy as np
 
 from jaxmp import matrices
+from jaxmp.cases.far_bound import far_bound
 from jaxmp.cases.job import Job, Outcome
 from jaxmp.cases.rays import rates, ray_classes, support, widest_ray
 from jaxmp.causes import Cause
@@ -20,7 +20,6 @@ from jaxmp.lp.region import Region
 from jaxmp.search.strategy import Steps
 from jaxmp.tolerances import LP_FEASIBILITY, ROUNDING
 
-_MOST_GROWING = 8  # factors with positive exponents: the far bound looks at their subsets
 _RADII = (1e2, 1e4, 1e8)  # in multiples of a factor's least value; further out LPs cannot be trusted
 
 
@@ -88,46 +87,17 @@ def _search_projective(job: Job, form: Form, inner: np.ndarray) -> Steps[Outcome
 
 def _search_within_radius(job: Job, region: Region, logs: Logarithms, grows: np.ndarray) -> Steps[Outcome]:
     """Search where no factor with a positive exponent exceeds R times its least value, for growing R."""
-    base, rate = _far_bound(region, logs, grows)
+    base, rate = far_bound(region, logs, grows)
     capped = np.flatnonzero(grows & (logs.weights[0] > 0 if base > -np.inf else logs.weights[0] != 0))
     least = np.where(logs.lower > 0, logs.lower, 1.0)[capped]
     for radius in _RADII if base > -np.inf else _RADII[1:2]:
         near = region.with_rows(
             logs.C[capped], np.full(len(capped), -np.inf), radius * least - logs.d[capped]
         )
-        outside = base + rate * np.log(radius)
+        outside = max(base, far_bound(region, logs, grows, radius)[0]) + rate * np.log(radius)
         if radius == _RADII[-1] and outside < job.best.value - 1e-3 * np.abs(logs.weights[0]).sum():
             break  # the last radius could not close the gap either
         outcome = yield from job.search(Form(near, logs), known=base, outside=outside)
         if outcome.value - outcome.bound <= job.tol:
             break
     return outcome
-
-
-def _far_bound(region: Region, logs: Logarithms, grows: np.ndarray) -> tuple[float, float]:
-    """(base, rate): the objective is at least base + rate·ln R, with R the largest tⱼ/lⱼ over γⱼ > 0.
-
-    A denominator tₖ that cannot grow while a set Z of numerators stays put has tₖ ≤ κ·max over Z of tⱼ/lⱼ.
-    Order the numerators by size and charge each denominator to the smallest one that holds it down. Each
-    partial sum of the charged exponents is then at least `rate`, and summing by parts gives the bound.
-    """
-    exponents = logs.weights[0]
-    top, bottom = np.flatnonzero(grows & (exponents > 0)), np.flatnonzero(grows & (exponents < 0))
-    if not 0 < len(top) <= _MOST_GROWING or not logs.lower[exponents > 0].all():
-        return -np.inf, 0.0
-    extremes = np.where(exponents > 0, logs.lower, 1.0)
-    for k in np.flatnonzero(~grows & (exponents < 0)):
-        extremes[k] = region.end(logs.C, logs.d, k, 1)
-    extremes[bottom] = 0
-    C, cone, rate = matrices.hstack([logs.C, logs.d[:, None]]), region.homogenised(1.0), np.inf
-    for size in range(len(top) + 1):
-        for held in map(list, itertools.combinations(top, size)):
-            inside = cone.with_rows(C[held], np.full(size, -np.inf), logs.lower[held])
-            ratios = np.array([inside.end(C, 0 * logs.d, k, 1) for k in bottom])
-            extremes[bottom] = np.maximum(extremes[bottom], np.where(np.isinf(ratios), 0, ratios))
-            free = np.isin(np.arange(len(exponents)), [*np.setdiff1d(top, held), *bottom[np.isinf(ratios)]])
-            if free.any():
-                rate = min(rate, float(rates(exponents, free)))
-    terms = np.append(exponents * np.log(extremes), logs.constants[0])
-    base = terms.sum() - ROUNDING * np.abs(terms).sum()
-    return (float(base), rate) if rate >= 0 and np.isfinite(base) else (-np.inf, 0.0)

@@ -14,7 +14,9 @@ def solve_quadratic(
     job: Job, region: Region, logs: Logarithms, function: QuadraticFunction
 ) -> Steps[Outcome]:
     """Search with the squares centred near 0, and again at the answer if that cost too many digits."""
-    job.floor = min(1.0, function.size(region)) or 1.0
+    # A small size only estimates the objective's scale, so the floor stays up to 1,000 times under it.
+    size = min(1.0, function.size(region)) or 1.0
+    job.floor = size * max(size, 1e-3)
     case = QuadraticCase(job, logs, function)
     first = yield from minimise(case, region)
     if first.x is None or first.ray is not None or not np.isfinite(first.bound):

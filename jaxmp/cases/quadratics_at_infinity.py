@@ -12,18 +12,18 @@ import numpy as np
 
 from jaxmp import matrices
 from jaxmp.cases.job import INFEASIBLE, Job, Outcome
-from jaxmp.cases.rays import feasible_tail, verified
+from jaxmp.cases.rays import exact_ray, feasible_tail, verified
 from jaxmp.causes import Cause
 from jaxmp.formulation.form import Form
 from jaxmp.formulation.logarithms import Logarithms
 from jaxmp.formulation.root import root_rectangle
 from jaxmp.formulation.squares import QuadraticFunction, Squares
 from jaxmp.kernels.bound import rounding_of
-from jaxmp.lp.region import Region
+from jaxmp.lp.region import Empty, Region
 from jaxmp.search.incumbent import Incumbent
 from jaxmp.search.polish import Polisher
 from jaxmp.search.strategy import Steps
-from jaxmp.tolerances import PRUNING_SHARE, ROUNDING
+from jaxmp.tolerances import FAR, PRUNING_SHARE, ROUNDING
 
 _MOST_FACES = 3000  # their number can be exponential; past this the case stays undecided
 _CLEARLY_CURVED = 1e-3  # relative curvature along rays from which a radius is worth looking for
@@ -75,8 +75,8 @@ def minimise(case: QuadraticCase, region: Region) -> Steps[Outcome]:
         x = region.point()
 
     ray = _straight_descent(region, squares)
-    if ray is not None:
-        return (yield from _unbounded(case, region, squares, x, ray))
+    if ray is not None and (start := feasible_tail(case.logs, x, ray)) is not None:
+        return Outcome(Cause.RAY, start, ray=ray)
     sides = _open_sides(region, squares)
     if not sides:
         return (yield from case.search(region, squares))
@@ -91,13 +91,17 @@ def minimise(case: QuadraticCase, region: Region) -> Steps[Outcome]:
     for side in sides:
         form = _far_form(region, squares, sides, side, np.inf, np.zeros(len(x) + 1))
         least = yield from case.job.decide(form, _CLEARLY_CURVED)
-        if least.x is not None and _curvature(squares, least.x[:-1]) < 0:
-            return (yield from _unbounded(case, region, squares, x, verified(region.cone(), least.x[:-1])))
+        ray = None if least.x is None else exact_ray(region.cone(), least.x[:-1])
+        bends_down = ray is not None and _curvature(squares, ray) < 0
+        if bends_down and (start := feasible_tail(case.logs, x, ray)) is not None:
+            return Outcome(Cause.RAY, start, ray=ray)
         curved &= least.bound >= _CLEARLY_CURVED
     if curved and (near := (yield from _near_part(case, region, squares, sides, best))) is not None:
         return (yield from case.search(near, squares, best.value))
     if case.constrained:
-        return (yield from case.search(region, squares))
+        return (
+            yield from _search_within_radius(case, region, squares, sides, x if best.x is None else best.x)
+        )
     return (yield from _split_into_faces(case, region, squares, sides[0]))
 
 
@@ -108,14 +112,39 @@ def _within_constraints(region: Region, logs: Logarithms) -> Region:
     return region.with_rows(form.C, lower - form.d, upper - form.d)
 
 
-def _unbounded(
-    case: QuadraticCase, region: Region, squares: Squares, x: np.ndarray, ray: np.ndarray
+def _search_within_radius(
+    case: QuadraticCase, region: Region, squares: Squares, sides: list[Side], x: np.ndarray
 ) -> Steps[Outcome]:
-    """The outcome for a ray of descent, if the product constraints allow it."""
-    start = feasible_tail(case.logs, x, ray)
-    if start is None:
-        return (yield from case.search(region, squares))
-    return Outcome(Cause.RAY, start, ray=ray)
+    """Search near the feasible x, and bound the rest of the region without the product constraints."""
+    limited, C, d = np.unique([j for j, _ in sides]), squares.C, squares.d
+    first = min(FAR, 4 * (1 + np.abs(C @ x + d).max()))
+    for radius in (first, 64 * first):
+        relaxed = QuadraticCase(case.job.auxiliary(), case.logs.select(np.zeros(1, int)), case.function)
+        parts = [
+            region.with_rows(sign * C[j : j + 1], radius - sign * d[j : j + 1], np.array([np.inf]))
+            for j, sign in sides
+        ]
+        far = yield from relaxed.job.best_of(minimise(relaxed, part) for part in parts)
+        near = region.with_rows(C[limited], -radius - d[limited], radius - d[limited])
+        try:
+            outcome = yield from case.search(near, squares, far.bound)
+        except Empty:
+            outcome = Outcome(Cause.UNDECIDED_AT_INFINITY, bound=far.bound)
+        if far.ray is not None:
+            for origin in (far.x, outcome.x, x):
+                start = None if origin is None else feasible_tail(case.logs, origin, far.ray)
+                if start is not None and _falls(squares, start, far.ray):
+                    return Outcome(Cause.RAY, start, ray=far.ray)
+        if outcome.cause is not Cause.UNDECIDED_AT_INFINITY:
+            break
+    return outcome
+
+
+def _falls(squares: Squares, x: np.ndarray, ray: np.ndarray) -> bool:
+    """Whether the objective tends to −∞ from x along the ray."""
+    curvature, gradient = _curvature(squares, ray), squares.gradient(x)
+    size = np.abs(squares.weights) @ np.abs(squares.C @ x + squares.d) + np.abs(squares.linear).max()
+    return curvature < 0 or (curvature == 0 and gradient @ ray < -1e3 * _FLAT * size)
 
 
 def _straight_descent(region: Region, squares: Squares) -> np.ndarray | None:

@@ -41,11 +41,16 @@ def zero_face(region: Region, logs: Logarithms, j: Index) -> Region:
 
 
 def verified(cone: Region, ray: np.ndarray) -> np.ndarray:
-    """The ray at unit size. HiGHS's tolerance would let a long, thin, bounded region pass for a ray."""
-    ray = cone.clip(ray / (np.abs(ray).max() or 1.0))
-    if not cone.satisfies_rows(ray, ROUNDING, ROUNDING / 100):
+    """As `exact_ray`, for a case that cannot be decided without the ray."""
+    if (exact := exact_ray(cone, ray)) is None:
         raise Stop(Cause.UNDECIDED_AT_INFINITY)
-    return ray
+    return exact
+
+
+def exact_ray(cone: Region, ray: np.ndarray) -> np.ndarray | None:
+    """The ray at unit size, or None. HiGHS's tolerance would let a long, thin region pass for a ray."""
+    ray = cone.clip(ray / (np.abs(ray).max() or 1.0))
+    return ray if cone.satisfies_rows(ray, ROUNDING, ROUNDING / 100) else None
 
 
 def widest_ray(region: Region, C: Array, frozen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

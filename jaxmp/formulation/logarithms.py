@@ -24,14 +24,14 @@ class Logarithms:
     d: np.ndarray
     weights: np.ndarray
     constants: np.ndarray
-    lower: np.ndarray  # proven ranges; `lower` is 0 exactly where a factor may reach 0
-    upper: np.ndarray
-    exact: np.ndarray  # (2, p): which of those ends came from an LP
-    vanishes: np.ndarray  # (p,): whether an LP found the factor within rounding of 0
     multiplies: np.ndarray  # (1 + K, p): whether the factor has a positive weight before merging
     divides: np.ndarray  # the same for a negative weight
     origins: np.ndarray  # (p, 2): the product constraint (−1 for the objective) and row it came from
     units: np.ndarray  # (p,): the user's factor is this multiple of Cⱼ·x + dⱼ
+    lower: Array = None  # proven ranges, from `with_ranges`; `lower` is 0 exactly where a factor may reach 0
+    upper: Array = None
+    exact: Array = None  # (2, p): which of those ends came from an LP
+    vanishes: Array = None  # (p,): whether an LP found the factor within rounding of 0
 
     def refusal(self, cause: Cause, factor: Index, value: float = 0.0) -> InvalidProblem:
         constraint, row = self.origins[factor].tolist()
@@ -72,16 +72,19 @@ def logarithms(problem: Problem, scaling: Scaling, region: Region) -> Logarithms
         weights = np.where(np.abs(net) <= 1e-3 * ROUNDING * (np.abs(weights) @ merge), 0.0, net)
         C, d, origins, sizes = C[np.flatnonzero(kept)], d[kept], origins[kept], sizes[kept]
 
+    return with_ranges(Logarithms(C, d, weights, constants, multiplies, divides, origins, sizes), region)
+
+
+def with_ranges(logs: Logarithms, region: Region) -> Logarithms:
+    """The factors' ranges on the region. Raises `InvalidProblem` if one goes negative."""
+    C, d = logs.C, logs.d
     lower, upper = region.intervals(C, d)
     exact, vanishes = np.zeros((2, len(d)), dtype=bool), np.zeros(len(d), dtype=bool)
-    logs = Logarithms(
-        C, d, weights, constants, lower, upper, exact, vanishes, multiplies, divides, origins, sizes
-    )
     last = None
     for j in np.flatnonzero(lower <= 0):
         # A factor that cannot be negative needs no LP unless a zero would matter: as a convex term it
         # keeps the search away from 0 by itself.
-        if lower[j] == 0 and not multiplies[:, j].any():
+        if lower[j] == 0 and not logs.multiplies[:, j].any():
             continue
         c = matrices.row(C, j)
         if last is not None and last.x is not None:
@@ -93,8 +96,8 @@ def logarithms(problem: Problem, scaling: Scaling, region: Region) -> Logarithms
         least, lower[j] = _least_value(region, c, d[j], last)
         exact[0, j], vanishes[j] = True, least == 0
         if least < 0:
-            raise logs.refusal(Cause.NEGATIVE_FACTOR, j, least * sizes[j])
-    return logs
+            raise logs.refusal(Cause.NEGATIVE_FACTOR, j, least * logs.units[j])
+    return dataclasses.replace(logs, lower=lower, upper=upper, exact=exact, vanishes=vanishes)
 
 
 def _gather(problem: Problem) -> tuple[Array, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:

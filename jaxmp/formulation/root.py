@@ -24,10 +24,17 @@ def root_rectangle(form: Form, cutoff: float, wanted: np.ndarray) -> Reduced:
     if not _is_far(image, ends).any():
         return Reduced(bound, *ends)
 
+    first = ends.copy()
+    for j in np.flatnonzero(form.concave & ~image.square & (ends[0] == 0) & (ends[1] > 1)):
+        # ln 0 leaves nothing to reduce by, so look at the part beyond 1.
+        beyond = tighten_closed_form(
+            image, np.where(np.arange(len(form.d)) == j, 1.0, ends[0]), ends[1], cutoff
+        )
+        ends[1, j] = beyond.upper[j] if beyond.bound < cutoff else 1.0
     bound, *reduced = tighten_closed_form(image, ends[0], ends[1], cutoff)
     if bound >= cutoff:
         return Reduced(bound, *reduced)
-    narrowed = np.flatnonzero((np.array(reduced) != ends).any(axis=0))
+    narrowed = np.flatnonzero((np.array(reduced) != first).any(axis=0))
     ends = np.array(reduced)
     if narrowed.size:
         region = region.with_rows(form.C[narrowed], *(ends - form.d)[:, narrowed])

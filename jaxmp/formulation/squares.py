@@ -68,9 +68,11 @@ class QuadraticFunction:
         return quadratic_value(self._objective, self._scaling.to_user(z))[1]
 
     def size(self, region: Region) -> float:
-        """How much the objective changes over one unit of x."""
+        """How much the objective changes over one unit of x, or over the bounds if they are closer."""
         gradient = self._taylor(np.clip(0, region.lower, region.upper))[1]
-        return max(np.abs(self._weights).max(initial=0), np.abs(gradient).max())
+        widths = np.minimum(region.upper - region.lower, 1)
+        curved = self._weights * np.minimum(abs(self._directions) @ widths, 1) ** 2
+        return max(np.abs(curved).max(initial=0), np.abs(gradient * widths).max())
 
     def interval_bound(self, region: Region) -> float:
         """A bound from the bounds on x, product by product.

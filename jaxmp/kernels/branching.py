@@ -15,11 +15,12 @@ class Branching(NamedTuple):
     violation_error: Array  # the same for the product constraints that the relaxed point violates
 
 
-def choose_split(image: Image, lower: Array, upper: Array, point: Array, mu: Array) -> Branching:
+def choose_split(image: Image, lower: Array, upper: Array, point: Array, mu: Array, gap: Array) -> Branching:
     """Halve the edge whose chord hides most, given the relaxed `point` (p,) and multipliers `mu` (1 + K,).
 
     The largest error on an edge counts as well as the error at the point: following the point alone
-    takes more nodes. A violated constraint claims a share even where its multiplier is zero.
+    takes more nodes. A violated constraint claims a share even where its multiplier is zero, and comes
+    first once the Lagrangian's chords hide too little to explain the `gap` to the cut-off.
     """
     xp = namespace(lower)
     square = image.square
@@ -33,9 +34,9 @@ def choose_split(image: Image, lower: Array, upper: Array, point: Array, mu: Arr
     priced, claimed = mu @ concave, xp.where(violated, 1.0, 0.0) @ concave
     scores = xp.stack([times(priced, errors), times(claimed, errors)])
     shares = scores / (xp.sum(scores, axis=-1, keepdims=True) + 1e-300)
-    coordinate = xp.argmax(
-        shares[0] + 0.5 * shares[1] + 1e-9 * xp.sign(xp.sum(times(concave, errors), axis=0))
-    )
+    priority = xp.where(xp.sum(scores[0]) >= 0.25 * gap, 1.0, 0.01)
+    splittable = xp.sign(xp.sum(times(concave, errors), axis=0))
+    coordinate = xp.argmax(priority * shares[0] + 0.5 * shares[1] + 1e-9 * splittable)
     position = midpoints(square, lower, upper)[coordinate]
     return Branching(coordinate, position, xp.sum(times(priced, largest)), xp.sum(times(claimed, largest)))
 

@@ -97,7 +97,8 @@ def screen(data: Screen, box: Array, state: Array) -> tuple[Array, Array]:
 
     centre = jax.tree.map(lambda part: part[0], lanes)
     point, relaxed, value = _estimate(image, frame, lower, upper, centre)
-    split = choose_split(image, lower, upper, point, jnp.pad(centre.mu, (1, 0), constant_values=1))
+    mu = jnp.pad(centre.mu, (1, 0), constant_values=1)
+    split = choose_split(image, lower, upper, point, mu, cutoff - bound)
     report = Report(bound, relaxed, value, split.error, shrinking, sweeps, split.coordinate, split.position)
     packed = jnp.concatenate([lower, upper, point, jnp.stack([jnp.asarray(x, box.dtype) for x in report])])
     return packed, jnp.concatenate(lanes, axis=-1)

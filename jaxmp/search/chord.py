@@ -189,7 +189,8 @@ class Chord(Strategy):
             return
         mu = np.ones(len(self.image.constants)) if mu is None else mu
         t = inner_point(form, node.point, lower, upper)
-        j, position, error, violation_error = choose_split(self.image, lower, upper, t, mu)
+        gap = self.incumbent.cutoff - node.bound
+        j, position, error, violation_error = choose_split(self.image, lower, upper, t, mu, gap)
         if self.incumbent.x is not None:
             # Chords are exact at the ends, so a split through the optimum closes its neighbours soonest.
             best = form.coordinates(self.incumbent.x)[j]

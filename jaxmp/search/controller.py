@@ -44,7 +44,7 @@ def branch_and_bound(
         survivors = [node for node in nodes if node.bound < incumbent.cutoff]
         stuck += [node.bound for node in survivors if node.stuck]
         frontier.push([node for node in survivors if not node.stuck])
-        bound = min(frontier.bound(), incumbent.cutoff, *stuck)
+        bound = max(known_bound, min(frontier.bound(), incumbent.cutoff, *stuck))
         on_round(bound, nodes)
         if incumbent.hit_target() or sum(value < incumbent.cutoff for value in stuck) > _MOST_STUCK:
             break

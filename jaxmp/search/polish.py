@@ -11,6 +11,7 @@ from jaxmp.lp.highs import State
 from jaxmp.lp.relaxation import Relaxation
 from jaxmp.search.incumbent import Incumbent
 from jaxmp.search.newton import newton_points
+from jaxmp.tolerances import HORIZON
 
 _MOST_STEPS = 25
 
@@ -46,6 +47,8 @@ class Polisher:
             if value == -np.inf or abs(value - self._local) <= 0.01 * incumbent.allowance:
                 break  # back at the known optimum
             t, last = form.coordinates(x), value
+            if np.abs(t).max(initial=0) > HORIZON:
+                break
         self._local = incumbent.value
         self.record(incumbent.value < before - incumbent.allowance)
 
