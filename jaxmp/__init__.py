@@ -5,6 +5,7 @@ from jaxmp.causes import Status
 from jaxmp.complexity import iteration_bound
 from jaxmp.families import random_problem
 from jaxmp.files import read, write
+from jaxmp.plotting.picture import plot
 from jaxmp.problem import Problem, Product, ProductConstraint, Quadratic, SumOfProducts
 from jaxmp.result import Result
 from jaxmp.solver import solve
@@ -20,6 +21,7 @@ __all__ = [
     "Status",
     "SumOfProducts",
     "iteration_bound",
+    "plot",
     "random_problem",
     "read",
     "solve",

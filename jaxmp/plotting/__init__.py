@@ -1,0 +1,1 @@
+"""Pictures of a search. Only `drawing` imports matplotlib, and it is loaded on first use."""
