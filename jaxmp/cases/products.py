@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxmp.arrays import Index
-from jaxmp.cases.job import Job, Outcome
+from jaxmp.cases.job import INFEASIBLE, Job, Outcome
 from jaxmp.cases.products_at_infinity import search_unbounded
 from jaxmp.cases.rays import escape, support, zero_face
 from jaxmp.causes import Cause
@@ -59,7 +59,9 @@ def _search(job: Job, region: Region, logs: Logarithms) -> Steps[Outcome]:
     upper = form.upper
     if form.constrained and not region.is_boxed():
         bound, _, upper = root_rectangle(form, np.inf, np.array([0 * convex, convex & np.isinf(upper)]) > 0)
-        if bound < np.inf and (np.isinf(upper[convex]).any() or (logs.vanishes & logs.multiplies[0]).any()):
+        if bound == np.inf:
+            return INFEASIBLE
+        if np.isinf(upper[convex]).any() or (logs.vanishes & logs.multiplies[0]).any():
             # Any point will do at which the objective's denominators are not zero.
             denominators = logs.divides[0] & (logs.lower == 0)
             feasible = yield from job.decide(Form(region, logs.with_objective(-1.0 * denominators)), np.inf)

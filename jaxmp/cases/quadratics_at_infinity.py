@@ -6,13 +6,15 @@ which no point is better. In between, the problem is split exactly into problems
 """
 
 import dataclasses
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
 
 from jaxmp import matrices
+from jaxmp.arrays import Array
 from jaxmp.cases.job import INFEASIBLE, Job, Outcome
-from jaxmp.cases.rays import exact_ray, feasible_tail, verified
+from jaxmp.cases.rays import exact_ray, feasible_tail, rates, ray_classes, verified
 from jaxmp.causes import Cause
 from jaxmp.formulation.form import Form
 from jaxmp.formulation.logarithms import Logarithms
@@ -43,6 +45,9 @@ class QuadraticCase:
     @property
     def constrained(self) -> bool:
         return len(self.logs.constants) > 1
+
+    def without_constraints(self) -> "QuadraticCase":
+        return QuadraticCase(self.job.auxiliary(), self.logs.select(np.zeros(1, int)), self.function)
 
     def allowance(self, value: float, x: np.ndarray) -> float:
         return max(self.job.tol * max(abs(value), self.job.floor), self.function.rounding(x))
@@ -116,10 +121,12 @@ def _search_within_radius(
     case: QuadraticCase, region: Region, squares: Squares, sides: list[Side], x: np.ndarray
 ) -> Steps[Outcome]:
     """Search near the feasible x, and bound the rest of the region without the product constraints."""
+    if (escaping := (yield from _allowed_ray(case, region, squares, x))) is not None:
+        return escaping
     limited, C, d = np.unique([j for j, _ in sides]), squares.C, squares.d
     first = min(FAR, 4 * (1 + np.abs(C @ x + d).max()))
     for radius in (first, 64 * first):
-        relaxed = QuadraticCase(case.job.auxiliary(), case.logs.select(np.zeros(1, int)), case.function)
+        relaxed = case.without_constraints()
         parts = [
             region.with_rows(sign * C[j : j + 1], radius - sign * d[j : j + 1], np.array([np.inf]))
             for j, sign in sides
@@ -130,14 +137,38 @@ def _search_within_radius(
             outcome = yield from case.search(near, squares, far.bound)
         except Empty:
             outcome = Outcome(Cause.UNDECIDED_AT_INFINITY, bound=far.bound)
-        if far.ray is not None:
-            for origin in (far.x, outcome.x, x):
-                start = None if origin is None else feasible_tail(case.logs, origin, far.ray)
-                if start is not None and _falls(squares, start, far.ray):
-                    return Outcome(Cause.RAY, start, ray=far.ray)
+        if (escaping := _feasible_descent(case.logs, squares, far, outcome.x)) is not None:
+            return escaping
         if outcome.cause is not Cause.UNDECIDED_AT_INFINITY:
             break
     return outcome
+
+
+def _allowed_ray(
+    case: QuadraticCase, region: Region, squares: Squares, x: np.ndarray
+) -> Steps[Outcome | None]:
+    """Look for a ray of descent while the constraints' numerators, more and more of them, stay as at x."""
+    logs = case.logs
+    classes = ray_classes(region, logs.C, (logs.weights > 0).any(axis=0))
+    for grows in [np.zeros(len(logs.d), dtype=bool), *(grows for _, grows in itertools.islice(classes, 8))]:
+        if (rates(logs.weights[1:], grows) <= 0).all():
+            held = logs.C[np.flatnonzero(~grows)]
+            found = yield from minimise(
+                case.without_constraints(), region.with_rows(held, held @ x, held @ x)
+            )
+            if (escaping := _feasible_descent(logs, squares, found, x)) is not None:
+                return escaping
+    return None
+
+
+def _feasible_descent(logs: Logarithms, squares: Squares, found: Outcome, x: Array) -> Outcome | None:
+    """A ray found without the product constraints, if they allow it from its own point or from x."""
+    if found.ray is not None:
+        for origin in (found.x, x):
+            start = None if origin is None else feasible_tail(logs, origin, found.ray)
+            if start is not None and _falls(squares, start, found.ray):
+                return Outcome(Cause.RAY, start, ray=found.ray)
+    return None
 
 
 def _falls(squares: Squares, x: np.ndarray, ray: np.ndarray) -> bool:
