@@ -101,4 +101,4 @@ def _draw_levels(axes: Axes, view: np.ndarray, heights: np.ndarray) -> None:
     axes.contour(*grid, levels, colors=_GREY, linewidths=0.6, linestyles="dotted")
     if finite.min() < 0 < finite.max():
         axes.contour(*grid, [0], colors=_INCUMBENT, linewidths=1.2, linestyles="dashed")
-        axes.plot([], [], "--", color=_INCUMBENT, linewidth=1.2, label="its level curve")
+        axes.plot([], [], "--", color=_INCUMBENT, linewidth=1.2, label="level of the incumbent")

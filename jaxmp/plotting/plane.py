@@ -77,8 +77,8 @@ def _axes(instance: Instance, method: str, form: Form) -> _Axes:
         names = problem.variables or [f"x[{i}]" for i in range(n)]
         return _Axes(identity, zeros, scaling.unit, scaling.shift, list(names))
     if method == "outer-space":
-        assert isinstance(f := problem.objective, SumOfProducts)
-        D, g = scaling.affine(f.D, f.g)
+        assert isinstance(problem.objective, SumOfProducts)
+        D, g = scaling.affine(problem.objective.D, problem.objective.g)
         return _Axes(D, g, np.ones(len(g)), np.zeros(len(g)), [f"(Dx + g)[{j}]" for j in range(len(g))])
     squares = int(form.image.square.sum())
     labels = [f"{'concave' if form.concave[j] else 'convex'} direction {j}" for j in range(squares)]

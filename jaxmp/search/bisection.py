@@ -33,6 +33,8 @@ class Bisection(Strategy):
         """Take a relaxation's point and bound, and halve the edge that is longest when measured in `units`."""
         if x is not None:
             self.incumbent.offer(x)
+            if self.incumbent.x is None and not self.form.constrained:
+                self.incumbent.offer(self.form.region.point())  # HiGHS's tolerance is looser than ours
         if bound > node.bound:
             node.bound = float(bound)
         node.failures = 0 if bound > -np.inf else node.failures + 1
