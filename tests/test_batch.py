@@ -2,8 +2,10 @@
 
 import gc
 import itertools
+import runpy
 import signal
 import threading
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -85,11 +87,11 @@ def test_a_mixed_sequence():
         corner(5, bounds=(0, 1)),
         Problem(SumOfProducts([[1]], 0, [[-1]], 4), maximize=True),
         Problem(Quadratic([[-1]])),
-        corner(2, product_constraints=[ProductConstraint(Product(np.eye(2)), lb=1)], bounds=(0, 9)),
+        corner(2, product_constraints=[ProductConstraint(Product(np.eye(2)), lb=4)], bounds=[(0, 1), (0, 9)]),
     ]
     results = solve_batch(iter(problems))
     assert repr(results) == "Result(batch of 6, 4 OPTIMAL, 1 INFEASIBLE, 1 UNBOUNDED)"
-    assert results[results.success].fun == pytest.approx([3, -6, 4, 4], rel=1e-6)
+    assert results[results.success].fun == pytest.approx([3, -6, 4, 10], rel=1e-6)
     np.testing.assert_allclose(results.x[3], [2, np.nan, np.nan])
     for result, alone in zip(results, map(solve, problems), strict=True):
         assert result.status is alone.status
@@ -243,3 +245,13 @@ def test_bad_arguments_raise(problems, options, cause):
 def test_solve_refuses_a_stack():
     with pytest.raises(ValueError, match="use solve_batch"):
         solve(corner([1, 2]))
+
+
+def test_the_sweep_example_finds_the_best_mix(capsys):
+    names = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "parameter_sweep.py"))
+    results, exponents = names["results"], names["problems"].objective.gamma
+    # The logarithm of the objective is concave, so an optimum is a vertex: two modes, one of them full.
+    vertices = np.array(list(itertools.permutations([0.6, 0.4, 0, 0])))
+    least = (exponents @ np.log([vertices @ names["COST"], vertices @ names["DAYS"]])).min(axis=1)
+    assert results.log_fun == pytest.approx(least, abs=1e-6)
+    assert "200 OPTIMAL" in capsys.readouterr().out

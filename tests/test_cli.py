@@ -185,17 +185,16 @@ def test_an_unexpected_failure_is_one_line(run, engine):
     assert (code, err.count("\n")) == (1, 1)
 
 
-def test_plot(run, monkeypatch):
-    def plot(problem, path, **options):
-        if not options:
-            raise ImportError("plots need matplotlib: pip install 'jaxmp[plot]'")
-        Path(path).touch()
-        return blank(2, Cause.PROVEN)
+def test_plot(run):
+    pytest.importorskip("matplotlib")
+    code, out, _ = run("a.json --plot p.png --tol 0.1")
+    assert (code, out.splitlines()[0]) == (0, "a.json: optimal")
+    assert Path("p.png").read_bytes().startswith(b"\x89PNG")
 
-    monkeypatch.setattr(jaxmp, "plot", plot, raising=False)
+
+def test_plot_without_matplotlib(run, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
     assert run("a.json --plot p.png") == (2, "", "jaxmp: plots need matplotlib: pip install 'jaxmp[plot]'\n")
-    assert run("a.json --plot p.png --tol 0.1")[0] == 0
-    assert Path("p.png").exists()
 
 
 def test_version(capsys):

@@ -16,7 +16,7 @@ import numpy as np
 from jaxmp.arrays import Array, real_array
 from jaxmp.feed import require_sequence, single, starts
 from jaxmp.options import Options
-from jaxmp.problem import Problem, concrete, map_arrays, stack_size
+from jaxmp.problem import Problem, concrete, instance, map_arrays, stack_size
 from jaxmp.result import Result, stack
 from jaxmp.transforms import derivatives, wire
 from jaxmp.transforms.host import Pairs, Solver, kkt_solver
@@ -40,9 +40,11 @@ def solve_many(problems: Any, x0: Any, options: Options) -> Result:
     """`solve_batch` under a transform."""
     if isinstance(problems, Problem):
         problems = concrete(problems)
-        if (count := stack_size(problems)) is not None:
+        count = stack_size(problems)
+        has_gaps = isinstance(x0, list | tuple) and any(row is None for row in x0)
+        if count is not None and not has_gaps:
             return _solve_stack(problems, count, x0, options)
-        problems = [problems]
+        problems = [instance(problems, index) for index in range(1 if count is None else count)]
     require_sequence(problems)
     given = list(problems)
     start_for, pairs = starts(x0, len(given)), []

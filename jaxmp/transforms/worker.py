@@ -16,6 +16,7 @@ import subprocess
 import sys
 import threading
 from collections.abc import Callable
+from pathlib import Path
 from typing import IO, Any
 
 # Before the slow imports: ignore Ctrl-C, and move the replies off stdout, where libraries may print.
@@ -38,7 +39,9 @@ class WorkerDied(RuntimeError):
 
 class _Worker:
     def __init__(self) -> None:
-        command = [sys.executable, "-P", "-c", _BOOT, json.dumps([os.fspath(entry) for entry in sys.path])]
+        # The package may have been found through a relative entry, from a directory that was since left.
+        path = [*map(str, sys.path), str(Path(__file__).parents[2])]
+        command = [sys.executable, "-P", "-c", _BOOT, json.dumps(path)]
         # The caller's JAX may already hold most of a GPU's memory.
         environment = os.environ | {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
         self.process = subprocess.Popen(
