@@ -1,0 +1,20 @@
+"""A seeded sample of the differential campaign against SCIP and enumeration."""
+
+import pytest
+
+from experiments.campaign import check
+from experiments.instances import KINDS
+from experiments.judge import judge
+
+
+@pytest.mark.parametrize(("kind", "count"), [("families", 24), ("wider", 12), ("degenerate", 40)])
+def test_fresh_instances(kind, count):
+    verdicts = {seed: check(kind, seed, rescaled=seed % 5 < 2) for seed in range(count)}
+    assert {seed: v for seed, v in verdicts.items() if v.finding not in ("agrees", "checked")} == {}
+    assert sum(verdict.finding == "agrees" for verdict in verdicts.values()) >= count / 2
+
+
+@pytest.mark.parametrize("kind", ["families", "wider"])
+def test_the_chord_method(kind):
+    findings = [judge(KINDS[kind](seed), method="chord").finding for seed in range(100, 112)]
+    assert set(findings) <= {"agrees", "checked"}
