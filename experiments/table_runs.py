@@ -11,7 +11,7 @@ import jaxmp
 from jaxmp.files.storage import replace
 
 _WORTH_REPEATING = 15.0  # seconds; beyond them, compilation is a small share
-_CLOCK_ALLOWANCE = 4  # times the limit, for a core that is shared
+_CLOCK_ALLOWANCE = 10  # times the limit, for a core that is shared
 
 Key = tuple[str, str, str, int]  # table, row, method, seed
 
@@ -23,7 +23,6 @@ class Run(NamedTuple):
     seconds: float  # of CPU, which other work on the machine disturbs less than it does the clock
     value: float  # the objective and its bound, in logarithms for a product
     bound: float
-    time_limit: float
 
 
 def timed_solve(problem: jaxmp.Problem, method: str, tol: float, time_limit: float) -> Run:
@@ -68,7 +67,7 @@ def _solve(problem: jaxmp.Problem, method: str, tol: float, time_limit: float) -
     value, bound = map(
         float, (result.log_fun, result.log_bound) if is_product else (result.fun, result.bound)
     )
-    return Run(status.name.lower(), stats.splits, stats.lp_solves, seconds, value, bound, time_limit)
+    return Run(status.name.lower(), stats.splits, stats.lp_solves, seconds, value, bound)
 
 
 class Journal:

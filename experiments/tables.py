@@ -102,7 +102,7 @@ class _Rerun:
         name, _, method, seed = key
         limit = self._arguments.auto_time_limit if method == "auto" else self._arguments.time_limit
         run = self._journal.runs.get(key)
-        if run is None or (run.status == "time_limit" and run.time_limit < limit):
+        if run is None or (run.status == "time_limit" and run.seconds < limit):
             run = timed_solve(row.problem(seed), method, TABLES[name].tol, limit)
             self._journal.add(key, run)
         self.runs[key] = run
