@@ -139,7 +139,7 @@ def _descends(problem: Problem, x: np.ndarray, ray: np.ndarray) -> bool:
 
 def _falls_in_growing_boxes(problem: Problem) -> bool:
     sign = -1 if problem.maximize else 1
-    values = [sign * _peer(_boxed(problem, radius)).value for radius in (1e1, 1e3, 1e5)]
+    values = [sign * _peer(_boxed(problem, radius)).value for radius in (5, 50, 500)]
     return bool(values[2] < values[1] - 0.1 and not values[1] >= values[0])
 
 

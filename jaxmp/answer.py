@@ -8,7 +8,7 @@ from jaxmp.formulation.scaling import Scaling
 from jaxmp.formulation.squares import quadratic_value
 from jaxmp.problem import Problem, Product
 from jaxmp.result import Result, blank
-from jaxmp.tolerances import FEASIBILITY, ROUNDING
+from jaxmp.tolerances import FEASIBILITY, ROUNDING, VALUE_ROUNDING
 
 _ZERO_CASES = (Cause.ZERO_FACTOR, Cause.ZERO_EVERYWHERE)
 
@@ -30,8 +30,8 @@ def answer(problem: Problem, scaling: Scaling | None, job: Job, outcome: Outcome
             elif isinstance(f, Product):
                 value = sign * log_product(f, x)
             else:
-                fun, rounding = quadratic_value(f, x)
-                value, floor = np.float64(sign * fun), max(abs(fun), job.floor, rounding / tol)
+                fun, terms = quadratic_value(f, x)
+                value, floor = np.float64(sign * fun), max(abs(fun), job.floor, VALUE_ROUNDING * terms / tol)
             bound = np.fmin(bound, value)
             gap = np.float64(0) if value == bound else (value - bound) / floor
         elif cause.status in (Status.OPTIMAL, Status.UNBOUNDED):

@@ -14,6 +14,9 @@ LP_FEASIBILITY = 1e-9
 # A sum this small beside its own terms is zero: some thousands of roundings, as in a simplex vertex.
 ROUNDING = 1e-12
 
+# The rounding error of an objective's value, relative to the sum of its terms' sizes.
+VALUE_ROUNDING = 8 * EPS
+
 # A bound on x beyond this is no use against a reduced cost of rounding size; see `kernels.bound`.
 FAR = 1e4
 

@@ -167,9 +167,9 @@ def test_a_sum_of_products_keeps_the_accuracy_of_its_factors():
 
 
 def test_a_large_sparse_problem_is_never_made_dense():
-    """Dense, its rows would take 80 GB."""
+    """Dense, its rows would take 40 GB."""
     n = 100_000
-    chain = sp.eye_array(n - 1, n) - sp.eye_array(n - 1, n, k=1)
+    pairs = sp.eye_array(n // 2, n) - sp.eye_array(n // 2, n, k=n // 2)
     ends = sp.csr_array(([1.0, 1.0], ([0, 1], [0, n - 1])), shape=(2, n))
     for objective in Product(ends, 1), SumOfProducts(ends[:1], 1, ends[1:], 1):
-        assert solve(Problem(objective, A_ub=chain, b_ub=0, bounds=(1, 2))).fun == pytest.approx(4)
+        assert solve(Problem(objective, A_ub=pairs, b_ub=0, bounds=(1, 2))).fun == pytest.approx(4)

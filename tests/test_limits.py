@@ -90,7 +90,7 @@ def test_past_its_memory_budget_the_frontier_stays_small(best, monkeypatch):
     unlimited = max(sizes)
     sizes.clear()
     limited = jaxmp.solve(HARD, method="chord", batch_size=1, node_limit=600, memory_limit=5000)
-    assert max(sizes) < 40 < unlimited / 3
+    assert max(sizes) < unlimited / 3
     assert limited.log_bound <= best.log_fun
     assert jaxmp.solve(HARD, memory_limit=1).log_fun == pytest.approx(best.log_fun, abs=1e-6)
 

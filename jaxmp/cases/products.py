@@ -5,7 +5,7 @@ import numpy as np
 from jaxmp.arrays import Index
 from jaxmp.cases.job import INFEASIBLE, Job, Outcome
 from jaxmp.cases.products_at_infinity import search_unbounded
-from jaxmp.cases.rays import escape, support, zero_face
+from jaxmp.cases.rays import escape, is_positive, support, zero_face
 from jaxmp.causes import Cause
 from jaxmp.formulation.form import Form
 from jaxmp.formulation.logarithms import Logarithms
@@ -62,18 +62,27 @@ def _search(job: Job, region: Region, logs: Logarithms) -> Steps[Outcome]:
         if bound == np.inf:
             return INFEASIBLE
         if np.isinf(upper[convex]).any() or (logs.vanishes & logs.multiplies[0]).any():
-            # Any point will do at which the objective's denominators are not zero.
-            denominators = logs.divides[0] & (logs.lower == 0)
-            feasible = yield from job.decide(Form(region, logs.with_objective(-1.0 * denominators)), np.inf)
+            feasible = yield from job.feasible_point(region, logs)
             if feasible.x is None:
                 return feasible
-            if (escaping := escape(region, logs, feasible.x)) is not None:
+            x = yield from _off_zero(job, region, logs, feasible.x)
+            if x is not None and (escaping := escape(region, logs, x)) is not None:
                 return escaping
     known = _bound_from_constraints(logs)
     # An incumbent bounds the factors with positive exponents, unless one with a negative exponent can grow.
     if known == -np.inf and np.isinf(upper[convex]).any():
         return (yield from search_unbounded(job, region, logs))
     return (yield from job.search(form, known=known))
+
+
+def _off_zero(job: Job, region: Region, logs: Logarithms, x: np.ndarray) -> Steps[np.ndarray | None]:
+    """The feasible x, or another feasible point if a denominator of the objective is zero at x."""
+    denominators = np.flatnonzero(logs.divides[0] & (logs.lower == 0))
+    C, d = logs.C[denominators], logs.d[denominators]
+    if is_positive(C, d, x).all():
+        return x
+    least = 1e-4 * (C @ support(region, C, d)[0] + d)
+    return (yield from job.feasible_point(region.with_rows(C, least - d, np.full(len(d), np.inf)), logs)).x
 
 
 def _bound_from_constraints(logs: Logarithms) -> float:

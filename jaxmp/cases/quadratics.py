@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxmp.cases.job import Job, Outcome
 from jaxmp.cases.quadratics_at_infinity import QuadraticCase, minimise
+from jaxmp.causes import Cause
 from jaxmp.formulation.logarithms import Logarithms
 from jaxmp.formulation.squares import QuadraticFunction, Squares
 from jaxmp.lp.region import Region
@@ -14,11 +15,13 @@ def solve_quadratic(
     job: Job, region: Region, logs: Logarithms, function: QuadraticFunction
 ) -> Steps[Outcome]:
     """Search with the squares centred near 0, and again at the answer if that cost too many digits."""
-    # A small size only estimates the objective's scale, so the floor stays up to 1,000 times under it.
+    # A small size only estimates the objective's scale, so the floor stays up to 100 times under it.
     size = min(1.0, function.size(region)) or 1.0
-    job.floor = size * max(size, 1e-3)
+    job.floor = size * max(size, 1e-2)
     case = QuadraticCase(job, logs, function)
     first = yield from minimise(case, region)
+    if first.ray is not None and not function.falls(first.x, first.ray):
+        return first._replace(cause=Cause.UNDECIDED_AT_INFINITY, ray=None)
     if first.x is None or first.ray is not None or not np.isfinite(first.bound):
         return first
     squares = function.expand(region)
@@ -28,7 +31,7 @@ def solve_quadratic(
 
     job.best = job.best._replace(value=np.inf)  # the values of two expansions differ by that noise
     second = yield from minimise(QuadraticCase(job, logs, function, first.x), region)
-    if second.x is None:
+    if second.x is None or second.ray is not None:
         second = first
     if second.value - second.bound <= case.allowance(second.value, second.x):
         return second

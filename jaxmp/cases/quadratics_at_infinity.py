@@ -25,7 +25,7 @@ from jaxmp.lp.region import Empty, Region
 from jaxmp.search.incumbent import Incumbent
 from jaxmp.search.polish import Polisher
 from jaxmp.search.strategy import Steps
-from jaxmp.tolerances import FAR, PRUNING_SHARE, ROUNDING
+from jaxmp.tolerances import FAR, PRUNING_SHARE, ROUNDING, VALUE_ROUNDING
 
 _MOST_FACES = 3000  # their number can be exponential; past this the case stays undecided
 _CLEARLY_CURVED = 1e-3  # relative curvature along rays from which a radius is worth looking for
@@ -50,7 +50,10 @@ class QuadraticCase:
         return QuadraticCase(self.job.auxiliary(), self.logs.select(np.zeros(1, int)), self.function)
 
     def allowance(self, value: float, x: np.ndarray) -> float:
-        return max(self.job.tol * max(abs(value), self.job.floor), self.function.rounding(x))
+        """The gap to aim for. The objective's terms at x tell its scale in whatever units it is stated."""
+        terms, floor = self.function.terms(x), self.job.floor
+        floor = min(floor, terms / 20) if terms > ROUNDING * floor else floor
+        return max(self.job.tol * max(abs(value), floor), VALUE_ROUNDING * terms)
 
     def noise(self, squares: Squares, x: np.ndarray) -> float:
         """The rounding error of bounds near x. The first pass allows for a whole unit around it."""
@@ -121,7 +124,7 @@ def _search_within_radius(
     case: QuadraticCase, region: Region, squares: Squares, sides: list[Side], x: np.ndarray
 ) -> Steps[Outcome]:
     """Search near the feasible x, and bound the rest of the region without the product constraints."""
-    if (escaping := (yield from _allowed_ray(case, region, squares, x))) is not None:
+    if (escaping := (yield from _allowed_ray(case, region, x))) is not None:
         return escaping
     limited, C, d = np.unique([j for j, _ in sides]), squares.C, squares.d
     first = min(FAR, 4 * (1 + np.abs(C @ x + d).max()))
@@ -137,16 +140,14 @@ def _search_within_radius(
             outcome = yield from case.search(near, squares, far.bound)
         except Empty:
             outcome = Outcome(Cause.UNDECIDED_AT_INFINITY, bound=far.bound)
-        if (escaping := _feasible_descent(case.logs, squares, far, outcome.x)) is not None:
+        if (escaping := _feasible_descent(case, far, outcome.x)) is not None:
             return escaping
         if outcome.cause is not Cause.UNDECIDED_AT_INFINITY:
             break
     return outcome
 
 
-def _allowed_ray(
-    case: QuadraticCase, region: Region, squares: Squares, x: np.ndarray
-) -> Steps[Outcome | None]:
+def _allowed_ray(case: QuadraticCase, region: Region, x: np.ndarray) -> Steps[Outcome | None]:
     """Look for a ray of descent while the constraints' numerators, more and more of them, stay as at x."""
     logs = case.logs
     classes = ray_classes(region, logs.C, (logs.weights > 0).any(axis=0))
@@ -156,26 +157,19 @@ def _allowed_ray(
             found = yield from minimise(
                 case.without_constraints(), region.with_rows(held, held @ x, held @ x)
             )
-            if (escaping := _feasible_descent(logs, squares, found, x)) is not None:
+            if (escaping := _feasible_descent(case, found, x)) is not None:
                 return escaping
     return None
 
 
-def _feasible_descent(logs: Logarithms, squares: Squares, found: Outcome, x: Array) -> Outcome | None:
+def _feasible_descent(case: QuadraticCase, found: Outcome, x: Array) -> Outcome | None:
     """A ray found without the product constraints, if they allow it from its own point or from x."""
     if found.ray is not None:
         for origin in (found.x, x):
-            start = None if origin is None else feasible_tail(logs, origin, found.ray)
-            if start is not None and _falls(squares, start, found.ray):
+            start = None if origin is None else feasible_tail(case.logs, origin, found.ray)
+            if start is not None and case.function.falls(start, found.ray):
                 return Outcome(Cause.RAY, start, ray=found.ray)
     return None
-
-
-def _falls(squares: Squares, x: np.ndarray, ray: np.ndarray) -> bool:
-    """Whether the objective tends to −∞ from x along the ray."""
-    curvature, gradient = _curvature(squares, ray), squares.gradient(x)
-    size = np.abs(squares.weights) @ np.abs(squares.C @ x + squares.d) + np.abs(squares.linear).max()
-    return curvature < 0 or (curvature == 0 and gradient @ ray < -1e3 * _FLAT * size)
 
 
 def _straight_descent(region: Region, squares: Squares) -> np.ndarray | None:

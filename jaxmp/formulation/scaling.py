@@ -47,6 +47,7 @@ def scale(problem: Problem, effort: Effort) -> tuple[Scaling, Region]:
     lower, upper = problem.bounds.T
     if (lower > upper).any():
         raise Empty
+    lower, upper = _with_rows_of_one_entry(problem, lower, upper)
     # A narrow box far from 0 is moved there, so that its width sets the unit and no digits are lost.
     nearest = np.clip(0, lower, upper)
     shift = np.where(np.abs(nearest) > 16 * (upper - lower), nearest, 0.0)
@@ -79,13 +80,27 @@ def scale(problem: Problem, effort: Effort) -> tuple[Scaling, Region]:
     return Scaling(shift, unit * movable), Region(A, row_lower, row_upper, lower / unit, upper / unit, effort)
 
 
+def _with_rows_of_one_entry(problem: Problem, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """The bounds tightened by rows that are bounds in disguise. The rows stay, and decide if those cross."""
+    box = np.array([lower, upper])
+    for A, b, is_equality in ((problem.A_ub, problem.b_ub, False), (problem.A_eq, problem.b_eq, True)):
+        if len(b) and (single := np.flatnonzero((A != 0).sum(axis=1) == 1)).size:
+            rows, columns, values = matrices.entries(A[single])
+            ends = b[single][rows] / values
+            for side, keep, applies in ((0, np.maximum, values < 0), (1, np.minimum, values > 0)):
+                keep.at(box[side], columns[applies | is_equality], ends[applies | is_equality])
+    return np.where((box[0] <= box[1]) & (box[0] < np.inf) & (box[1] > -np.inf), box, [lower, upper])
+
+
 def _affine_functions(problem: Problem) -> Affine:
     """The factors of the objective and the constraints; for a quadratic, the entries of its gradient."""
     f = problem.objective
     if isinstance(f, Product):
         parts = [(f.C, f.d)]
     elif isinstance(f, Quadratic):
-        parts = [(f.Q + f.Q.T, 2 * f.q), (f.q[None], np.zeros(1))]
+        H = f.Q + f.Q.T
+        H = H * (abs(H) > ROUNDING * abs(f.Q))  # what a skew part leaves behind says nothing about units
+        parts = [(H, 2 * f.q), (f.q[None], np.zeros(1))]
     else:
         parts = [(f.C, f.e), (f.D, f.g), (f.linear[None], np.zeros(1))]
     parts += [(constraint.product.C, constraint.product.d) for constraint in problem.product_constraints]
@@ -100,9 +115,13 @@ def _is_moderate(rows: Affine, functions: Affine, lower: Array, upper: Array, bo
     if np.isfinite(box).all():
         return True
     for matrix, offsets in (rows, functions):
-        sizes = matrices.power_of_two(matrices.row_maxima(matrix))
-        columns = matrices.row_maxima(matrices.scaled(matrix, rows=1 / sizes).T)
-        anchors = np.abs(offsets / sizes)
+        slopes = matrices.row_maxima(matrix)
+        sizes = matrices.power_of_two(slopes)
+        matrix = abs(matrices.scaled(matrix, rows=1 / sizes))
+        columns, entries = matrices.row_maxima(matrix.T), (matrix > 0).sum()
+        if entries - (matrix > 1 / _MODERATE).sum() > 0.02 * entries:  # more than chance makes small
+            return False
+        anchors = np.abs(offsets / sizes)[slopes > 0]
         anchors = anchors[(anchors > 0) & (anchors < np.inf)]
         if ((columns > 0) & (columns < 1 / _MODERATE)).any():
             return False
@@ -120,11 +139,13 @@ def _column_units(rows: Affine, functions: Affine, box: np.ndarray, lower: Array
 
     # Least squares in logarithms (Curtis and Reid); then again, discounting entries that are mere noise.
     weights, column = np.ones(len(logs)), np.zeros(n)
-    for sweep in range(20):
-        row = _means(i, logs + column[j], weights, count)
-        column = np.nan_to_num(_means(j, row[i] - logs, weights, n))
-        if sweep in (9, 14):
-            weights = 1 / (1 + (np.minimum(logs + column[j] - row[i], 0) / 4) ** 2)
+    for sweeps in (150, 5, 5):
+        for _ in range(sweeps):
+            row = _means(i, logs + column[j], weights, count)
+            before, column = column, np.nan_to_num(_means(j, row[i] - logs, weights, n))
+            if np.abs(column - before).max() < 0.02:
+                break
+        weights = 1 / (1 + (np.minimum(logs + column[j] - row[i], 0) / 4) ** 2)
 
     # That fixes the variables of a connected block only relative to one another. Right-hand sides, offsets
     # and bounds each suggest a common size; any one of them may be a loose limit or a tiny guard.

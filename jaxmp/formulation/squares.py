@@ -11,7 +11,7 @@ from jaxmp.arrays import Array, dense
 from jaxmp.formulation.scaling import Scaling
 from jaxmp.lp.region import Region
 from jaxmp.problem import Quadratic, SumOfProducts
-from jaxmp.tolerances import EPS
+from jaxmp.tolerances import EPS, ROUNDING
 
 _PROJECTED_ENTRIES = 4_000_000  # the most that projecting on the equalities may make dense
 
@@ -64,8 +64,23 @@ class QuadraticFunction:
         value, gradient = self._taylor(centre)
         return Squares(C, -(C @ centre), weights, gradient, value - gradient @ centre)
 
-    def rounding(self, z: np.ndarray) -> float:
+    def terms(self, z: np.ndarray) -> float:
         return quadratic_value(self._objective, self._scaling.to_user(z))[1]
+
+    def falls(self, z: np.ndarray, ray: np.ndarray) -> bool:
+        """Whether the objective tends to −∞ from z along the ray, by the user's data and not the squares."""
+        f, unit = self._objective, self._scaling.unit
+        x, r, blur = self._scaling.to_user(z), unit * ray, ROUNDING * unit * (np.abs(ray) + 1)
+        if isinstance(f, Quadratic):
+            curvature, across = r @ f.Q @ r, abs(f.Q) @ np.abs(r) + np.abs(r) @ abs(f.Q)
+            slopes = abs(f.Q) @ np.abs(x) + np.abs(x) @ abs(f.Q) + np.abs(f.q)
+        else:
+            C, D = abs(f.C), abs(f.D)
+            curvature, across = (f.C @ r) @ (f.D @ r), (C @ np.abs(r)) @ D + (D @ np.abs(r)) @ C
+            slopes = (C @ np.abs(x) + np.abs(f.e)) @ D + (D @ np.abs(x) + np.abs(f.g)) @ C + np.abs(f.linear)
+        if abs(curvature) > across @ blur:
+            return bool(self._sign * curvature < 0)
+        return bool(self._taylor(z)[1] @ ray < -(slopes @ blur))
 
     def size(self, region: Region) -> float:
         """How much the objective changes over one unit of x, or over the bounds if they are closer."""
@@ -103,7 +118,7 @@ class QuadraticFunction:
 
 
 def quadratic_value(f: SumOfProducts | Quadratic, x: np.ndarray) -> tuple[float, float]:
-    """The value at x in the user's own form, and its rounding error."""
+    """The value at x in the user's own form, and the size of its terms, which its rounding error follows."""
     size = np.abs(x)
     if isinstance(f, Quadratic):
         value = x @ (f.Q @ x / 2 + f.q) + f.r
@@ -113,7 +128,7 @@ def quadratic_value(f: SumOfProducts | Quadratic, x: np.ndarray) -> tuple[float,
         value = u @ v + f.linear @ x + f.constant
         terms = np.abs(u) @ (abs(f.D) @ size + np.abs(f.g)) + np.abs(v) @ (abs(f.C) @ size + np.abs(f.e))
         terms += np.abs(f.linear) @ size + abs(f.constant)
-    return float(value), float(8 * EPS * terms)
+    return float(value), float(terms)
 
 
 def _diagonalise(H: Array) -> tuple[Array, np.ndarray]:
