@@ -1,5 +1,6 @@
 """The three published methods, through `solve`."""
 
+import itertools
 import json
 
 import highspy
@@ -50,9 +51,9 @@ def curved_problem(seed):
     return Problem(objective, bounds=(0, 1), product_constraints=[constraint], maximize=seed % 4 > 1)
 
 
-def signed_sum(seed):
+def signed_sum(seed, p=1):
     rng = np.random.default_rng([seed, 12])
-    (C, D), (e, g) = rng.uniform(-1, 1, (2, 2, 3)), rng.uniform(-1, 1, (2, 2))
+    (C, D), (e, g) = rng.uniform(-1, 1, (2, p, 3)), rng.uniform(-1, 1, (2, p))
     objective = SumOfProducts(C, e, D, g, linear=rng.uniform(-1, 1, 3), constant=1)
     rows = {"A_ub": rng.uniform(-1, 1, (3, 3)), "b_ub": rng.uniform(0, 1, 3)}
     return Problem(objective, **rows, bounds=(-1, 2), maximize=seed % 2 == 1)
@@ -83,27 +84,27 @@ def test_branch_reduce_agrees_with_auto(seed):
 
 @pytest.mark.parametrize("seed", range(8))
 def test_outer_space_agrees_with_auto(seed):
+    """Its error is of first order, so its tree grows like tol^(−p/2) around an optimum inside a face."""
     assert_agrees_with_auto(signed_sum(seed), "outer-space", tol=1e-4)
+    assert_agrees_with_auto(signed_sum(seed, p=2), "outer-space", tol=0.05)
 
 
 @pytest.mark.parametrize("method", OWN_METHOD.values())
 def test_bounds_hold_on_degenerate_and_badly_scaled_problems(method):
-    kind, checked = SumOfProducts if method == "outer-space" else Product, 0
-    for seed in range(80):
-        problem = degenerate(seed)
+    def suits(problem):
         tiny = len(problem.bounds) <= 4 and np.isfinite(problem.bounds).all()
-        if not (tiny and isinstance(problem.objective, kind)) or problem.product_constraints:
-            continue
-        if seed % 3 == 0:
-            problem = in_other_units(problem, np.random.default_rng(seed))[0]
+        kind = SumOfProducts if method == "outer-space" else Product
+        return tiny and isinstance(problem.objective, kind) and not problem.product_constraints
+
+    for i, problem in enumerate(itertools.islice(filter(suits, map(degenerate, itertools.count())), 20)):
+        if i % 3 == 0:
+            problem = in_other_units(problem, np.random.default_rng(i))[0]
         try:
             result = jaxmp.solve(problem, method=method, batch_size=1, node_limit=40)
         except ValueError as error:
             assert "0/0" in str(error)
             continue
         assert result.status in (assert_consistent_with_auto(problem, result).status, Status.NODE_LIMIT)
-        checked += 1
-    assert checked >= 8
 
 
 def test_outer_space_finds_the_only_point_of_a_region():

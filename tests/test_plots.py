@@ -121,7 +121,7 @@ def test_without_a_plane_only_the_progress_is_drawn(problem, options, status):
 
 def test_a_long_search_is_drawn_as_it_stood_at_the_cap(monkeypatch):
     monkeypatch.setattr(trace, "MOST_RECTANGLES", 10)
-    result, *_, plane = drawn(jaxmp.read(EXAMPLES / "jiao2020-07.json"), method="outer-space", batch_size=1)
+    result, *_, plane = drawn(jaxmp.read(EXAMPLES / "jiao2020-01.json"), method="outer-space", batch_size=1)
     assert result.success and "still open" in rectangles(plane)
     assert sum(map(len, rectangles(plane).values())) == 6
 
