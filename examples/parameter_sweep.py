@@ -12,7 +12,7 @@ MODES = ("ship", "rail", "road", "air")
 COST = np.array([1.0, 2.2, 4.0, 14.0])
 DAYS = np.array([30.0, 12.0, 5.0, 1.0])
 
-weights = np.linspace(0, 1, 200)
+weights = np.linspace(0, 1, 100)
 
 # gamma has one axis more than a single problem needs, so this is a stack. The other arrays are shared.
 problems = jaxmp.Problem(
@@ -28,4 +28,4 @@ jumps = np.flatnonzero(abs(np.diff(results.x, axis=0)).max(axis=1) > 1e-6) + 1
 for i in (0, *jumps):
     x = results[i].x
     mix = ", ".join(f"{share:.0%} {mode}" for mode, share in zip(MODES, x, strict=True) if share > 1e-6)
-    print(f"from w = {weights[i]:.3f}: {mix} (cost {COST @ x:.2f}, {DAYS @ x:.1f} days)")
+    print(f"from w = {weights[i]:.2f}: {mix} (cost {COST @ x:.2f}, {DAYS @ x:.1f} days)")

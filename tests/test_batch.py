@@ -155,6 +155,19 @@ def test_easy_instances_pass_a_hard_one(searched, monkeypatch):
     assert [index for index, _ in batch.stream([hardest, *map(corner, (1, 2, 3))])] == [1, 2, 3, 0]
 
 
+def test_an_instance_may_pause_without_a_kernel_call(monkeypatch):
+    steps = Instance._solve
+
+    def dawdle(instance):
+        yield from [None] * 3 * (instance.problem.name == "slow")
+        return (yield from steps(instance))
+
+    monkeypatch.setattr(Instance, "_solve", dawdle)
+    slow = corner(2, name="slow")
+    assert [(i, round(result.fun)) for i, result in batch.stream([slow, corner(3)])] == [(1, 4), (0, 3)]
+    assert solve(slow).fun == pytest.approx(3)
+
+
 def test_finished_instances_are_freed_and_waiting_ones_are_not_read(monkeypatch):
     monkeypatch.setattr(lockstep, "_MOST_ACTIVE", 4)
 
@@ -254,4 +267,4 @@ def test_the_sweep_example_finds_the_best_mix(capsys):
     vertices = np.array(list(itertools.permutations([0.6, 0.4, 0, 0])))
     least = (exponents @ np.log([vertices @ names["COST"], vertices @ names["DAYS"]])).min(axis=1)
     assert results.log_fun == pytest.approx(least, abs=1e-6)
-    assert "200 OPTIMAL" in capsys.readouterr().out
+    assert "100 OPTIMAL" in capsys.readouterr().out
