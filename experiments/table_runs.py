@@ -10,8 +10,9 @@ import jax.monitoring
 import jaxmp
 from jaxmp.files.storage import replace
 
-_WORTH_REPEATING = 15.0  # seconds; beyond them, compilation is a small share
-_CLOCK_ALLOWANCE = 10  # times the limit, for a core that is shared
+_COMPILATION = "/jax/core/compile/"
+_BRIEF = 1.0  # seconds under which a kernel's first call would still show, so the solve is made again
+_WALL_ALLOWANCE = 10  # times the limit, for compilation and for a core that is shared
 
 Key = tuple[str, str, str, int]  # table, row, method, seed
 
@@ -25,49 +26,57 @@ class Run(NamedTuple):
     bound: float
 
 
+class _Clock:
+    """CPU time since its creation, less what JAX spends on tracing and compiling while it is entered."""
+
+    def __init__(self) -> None:
+        self._start, self._depth, self.compiling = time.process_time(), 0, 0.0
+
+    def __enter__(self) -> "_Clock":
+        jax.monitoring.register_scalar_listener(self._begin)
+        jax.monitoring.register_event_duration_secs_listener(self._end)
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        jax.monitoring.unregister_scalar_listener(self._begin)
+        jax.monitoring.unregister_event_duration_listener(self._end)
+
+    def seconds(self) -> float:
+        return time.process_time() - self._start - self.compiling
+
+    def _begin(self, event: str, value: float, **_: Any) -> None:
+        if event.startswith(_COMPILATION):
+            self._depth += 1  # traces nest
+            self.compiling -= time.process_time() * (self._depth == 1)
+
+    def _end(self, event: str, duration_secs: float, **_: Any) -> None:
+        if event.startswith(_COMPILATION):
+            self._depth -= 1
+            self.compiling += time.process_time() * (self._depth == 0)
+
+
 def timed_solve(problem: jaxmp.Problem, method: str, tol: float, time_limit: float) -> Run:
-    """A short solve that had to compile is made again, so that its time is that of the method."""
-    events: list[str] = []
-
-    def notice(event: str, duration_secs: float, **_: Any) -> None:
-        events.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(notice)
-    try:
-        run = _solve(problem, method, tol, time_limit)
-    finally:
-        jax.monitoring.unregister_event_duration_listener(notice)
-    if run.seconds < _WORTH_REPEATING and any("/compile/" in event for event in events):
-        return timed_solve(problem, method, tol, time_limit)
-    return run
-
-
-def _solve(problem: jaxmp.Problem, method: str, tol: float, time_limit: float) -> Run:
-    """The limit is on CPU time and holds between rounds. A looser one on the clock ends a long LP."""
-    start = time.process_time()
-
-    def is_late(state: Any = None) -> bool:
-        return time.process_time() - start > time_limit
-
-    result = jaxmp.solve(
-        problem,
-        method=method,
-        tol=tol,
-        batch_size=None if method == "auto" else 1,  # one rectangle at a time, as in the papers
-        time_limit=_CLOCK_ALLOWANCE * time_limit,
-        callback=is_late,
-        progress=False,
-    )
-    seconds, status, stats = time.process_time() - start, result.status, result.stats
+    """The limit is on CPU time and holds between rounds. A looser one on the wall clock ends a long LP."""
+    with _Clock() as clock:
+        result = jaxmp.solve(
+            problem,
+            method=method,
+            tol=tol,
+            batch_size=None if method == "auto" else 1,  # one rectangle at a time, as in the papers
+            time_limit=_WALL_ALLOWANCE * time_limit,
+            callback=lambda state: clock.seconds() > time_limit,
+            progress=False,
+        )
+    seconds, status, stats = clock.seconds(), result.status, result.stats
     if status is jaxmp.Status.INTERRUPTED:
-        if not is_late():
+        if seconds <= time_limit:
             raise KeyboardInterrupt
         status = jaxmp.Status.TIME_LIMIT
+    if clock.compiling and seconds < _BRIEF:
+        return timed_solve(problem, method, tol, time_limit)
     is_product = isinstance(problem.objective, jaxmp.Product)
-    value, bound = map(
-        float, (result.log_fun, result.log_bound) if is_product else (result.fun, result.bound)
-    )
-    return Run(status.name.lower(), stats.splits, stats.lp_solves, seconds, value, bound)
+    value, bound = (result.log_fun, result.log_bound) if is_product else (result.fun, result.bound)
+    return Run(status.name.lower(), stats.splits, stats.lp_solves, seconds, float(value), float(bound))
 
 
 class Journal:

@@ -1,10 +1,13 @@
 """The command that reruns the papers' tables."""
 
 import csv
+import itertools
 import json
 
+import jax
 import pytest
 
+import jaxmp
 from experiments import table_runs, tables
 from experiments.table_report import summarise
 from experiments.table_rows import EXAMPLES, TABLES
@@ -103,11 +106,25 @@ def test_a_summary_leaves_unfinished_runs_out_of_its_means():
 
 
 def test_the_limit_on_cpu_time_ends_a_solve(monkeypatch):
-    monkeypatch.setattr(table_runs.time, "process_time", iter(range(0, 10**6, 100)).__next__)
-    run = table_runs.timed_solve(
-        table_runs.jaxmp.read(EXAMPLES / "jiao2020-01.json"), "outer-space", 1e-6, 250
-    )
+    ticks = itertools.count(100, 100)
+    monkeypatch.setattr(table_runs._Clock, "seconds", lambda clock: next(ticks))
+    run = table_runs.timed_solve(jaxmp.read(EXAMPLES / "jiao2020-01.json"), "outer-space", 1e-6, 250)
     assert (run.status, run.iterations) == ("time_limit", 2)
+
+
+def test_the_clock_leaves_out_tracing(monkeypatch):
+    now = [0.0]
+
+    @jax.jit
+    def slow_to_trace(x):
+        now[0] += 7
+        return x
+
+    monkeypatch.setattr(table_runs.time, "process_time", lambda: now[0])
+    with table_runs._Clock() as clock:
+        jax.jit(lambda x: slow_to_trace(x))(1.0)
+        now[0] += 2
+    assert (clock.seconds(), clock.compiling) == (2, 7)
 
 
 @pytest.mark.parametrize("arguments", ["4.8", "--seeds 0", "--time-limit -1"])

@@ -96,7 +96,7 @@ def _draw_levels(axes: Axes, view: np.ndarray, heights: np.ndarray) -> None:
     finite = heights[np.isfinite(heights)]
     if not finite.size or finite.min() == finite.max():
         return
-    grid = *np.linspace(*view, len(heights)).T, np.ma.masked_invalid(heights)
+    grid = *np.linspace(view[0], view[1], len(heights)).T, np.ma.masked_invalid(heights)
     levels = np.unique(np.quantile(finite, np.linspace(0.04, 0.96, 9)))
     axes.contour(*grid, levels, colors=_GREY, linewidths=0.6, linestyles="dotted")
     if finite.min() < 0 < finite.max():

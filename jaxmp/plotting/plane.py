@@ -117,7 +117,7 @@ def _view(ranges: np.ndarray, points: np.ndarray) -> np.ndarray:
 def _heights(form: Form, x: np.ndarray, M: np.ndarray, steps: np.ndarray) -> np.ndarray:
     """The objective where x moves as little as it can to reach each point of the grid."""
     image, moves = form.image, np.linalg.pinv(M)
-    grid = np.stack(np.meshgrid(*np.linspace(*steps, _GRID).T), axis=-1)
+    grid = np.stack(np.meshgrid(*np.linspace(steps[0], steps[1], _GRID).T), axis=-1)
     t = form.coordinates(x)
     rises = phi(image.square, t + grid @ (form.C @ moves).T) - phi(image.square, t)
     return times(image.weights[0], rises).sum(axis=-1) + grid @ (image.linear @ moves)

@@ -46,9 +46,9 @@ class BranchReduce(Bisection):
         lower, upper = np.zeros((2, len(region.lower))) if box is None else box
 
         p, n = padded(len(form.d)), padded(len(lower))
-        ends = (pad(array, (p,), 1) for array in (form.d, least, most))
+        d, least, most = (pad(array, (p,), 1) for array in (form.d, least, most))
         weights = pad(image.weights, (len(image.weights), p))
-        factors = Factors(pad(dense(form.C), (p, n)), *ends, weights, image.constants)
+        factors = Factors(pad(dense(form.C), (p, n)), d, least, most, weights, image.constants)
         self._kernel = Kernel(screen_box, factors, 2 * self.batch_size, 2)
         self._rows = Region(region.A, region.row_lower, region.row_upper, lower, upper, self.effort)
         return Node(lower, upper, float(bound))
