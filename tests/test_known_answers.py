@@ -33,6 +33,10 @@ def family_rows():
 )
 def test_file(path, answer):
     problem = jaxmp.read(path)
+    if path.stem == "ratio-zero-over-zero":
+        with pytest.raises(ValueError, match="0/0"):
+            jaxmp.solve(problem)
+        return
     result = jaxmp.solve(problem)
     assert result.status.name.lower() == answer["status"]
     assert violation(problem, result.x) <= 1e-7

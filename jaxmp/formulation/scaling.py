@@ -89,6 +89,7 @@ def _with_rows_of_one_entry(problem: Problem, lower: np.ndarray, upper: np.ndarr
             ends = b[single][rows] / values
             for side, keep, applies in ((0, np.maximum, values < 0), (1, np.minimum, values > 0)):
                 keep.at(box[side], columns[applies | is_equality], ends[applies | is_equality])
+    box[1] = np.where(np.abs(box[1] - box[0]) < 1e-3 * ROUNDING * np.abs(box[0]), box[0], box[1])
     return np.where((box[0] <= box[1]) & (box[0] < np.inf) & (box[1] > -np.inf), box, [lower, upper])
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from jaxmp.search.frontier import Frontier, Node
 from jaxmp.search.strategy import Steps, Strategy
 
+_ROUNDS_PER_TURN = 16
 _MOST_STUCK = 50  # rectangles that rounding keeps open, before the rest is not worth searching
 
 
@@ -49,6 +50,8 @@ def branch_and_bound(
         if incumbent.hit_target() or sum(value < incumbent.cutoff for value in stuck) > _MOST_STUCK:
             break
 
+        if effort.rounds % _ROUNDS_PER_TURN == 0:
+            yield None
         room = max(1, (effort.node_limit - effort.nodes) // 2) if effort.node_limit < np.inf else np.inf
         parents = frontier.take(min(strategy.batch_size, room), incumbent.cutoff)
         effort.splits += sum(parent.coordinate is not None for parent in parents)

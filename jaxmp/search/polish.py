@@ -55,16 +55,16 @@ class Polisher:
     def record(self, success: bool) -> None:
         self._failures, self._skipped = 0 if success else self._failures + 1, 0
 
-    def settle(self, x: np.ndarray) -> tuple[np.ndarray, float]:
+    def settle(self, x: np.ndarray, final: bool = False) -> tuple[np.ndarray, float]:
         """Offer x and its Newton iterates. Returns the best of them, and its value or ∞."""
         form, incumbent = self._form, self._incumbent
         x = form.region.clip(x)
         before, value = incumbent.x, incumbent.offer(x)
         if form.curved:
             # A later iterate is more exactly feasible, so it may be worse by what infeasibility had gained.
-            slack = 1e-3 * incumbent.allowance
+            slack = (0.05 if form.constrained else 1e-3) * incumbent.allowance
             for iterate in newton_points(form, x):
-                found = incumbent.offer(iterate, slack if incumbent.x is not before else 0.0)
+                found = incumbent.offer(iterate, slack if final or incumbent.x is not before else 0.0)
                 if found < value + slack or value == np.inf:
                     x, value = iterate, found
         if incumbent.x is not before:
@@ -74,8 +74,8 @@ class Polisher:
     def finish(self) -> None:
         """Make x as accurate as its value: a point within tol of the optimum can be far from it."""
         x = self._incumbent.x
-        if x is not None and x is not self._settled:
-            self.settle(x)
+        if x is not None and (x is not self._settled or self._form.constrained):
+            self.settle(x, final=True)
 
     def _linearised_step(self, t: np.ndarray) -> np.ndarray | None:
         form, image = self._form, self._form.image

@@ -11,8 +11,9 @@ from jaxmp.search.frontier import Node
 from jaxmp.search.incumbent import Incumbent
 
 T = TypeVar("T")
-# Work that pauses at each kernel call, so that a driver can merge the calls of many instances.
-Steps = Generator[Request, Any, T]
+# Work that pauses at each kernel call, so that a driver can merge the calls of many instances. It also
+# pauses now and then with no request, so that a long search does not hold up the others.
+Steps = Generator[Request | None, Any, T]
 
 
 class Strategy:
