@@ -1,0 +1,65 @@
+"""Nonconvex QPs: a folder of problem files against SCIP, and time against the concave directions.
+
+python -m experiments.quadratics [FOLDER]
+"""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import jaxmp
+from experiments import scip
+from experiments.timing import hardware, in_fresh_process, print_table, timed
+
+
+def compare(folder: Path) -> list[list[Any]]:
+    paths = sorted(path for path in folder.iterdir() if path.name != "expected.json")
+    problems = [jaxmp.read(path) for path in paths]
+    cold = [timed(jaxmp.solve, problem, progress=False)[1] for problem in problems]
+    results, warm = zip(*(timed(jaxmp.solve, problem, progress=False) for problem in problems), strict=True)
+    answers = [scip.solve_best(problem) for problem in problems]
+    for path, ours, theirs in zip(paths, results, answers, strict=True):
+        if not ours.success or abs(ours.fun - theirs.value) > 1e-5 * max(1, abs(ours.fun)):
+            raise SystemExit(f"{path.name}: jaxmp has {ours}, but SCIP has {theirs}")
+    peer = [answer.seconds for answer in answers]
+    times = {"jaxmp, warm": warm, "jaxmp, first pass": cold, "SCIP": peer}
+    return [[name, len(paths), sum(each), np.median(each), max(each)] for name, each in times.items()]
+
+
+def with_concave_directions(concave: int, convex: int, n: int) -> list[Any]:
+    """A QP over [0, 1]ⁿ and 20 rows, whose Q has that many negative and positive eigenvalues."""
+    rng = np.random.default_rng([concave, convex, n])
+    directions = np.linalg.qr(rng.normal(size=(n, concave + convex)))[0]
+    values = rng.uniform(0.5, 2, concave + convex) * np.repeat([-1, 1], [concave, convex])
+    Q, A = directions * values @ directions.T, rng.uniform(-1, 1, (20, n))
+    objective = jaxmp.Quadratic(Q, 0.1 * rng.normal(size=n) - Q.sum(axis=1) / 2)
+    problem = jaxmp.Problem(objective, A_ub=A, b_ub=A.sum(axis=1) / 2 + 1, bounds=(0, 1))
+    jaxmp.solve(problem, node_limit=1, progress=False)  # compiles
+    result, seconds = timed(jaxmp.solve, problem, time_limit=20, progress=False)
+    return [
+        concave,
+        convex,
+        n,
+        seconds if result.success else f"gap {result.gap:.1g} at 20 s",
+        result.stats.nodes,
+    ]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("folder", type=Path, nargs="?", help="of QPs in files that jaxmp.read opens")
+    folder = parser.parse_args().folder
+    print(hardware())
+    if folder is not None:
+        print_table(
+            ["Solver", "Problems", "Total s", "Median s", "Longest s"], in_fresh_process(compare, folder)
+        )
+    shapes = [(0, 200, 200), (2, 10, 50), (2, 10, 1000), (5, 10, 50), (10, 10, 50), (20, 10, 50)]
+    rows = (in_fresh_process(with_concave_directions, *shape) for shape in shapes)
+    print_table(["Concave", "Convex", "n", "Warm s", "Nodes"], rows)
+
+
+if __name__ == "__main__":
+    main()

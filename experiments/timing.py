@@ -1,0 +1,63 @@
+"""What the timing experiments share. They need Linux, and a machine that is otherwise idle."""
+
+import concurrent.futures
+import multiprocessing
+import os
+import re
+import statistics
+import time
+from collections.abc import Callable, Iterable, Sequence
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+
+def in_fresh_process(function: Callable[..., T], *arguments: Any, cores: int = 1) -> T:
+    """Call `function` in a process that has only `cores` cores from its start, and nothing compiled."""
+    allowed = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, sorted(allowed)[:cores])
+    try:
+        with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            return pool.submit(function, *arguments).result()
+    finally:
+        os.sched_setaffinity(0, allowed)
+
+
+def timed(function: Callable[..., T], *arguments: Any, repeats: int = 1, **options: Any) -> tuple[T, float]:
+    """The result, and the median seconds of the repeats."""
+    seconds = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = function(*arguments, **options)
+        seconds.append(time.perf_counter() - start)
+    return result, statistics.median(seconds)
+
+
+def memory(field: str = "VmHWM") -> float:
+    """This process's resident MiB: the peak, or with "VmRSS" the present."""
+    return int(Path("/proc/self/status").read_text().partition(f"{field}:")[2].split()[0]) / 1024
+
+
+def hardware() -> str:
+    name = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
+    packages = ", ".join(f"{package} {version(package)}" for package in ("jax", "highspy", "pyscipopt"))
+    return f"{name[1] if name else 'unknown CPU'}, {len(os.sched_getaffinity(0))} cores; {packages}"
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """A Markdown table, each row printed as soon as it is measured."""
+
+    def cell(value: Any) -> str:
+        if isinstance(value, str):
+            return value
+        return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+
+    print(f"\n| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
+    for row in rows:
+        print(f"| {' | '.join(map(cell, row))} |", flush=True)
+
+
+def label(family: str, p: int, m: int, n: int) -> str:
+    return f"{family} ({p}, {m}, {n})"
