@@ -97,8 +97,9 @@ class Result:
 def blank(n: int, cause: Cause, details: Sequence[float] = (-1,) * DETAILS, **known: Any) -> Result:
     """A result for n variables in which everything but `known` is unknown."""
     nan = np.float64(np.nan)
-    fields = {"x": np.full(n, nan), "ray": np.full(n, nan), "stats": Stats(), "gap": np.float64(np.inf)}
-    fields |= {"fun": nan, "log_fun": nan, "bound": nan, "log_bound": nan, **known}
+    fields: dict[str, Any] = dict.fromkeys(("fun", "log_fun", "bound", "log_bound"), nan)
+    fields |= {"x": np.full(n, nan), "ray": np.full(n, nan), "stats": Stats(), "gap": np.float64(np.inf)}
+    fields |= known
     return Result(
         status=cause.status, _size=n, _cause=int(cause), _details=np.array(details, dtype=float), **fields
     )

@@ -180,9 +180,15 @@ print("started")
 base = jaxmp.random_problem("shifted", 3, 200, 200, 0)
 stack = np.stack([base.A_ub, base.A_ub[::-1]]), np.stack([base.b_ub, base.b_ub[::-1]])
 
-def answer(A, b):
-    result = jaxmp.solve(jaxmp.Problem(base.objective, A_ub=A, b_ub=b, bounds=base.bounds))
+def answer(A, b, **options):
+    result = jaxmp.solve(jaxmp.Problem(base.objective, A_ub=A, b_ub=b, bounds=base.bounds), **options)
     return result.log_fun + result.x[0], result
+
+# A deadlock over a large argument shows only in some calls, so try it at many addresses.
+hasty = jax.jit(lambda A: answer(A, 1, time_limit=0)[1].status)
+for offset in range(16):
+    shifted = np.zeros(40016, np.float32)[offset : offset + 40000].reshape(200, 200)
+    assert hasty(shifted) == jaxmp.Status.TIME_LIMIT
 
 values = []
 for x64, dtype in (False, np.float32), (True, np.float64):
@@ -225,7 +231,7 @@ def python(*arguments, stdin=""):
     """What a fresh process prints. The pipes close only when the solver's subprocess has ended too."""
     environment = os.environ | {"PYTHONPATH": str(Path(jaxmp.__file__).parents[1])}
     command = [sys.executable, *arguments]
-    done = subprocess.run(command, input=stdin, env=environment, capture_output=True, text=True, timeout=600)
+    done = subprocess.run(command, input=stdin, env=environment, capture_output=True, text=True, timeout=300)
     assert done.returncode == 0, done.stderr
     return done.stdout.split()
 

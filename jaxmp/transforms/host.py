@@ -1,6 +1,6 @@
 """The callbacks: what runs outside JAX for a solve under a transform. Neither of them raises.
 
-Each gets `marker`, a scalar whose rank tells how many levels of vmap surround the call.
+Each gets `depth`, the number of levels of vmap that surround the call. Neither may use the JAX runtime.
 """
 
 import dataclasses
@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxmp.arrays import Array
 from jaxmp.causes import Cause
-from jaxmp.feed import Feed, deliver, task_for
+from jaxmp.feed import Feed, Task, deliver, task_for
 from jaxmp.lockstep import Lockstep
 from jaxmp.options import Options
 from jaxmp.problem import Problem
@@ -32,8 +32,8 @@ class Solver:
     dtype: np.dtype
     with_points: bool
 
-    def __call__(self, marker: Array, packed: Pairs) -> list[Any]:
-        shape = wire.batch_shape(packed, np.ndim(marker))
+    def __call__(self, depth: int, packed: Pairs) -> list[Any]:
+        shape = wire.batch_shape(packed, depth)
         cause = Cause.INTERRUPTED
         try:
             if math.prod(shape):
@@ -54,10 +54,13 @@ class Solver:
 
     def _solve(self, pairs: Pairs, shape: tuple[int, ...]) -> list[Any]:
         places = [(pair, index) for index in np.ndindex(shape) for pair in pairs]
-        feed = Feed(places, lambda _, place: task_for(*wire.pick(*place), options=self.options))
+        feed = Feed(places, lambda _, place: self._task(*wire.pick(*place)))
         results = dict(deliver(feed, Lockstep(None, shared=len(places) > 1), self.options.progress))
         answers = [self._answer(wire.pick(*place)[0], results.pop(i)) for i, place in enumerate(places)]
         return [wire.gather(answers[i :: len(pairs)], shape) for i in range(len(pairs))]
+
+    def _task(self, problem: Problem, x0: np.ndarray | None) -> Task:
+        return task_for(problem, x0, self.options)
 
     def _answer(self, problem: Problem, result: Result) -> Any:
         point = _point(problem, result) if self.with_points else None
@@ -82,9 +85,9 @@ def outward(bound: float, dtype: np.dtype, upper: bool) -> Array:
         )
 
 
-def kkt_solver(marker: Array, packed: tuple[Problem, Stationary], packed_right: Array) -> np.ndarray:
+def kkt_solver(depth: int, packed: tuple[Problem, Stationary], packed_right: Array) -> np.ndarray:
     """`solve_kkt` for a batch. The right-hand sides that share an instance share its factorisation."""
-    depth, dtype = np.ndim(marker), np.float32 if packed_right.dtype == np.float32 else np.float64
+    dtype = np.float32 if packed_right.dtype == np.float32 else np.float64
     data, right = wire.receive((packed, packed_right))
     instances = wire.batch_shape(data, depth)
     right = np.broadcast_to(right, (*np.broadcast_shapes(instances, right.shape[:-1]), right.shape[-1]))

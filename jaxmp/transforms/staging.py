@@ -12,20 +12,19 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
 from jaxmp.arrays import Array, real_array
 from jaxmp.feed import require_sequence, single, starts
 from jaxmp.options import Options
 from jaxmp.problem import Problem, concrete, instance, map_arrays, stack_size
 from jaxmp.result import Result, stack
-from jaxmp.transforms import derivatives, wire
+from jaxmp.transforms import callback, derivatives, wire
 from jaxmp.transforms.host import Pairs, Solver, kkt_solver
 
 
 def is_transformed() -> bool:
     """Whether a transform is tracing. The data do not tell: under jit they may all be concrete."""
-    from jax.extend.core import get_opaque_trace_state
-
     state = get_opaque_trace_state()
     with jax.core.eval_context():
         return state != get_opaque_trace_state()
@@ -97,7 +96,7 @@ def _results(solver: Solver, values: tuple[Problem, ...], packed: Pairs) -> list
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _answers(solver: Solver, values: tuple[Problem, ...], packed: Pairs) -> list[Any]:
-    answers = _call(solver, [solver.unknown(problem) for problem in values], packed)
+    answers = callback.call(solver, [solver.unknown(problem) for problem in values], packed)
     return [(wire.unpack(result), wire.unpack(point), exact) for result, point, exact in answers]
 
 
@@ -120,8 +119,4 @@ def _answers_jvp(solver: Solver, primals: tuple[Any, ...], changes: tuple[Any, .
 
 def _solve_kkt(data: Any, right: Array) -> Array:
     packed = wire.pack(right)
-    return wire.unpack(_call(kkt_solver, packed, data, packed))
-
-
-def _call(callback: Any, like: Any, *arguments: Any) -> Any:
-    return jax.pure_callback(callback, wire.shapes(like), np.int32(0), *arguments, vmap_method="expand_dims")
+    return wire.unpack(callback.call(kkt_solver, packed, data, packed))

@@ -83,10 +83,6 @@ def narrow(tree: Any, dtype: np.dtype) -> Any:
     return jax.tree.map(convert, tree)
 
 
-def shapes(tree: Any) -> Any:
-    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), tree)
-
-
 def batch_shape(tree: Any, depth: int) -> tuple[int, ...]:
     """Under `depth` levels of vmap, each leaf has that many leading axes, of size 1 where it is shared."""
     return np.broadcast_shapes(*(leaf.shape[:depth] for leaf in jax.tree.leaves(tree)))
