@@ -30,10 +30,10 @@ def wider(seed: int) -> Problem:
     rng = np.random.default_rng([seed, 2])
     n, m, p = rng.integers(2, 11), rng.integers(1, 6), rng.integers(1, 4)
 
-    def signed(*shape: int) -> np.ndarray:
+    def signed(*shape: Any) -> np.ndarray:
         return rng.uniform(-1, 1, shape)
 
-    def product(p: int) -> Product:
+    def product(p: Any) -> Product:
         C = signed(p, n)
         gamma = rng.uniform(0.3, 2, p) * rng.choice([1, 1, -1], p)
         return Product(C, rng.uniform(0.05, 1, p) - np.minimum(C, 0).sum(axis=1), gamma)
@@ -60,10 +60,10 @@ def degenerate(seed: int) -> Problem:
     rng = np.random.default_rng([seed, 3])
     n, m, p = rng.integers(1, 5) + 5 * (rng.random() < 0.15), rng.integers(0, 5), rng.integers(1, 4)
 
-    def whole(low: int, high: int, *shape: int) -> np.ndarray:
+    def whole(low: int, high: int, *shape: Any) -> np.ndarray:
         return rng.integers(low, high + 1, shape) * (rng.random(shape) < 0.75)
 
-    def product(p: int) -> Product:
+    def product(p: Any) -> Product:
         return Product(whole(0, 3, p, n), whole(0, 3, p), rng.choice([-2, -1, -0.5, 0.5, 1, 1, 1, 2], p))
 
     objective: Any = product(p + rng.integers(0, 2))
