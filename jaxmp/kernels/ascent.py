@@ -57,6 +57,7 @@ class Metric(NamedTuple):
     x: Array  # (n,): X
     s: Array  # (p + m,): S
     preconditioner: Array  # (p + m, p + m): (MXMᵀ + S)⁻¹
+    transposed: Array  # (n, p + m): Mᵀ, stored so that no step has to transpose it
 
 
 def fit_metric(frame: Frame, lanes: Iterate, p: int) -> Metric:
@@ -73,9 +74,10 @@ def fit_metric(frame: Frame, lanes: Iterate, p: int) -> Metric:
 
     matrix = frame.columns.matrix
     x, s = jnp.split(spread(lanes.x, lanes.s) / spread(lanes.pi @ matrix, lanes.pi), [matrix.shape[1]])
-    normal = (matrix * x) @ matrix.T
+    transposed = jax.lax.optimization_barrier(matrix.T)
+    normal = (matrix * x) @ transposed
     s = s.at[:p].set(0.25 * jnp.diagonal(normal)[:p] + 1e-6)
-    return Metric(x, s, jnp.linalg.inv(normal + jnp.diag(s)))
+    return Metric(x, s, jnp.linalg.inv(normal + jnp.diag(s)), transposed)
 
 
 def climb(
@@ -135,15 +137,15 @@ def climb(
         s = now.s + s_step * (now.pi - weighted(slopes, now.mu))
         s /= 1 + 2 * s_step * weighted(squares, now.mu)
         s = jnp.clip(_prox_log(s, shift, s_step * weighted(logs, now.mu)), s_lower, s_upper)
-        new_residual = matrix @ x + rest - s
+        new_residual = x @ metric.transposed + rest - s
         update, _ = optimizer.update(new_residual, _remembering(optimizer, residual))
-        pi = optax.apply_updates(now.pi, metric.preconditioner @ update)
+        pi = optax.apply_updates(now.pi, update @ metric.preconditioner)
         mu = jnp.maximum(now.mu + mu_rate * (2 * violations(s) - violations(now.s)), 0)
         new, share = Iterate(x, s, pi, mu, None), 1.0 if constrained else RELAXATION
         now, residual = optax.incremental_update((new, new_residual), (now, residual), share)
         return now, residual, optax.incremental_update(new, mean, single(2 / (index + 2)))
 
-    residual = matrix @ start.x + rest - start.s
+    residual = start.x @ metric.transposed + rest - start.s
     start = start._replace(tau=None)
     _, _, mean = jax.lax.fori_loop(0, steps, step, (start, residual, start))
     return mean._replace(tau=_balanced_step(matrix, metric, tau, start, mean))

@@ -63,8 +63,8 @@ def _apply(certificate: Certificate, bounding: Array, lower: Array, upper: Array
 def _shrink(certificate: Certificate, slack: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
     """Move each end inward to where g falls to its least value plus `slack`.
 
-    Formulas only propose new ends, aimed a little outside. A proposal counts if g, evaluated afresh, is
-    past the level both there and at the old end, with no minimum between. So NaN never cuts.
+    Formulas only propose new ends, aimed a little outside. The deepest counts if some g, evaluated afresh,
+    is past the level both there and at the old end, with no minimum between. So NaN never cuts.
     """
     xp = namespace(lower)
     g, minima = certificate.terms, certificate.minima
@@ -81,10 +81,16 @@ def _shrink(certificate: Certificate, slack: Array, lower: Array, upper: Array) 
     radius = xp.sqrt(aim / g.a + centre * centre)
     by_square = centre + xp.where(convex, outward, -outward) * radius
     by_logarithm = xp.exp((aim + xp.maximum(times(g.w, lower), times(g.w, upper))) / g.a)
-    proposals = xp.stack([by_line, xp.where(g.square, by_square, by_logarithm)])  # (2, 2, R, p)
 
-    inside = (proposals >= lower) & (proposals <= upper) & xp.isfinite(proposals) & (slack >= 0)
-    clear = ~convex | (outward * (proposals - centre) >= 0)
-    valid = inside & clear & (at_end > level) & (g.at(proposals) > level)
-    ends = xp.min(outward * xp.where(valid, proposals, end), axis=(0, 2))
-    return -ends[0], ends[1]
+    def admissible(t: Array) -> Array:
+        inside = (t >= lower) & (t <= upper) & xp.isfinite(t)
+        return inside & (slack >= 0) & (at_end > level) & (~convex | (outward * (t - centre) >= 0))
+
+    by_line, by_inverse = (
+        outward * xp.where(admissible(t), t, end)
+        for t in (by_line, xp.where(g.square, by_square, by_logarithm))
+    )
+    deepest = outward * xp.min(xp.minimum(by_line, by_inverse), axis=1, keepdims=True)
+    valid = xp.any(admissible(deepest) & (g.at(deepest) > level), axis=1, keepdims=True)
+    ends = xp.where(valid, deepest, end)
+    return ends[0, 0], ends[1, 0]
