@@ -54,6 +54,8 @@ class LinearProgram:
         # HiGHS's own guard against cycling is no limit at all.
         self._option("simplex_iteration_limit", 10_000 + 100 * (n + self._rows))
         self._only_costs_changed = False
+        # After a change of costs the primal simplex is faster on dense rows, but thrice slower on a network.
+        self._dense = not sp.issparse(matrix)
         starts, indices, values = _by_rows(matrix)
         rowwise, minimise = int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize)
         header = (n, self._rows, len(values), rowwise, minimise, 0.0, np.zeros(n))
@@ -84,7 +86,7 @@ class LinearProgram:
             return Solution(State.FAILED)
         unit = unit or largest or 1.0
         _check(highs.changeColsCost(len(cost), self._columns, cost / unit))
-        primal = attempt == 2 if attempt else self._only_costs_changed
+        primal = attempt == 2 if attempt else self._only_costs_changed and self._dense
         self._option("simplex_strategy", _PRIMAL if primal else _DUAL)
         if attempt:
             highs.clearSolver()

@@ -46,6 +46,8 @@ class Polisher:
                 break
             if value == -np.inf or abs(value - self._local) <= 0.01 * incumbent.allowance:
                 break  # back at the known optimum
+            if value - incumbent.value > 10 * (last - value):
+                break  # too slow to catch up
             t, last = form.coordinates(x), value
             if np.abs(t).max(initial=0) > HORIZON:
                 break
