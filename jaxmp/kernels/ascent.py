@@ -86,7 +86,7 @@ def climb(
     metric: Metric,
     lower: Array,
     upper: Array,
-    steps: Array,
+    steps: int,
     face: tuple[Array, Array],
     start: Iterate,
 ) -> Iterate:

@@ -33,16 +33,24 @@ class Screen(NamedTuple):
 
 
 class Report(NamedTuple):
-    """The numbers that follow lower, upper and the relaxed point in the packed result of `screen`."""
+    """The numbers that travel with a rectangle. The first three are also inputs."""
 
-    bound: float
-    relaxed: float  # the relaxation's value at the relaxed point, with violations priced in
-    value: float  # the same for the objective itself: an estimate of what polishing would find
-    error: float
+    cutoff: float
+    spare_sweeps: float
+    bound: Array
+    relaxed: Array  # the relaxation's value at the relaxed point, with violations priced in
+    value: Array  # the same for the objective itself: an estimate of what polishing would find
+    error: Array
     shrinking: Array
-    sweeps: float
-    coordinate: float
-    position: float
+    coordinate: Array
+    position: Array
+
+
+class Repeat(NamedTuple):
+    """A kernel's results, and whether to apply it to them again."""
+
+    rows: tuple
+    again: Array
 
 
 def screen_closed_form(image: Image, box: Array) -> tuple[Array]:
@@ -52,56 +60,65 @@ def screen_closed_form(image: Image, box: Array) -> tuple[Array]:
     return (xp.concatenate([reduced.lower, reduced.upper, reduced.bound[None]]),)
 
 
-def screen(data: Screen, box: Array, state: Array) -> tuple[Array, Array]:
-    """Sweep until the rectangle closes or stops shrinking.
+def steps_for(rows: int) -> int:
+    """The ascent's steps per sweep. More rows take longer to settle."""
+    return 14 if rows <= 40 else 20
 
-    `box` starts with lower and upper (p,) and ends with the cut-off, the steps per sweep and the most sweeps.
-    It comes back as lower, upper, the relaxed point and a `Report`. `state` packs an `Iterate` per lane.
+
+def sweep(data: Screen, box: Array, state: Array) -> Repeat:
+    """One sweep, to be repeated until the rectangle closes or stops shrinking.
+
+    `box` packs lower, upper and the relaxed point, each (p,), and a `Report`. `state` packs an `Iterate`
+    per lane.
     """
     image, frame, faces = data
-    p, (k, n), count = len(image.offset), image.matrix.shape, len(image.constants)
-    cutoff, steps, most_sweeps = box[-3], box[-2].astype(jnp.int32), box[-1]
+    p, k, count = len(image.offset), len(image.matrix), len(image.constants)
+    lower, upper, point, report, lanes = _unpack(image, box, state)
+    face = jnp.where(faces > 0, upper, lower), jnp.where(faces < 0, lower, upper)
     concave = jnp.sum(concavity(image.square, image.weights), axis=0)
+
+    def climb_lanes(columns: Columns, lanes: Iterate) -> Iterate:
+        part = frame._replace(columns=columns)
+        metric = fit_metric(part, lanes, p)
+        return jax.vmap(partial(climb, image, part, metric, lower, upper, steps_for(k)))(face, lanes)
 
     def width(reduced: Reduced) -> Array:
         return jnp.sum(times(concave, largest_chord_error(image.square, reduced.lower, reduced.upper)))
 
-    def sweep(carry: tuple) -> tuple:
-        before, lanes, _, sweeps = carry
-        _, lower, upper = before
-        face = jnp.where(faces > 0, upper, lower), jnp.where(faces < 0, lower, upper)
+    lanes = on_working_set(climb_lanes, frame.columns, lanes)
+    # Rows of zeros add the closed forms of the objective and of each constraint.
+    multipliers = jnp.concatenate([lanes.pi / frame.s_unit, jnp.zeros((count, k))])
+    mu = jnp.concatenate([jnp.pad(lanes.mu, ((0, 0), (1, 0)), constant_values=1), jnp.eye(count)])
+    certificate, bounding = lagrangian(image, lower, upper, multipliers, mu), mu[:, 0] > 0
+    before = Reduced(report.bound, lower, upper)
+    after = jax.lax.fori_loop(
+        0, REDUCTIONS, lambda _, part: tighten_again(certificate, bounding, part, report.cutoff), before
+    )
+    shrinking = width(after) < STALL * width(before)
+    report = report._replace(bound=after.bound, shrinking=shrinking, spare_sweeps=report.spare_sweeps - 1)
+    again = shrinking & (after.bound < report.cutoff) & (report.spare_sweeps > 0)
+    return Repeat((_pack(after.lower, after.upper, point, report), jnp.concatenate(lanes, axis=-1)), again)
 
-        def climb_lanes(columns: Columns, lanes: Iterate) -> Iterate:
-            part = frame._replace(columns=columns)
-            metric = fit_metric(part, lanes, p)
-            return jax.vmap(partial(climb, image, part, metric, lower, upper, steps))(face, lanes)
 
-        lanes = on_working_set(climb_lanes, frame.columns, lanes)
-        # Rows of zeros add the closed forms of the objective and of each constraint.
-        multipliers = jnp.concatenate([lanes.pi / frame.s_unit, jnp.zeros((count, k))])
-        mu = jnp.concatenate([jnp.pad(lanes.mu, ((0, 0), (1, 0)), constant_values=1), jnp.eye(count)])
-        certificate, bounding = lagrangian(image, lower, upper, multipliers, mu), mu[:, 0] > 0
-        after = jax.lax.fori_loop(
-            0, REDUCTIONS, lambda _, part: tighten_again(certificate, bounding, part, cutoff), before
-        )
-        return after, lanes, width(after) < STALL * width(before), sweeps + 1
-
-    def worthwhile(carry: tuple) -> Array:
-        reduced, _, shrinking, sweeps = carry
-        return shrinking & (reduced.bound < cutoff) & (sweeps < most_sweeps)
-
-    lanes = Iterate(*jnp.split(state, [n, n + k, n + 2 * k, state.shape[-1] - 1], axis=-1))
-    whole = Reduced(jnp.asarray(-jnp.inf), box[:p], box[p : 2 * p])
-    start = (whole, lanes, jnp.asarray(True), 0)
-    (bound, lower, upper), lanes, shrinking, sweeps = jax.lax.while_loop(worthwhile, sweep, start)
-
+def conclude(data: Screen, box: Array, state: Array) -> tuple[Array, Array]:
+    """Fill in the relaxed point and the rest of the `Report`."""
+    lower, upper, _, report, lanes = _unpack(data.image, box, state)
     centre = jax.tree.map(lambda part: part[0], lanes)
-    point, relaxed, value = _estimate(image, frame, lower, upper, centre)
+    point, relaxed, value = _estimate(data.image, data.frame, lower, upper, centre)
     mu = jnp.pad(centre.mu, (1, 0), constant_values=1)
-    split = choose_split(image, lower, upper, point, mu, cutoff - bound)
-    report = Report(bound, relaxed, value, split.error, shrinking, sweeps, split.coordinate, split.position)
-    packed = jnp.concatenate([lower, upper, point, jnp.stack([jnp.asarray(x, box.dtype) for x in report])])
-    return packed, jnp.concatenate(lanes, axis=-1)
+    j, position, error, _ = choose_split(data.image, lower, upper, point, mu, report.cutoff - report.bound)
+    report = report._replace(relaxed=relaxed, value=value, error=error, coordinate=j, position=position)
+    return _pack(lower, upper, point, report), state
+
+
+def _unpack(image: Image, box: Array, state: Array) -> tuple[Array, Array, Array, Report, Iterate]:
+    p, (k, n) = len(image.offset), image.matrix.shape
+    lanes = Iterate(*jnp.split(state, [n, n + k, n + 2 * k, state.shape[-1] - 1], axis=-1))
+    return box[:p], box[p : 2 * p], box[2 * p : 3 * p], Report(*box[3 * p :]), lanes
+
+
+def _pack(lower: Array, upper: Array, point: Array, report: Report) -> Array:
+    return jnp.concatenate([lower, upper, point, jnp.stack([jnp.asarray(x, lower.dtype) for x in report])])
 
 
 def _estimate(image: Image, frame: Frame, lower: Array, upper: Array, centre: Iterate) -> tuple[Array, ...]:

@@ -1,8 +1,8 @@
 """Running a kernel, written for one rectangle, on the rectangles of many searches in one jitted call.
 
 A call has a fixed capacity and a variable count, so one compilation serves frontiers of every size. On
-a CPU it walks through the rectangles in small vmapped groups, which stay in cache and stop as soon as
-their own rectangles are done. On other devices all of them form one group.
+a CPU it walks through the rectangles in small vmapped groups, which stay in cache.
+On other devices all of them form one group.
 """
 
 import functools
@@ -11,21 +11,28 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxmp.arrays import Array
+from jaxmp.kernels.screening import Repeat
 
 _POOL_BYTES = 2**22  # the problem data of the instances that share a call
 _MOST_SLOTS = 128
+_SMALL_BYTES = 2**15  # under this, starting an operation costs more than its arithmetic
+_SHARED_WIDTH = 16
+
+Stages = Callable[..., tuple] | tuple[Callable[..., tuple], ...]
 
 
 class Kernel:
     """`function(data, *rows)` with one instance's `data`. It must return arrays shaped like `rows`.
 
+    Several functions run as stages, one after the other, and a stage may ask to `Repeat`.
     `capacity` is the most rectangles in a request, and `width` the size of a group on a CPU.
     """
 
-    def __init__(self, function: Callable[..., tuple], data: Any, capacity: int, width: int = 1) -> None:
+    def __init__(self, function: Stages, data: Any, capacity: int, width: int = 1) -> None:
         self.function, self.capacity, self.width = function, capacity, width
         self.leaves: list[np.ndarray] = jax.tree.leaves(data)
         self.structure = jax.tree.structure(data)
@@ -90,10 +97,10 @@ class _Pool:
         size = sum(array.nbytes for array in (*kernel.leaves, *(part[0] for part in request.rows)))
         self._slots = max(1, min(_MOST_SLOTS, _POOL_BYTES // size)) if shared else 1
         self.free = list(range(self._slots))[::-1]
-        capacity = max(kernel.capacity, 2 * self._slots)
+        self._capacity = max(kernel.capacity, 4 * self._slots)
         on_cpu = (jax.default_backend() if device is None else device.platform) == "cpu"
-        self._width = min(kernel.width, capacity) if on_cpu else capacity
-        self._capacity = -(-capacity // self._width) * self._width
+        width = _SHARED_WIDTH if shared and size < _SMALL_BYTES else kernel.width
+        self._width = min(width, self._capacity) if on_cpu else self._capacity
         self._host = [np.zeros((self._slots, *leaf.shape), leaf.dtype) for leaf in kernel.leaves]
         self._data: Any = None
 
@@ -130,38 +137,42 @@ class _Pool:
 
     def _call(self, owners: list[int], parts: list[list[np.ndarray]]) -> list[np.ndarray]:
         count = len(owners)
-        groups = -(-count // self._width)
-        filled = groups * self._width  # the last group is filled with copies
         control = np.zeros(self._capacity + 1, np.int32)
-        control[:count], control[count:filled], control[-1] = owners, owners[-1], groups
+        control[:count], control[-1] = owners, count
         buffers = []
         for part in parts:
             buffer = np.zeros((self._capacity, *part[0].shape), part[0].dtype)
-            buffer[:count], buffer[count:filled] = part, part[-1]
+            buffer[:count] = part
             buffers.append(buffer)
         results = map_rectangles(self._function, self._width, self._data, control, *buffers)
         return [np.asarray(result)[:count] for result in results]
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def map_rectangles(
-    function: Callable[..., tuple], width: int, pool: Any, control: Array, *rows: Array
-) -> tuple:
-    """Apply `function` to groups of `width` rectangles. `control` has their slots, then the group count."""
+def map_rectangles(function: Stages, width: int, pool: Any, control: Array, *rows: Array) -> tuple:
+    """Apply each stage to the rectangles. `control` has their slots in the pool, then their count."""
+    for stage in function if isinstance(function, tuple) else (function,):
+        rows = _map_stage(stage, width, pool, control, rows)
+    return rows
+
+
+def _map_stage(stage: Callable[..., tuple], width: int, pool: Any, control: Array, rows: tuple) -> tuple:
+    """Each group is made of the first `width` unfinished rectangles, so none waits for a slower one."""
     alone = jax.tree.leaves(pool)[0].shape[0] == 1
 
-    def apply(slot: Array, *row: Array) -> tuple:
-        return function(jax.tree.map(lambda stack: stack[0] if alone else stack[slot], pool), *row)
+    def apply(slot: Array, *row: Array) -> Repeat:
+        result = stage(jax.tree.map(lambda stack: stack[0] if alone else stack[slot], pool), *row)
+        return result if isinstance(result, Repeat) else Repeat(result, jnp.asarray(False))
 
-    def group(index: Array, rows: tuple) -> tuple:
-        taken = [jax.lax.dynamic_slice_in_dim(part, index * width, width) for part in (control, *rows)]
-        if width == 1:  # batching a while loop would add a select on its whole state
-            results = tuple(result[None] for result in apply(*(part[0] for part in taken)))
-        else:
-            results = jax.vmap(apply)(*taken)
-        return tuple(
-            jax.lax.dynamic_update_slice_in_dim(part, result, index * width, 0)
-            for part, result in zip(rows, results, strict=True)
+    def group(carry: Repeat) -> Repeat:
+        chosen = jnp.argmax(carry.again)
+        if width > 1:  # a short group is filled with copies
+            ranks = jnp.minimum(jnp.arange(width), jnp.sum(carry.again) - 1)
+            chosen = jnp.sum(jnp.cumsum(carry.again) <= ranks[:, None], axis=1)
+        results = (jax.vmap(apply) if width > 1 else apply)(
+            *(part[chosen] for part in (control, *carry.rows))
         )
+        return jax.tree.map(lambda part, new: part.at[chosen].set(new), carry, results)
 
-    return jax.lax.fori_loop(0, control[-1], group, rows)
+    start = Repeat(rows, jnp.arange(len(rows[0])) < control[-1])
+    return jax.lax.while_loop(lambda carry: jnp.any(carry.again), group, start).rows

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxmp.formulation.form import Form
 from jaxmp.kernels.ascent import Columns, Frame
-from jaxmp.kernels.screening import Report, Screen, screen
+from jaxmp.kernels.screening import Report, Screen, conclude, steps_for, sweep
 from jaxmp.kernels.terms import Image
 from jaxmp.search.dispatch import Kernel
 from jaxmp.search.frontier import Node
@@ -37,9 +37,8 @@ class Screener:
         origin[:n] = (image.x_lower + image.x_upper) / 2 if x is None else x
         frame = _frame(wide, origin, n)
         faces = _faces(form, self._size, wide.matrix.size)
-        self._kernel = Kernel(screen, Screen(wide, frame, faces), 2 * batch_size)
-        self._steps = 14 if k <= 40 else 20  # per sweep; more rows take longer to settle
-        self._work = (self._steps * len(faces) + k) * k * (2 * n + k)
+        self._kernel = Kernel((sweep, conclude), Screen(wide, frame, faces), 2 * batch_size)
+        self._work = (steps_for(k) * len(faces) + k) * k * (2 * n + k)
 
         pi = np.zeros(k) if multipliers is None else multipliers
         pi = pad_rows(pi, p, self._size, len(wide.row_lower)) * frame.s_unit
@@ -67,12 +66,13 @@ class Screener:
             [node.lower for node in nodes],
             [node.upper for node in nodes],
         )
-        boxes[:, -3:] = cutoff, self._steps, max(1, int(min(_MOST_SWEEPS, affordable)))
+        allowed = max(1, int(min(_MOST_SWEEPS, affordable)))
+        boxes[:, 3 * size : 3 * size + 3] = cutoff, allowed, -np.inf
         states = [self._start if node.state is None else node.state for node in nodes]
         boxes, states = yield self._kernel.request(boxes, states)
 
         reports = [Report(*row) for row in boxes[:, 3 * size :].tolist()]
-        repeats = int(sum(report.sweeps for report in reports)) - count
+        repeats = int(sum(allowed - 1 - report.spare_sweeps for report in reports))
         effort.nodes += repeats
         effort.screened += repeats
         for node, report, box, state in zip(nodes, reports, boxes, states, strict=True):
