@@ -2,15 +2,15 @@
 
 import collections
 import csv
+import math
 import statistics
 from collections.abc import Sequence
 from pathlib import Path
 
-import numpy as np
-
 from experiments.table_rows import Row, Table
 from experiments.table_runs import Key, Run
 from jaxmp import Status
+from jaxmp.tolerances import FEASIBILITY
 
 _MEASURES = ("iterations", "lps", "seconds")
 _STATUSES = [status.name.lower() for status in Status]
@@ -40,16 +40,19 @@ def summarise(runs: Sequence[Run]) -> Summary:
 
 def contradictions(runs: dict[Key, Run]) -> list[Key]:
     """The runs whose bound is above a value that another method reached. All the tables minimise."""
-    least: dict[tuple, float] = collections.defaultdict(lambda: np.inf)
+    reached = collections.defaultdict(list)
     for (table, row, _, seed), run in runs.items():
-        reached = -np.inf if run.status == "unbounded" else run.value
-        least[table, row, seed] = np.fmin(least[table, row, seed], reached)
-    # A point may be infeasible by 1e-7, and so about that much better than the optimum.
+        reached[table, row, seed].append(-math.inf if run.status == "unbounded" else run.value)
     return [
         (table, row, method, seed)
         for (table, row, method, seed), run in runs.items()
-        if run.bound > least[table, row, seed] + 1e-7 * max(1, abs(run.bound))
+        if any(_is_clearly_above(run.bound, value) for value in reached[table, row, seed])
     ]
+
+
+def _is_clearly_above(bound: float, value: float) -> bool:
+    """A point may be slightly infeasible, and so about that much better than the optimum."""
+    return bound > value and not math.isclose(bound, value, rel_tol=FEASIBILITY, abs_tol=FEASIBILITY)
 
 
 def write_reports(tables: dict[str, Table], runs: dict[Key, Run], folder: Path) -> None:
@@ -97,7 +100,8 @@ def _figures(summary: Summary) -> str:
 
 def _rounded(value: float, digits: int) -> str:
     """To that many digits, but to no more than three decimals, and with a whole part left as it is."""
-    return f"{value:.0f}" if value >= 10 ** (digits - 1) * 9.5 else f"{round(value, 3):.{digits}g}"
+    decimals = digits - 1 - math.floor(math.log10(value)) if value else 0
+    return f"{round(value, min(max(decimals, 0), 3)):g}"
 
 
 def _line(cells: Sequence[str]) -> str:
