@@ -77,7 +77,9 @@ def fit_metric(frame: Frame, lanes: Iterate, p: int) -> Metric:
     transposed = jax.lax.optimization_barrier(matrix.T)
     normal = (matrix * x) @ transposed
     s = s.at[:p].set(0.25 * jnp.diagonal(normal)[:p] + 1e-6)
-    return Metric(x, s, jnp.linalg.inv(normal + jnp.diag(s)), transposed)
+    factor = jax.lax.linalg.cholesky(normal + jnp.diag(s), symmetrize_input=False)
+    root = jax.scipy.linalg.solve_triangular(factor, jnp.eye(len(s), dtype=s.dtype), lower=True)
+    return Metric(x, s, root.T @ root, transposed)
 
 
 def climb(

@@ -95,6 +95,8 @@ class Region:
     def satisfies_rows(self, x: np.ndarray, relative: float = ACCEPTED, absolute: float = ROUNDING) -> bool:
         values = self.A @ x
         excess = np.maximum(values - self.row_upper, self.row_lower - values)
+        if excess.max(initial=0) <= absolute:
+            return True
         return bool((excess <= relative * (self.magnitudes @ np.abs(x)) + absolute).all())
 
     def minimize(self, cost: np.ndarray, *, prove: bool = True) -> Extreme:
@@ -109,11 +111,13 @@ class Region:
             unbounded += state is State.UNBOUNDED
             if unbounded > attempt or unbounded > 1:
                 return Extreme(None, -np.inf, duals)
-            if state is State.SOLVED and self.satisfies_rows(self.clip(x), 5 * ACCEPTED, 5 * LP_FEASIBILITY):
-                x = self.clip(x)
-                found = Extreme(x, self._bound(cost, duals) if prove else -np.inf, duals)
-                size = np.abs(cost) @ np.abs(x) + np.abs(cost).max()
-                if not prove or cost @ x - found.bound <= ACCEPTED * size:
+            if state is State.SOLVED and self.satisfies_rows(
+                x := self.clip(x), 5 * ACCEPTED, 5 * LP_FEASIBILITY
+            ):
+                if not prove:
+                    return Extreme(x, -np.inf, duals)
+                found = Extreme(x, self._bound(cost, duals), duals)
+                if cost @ x - found.bound <= ACCEPTED * (np.abs(cost) @ np.abs(x) + np.abs(cost).max()):
                     return found
                 best = found if best is None or found.bound > best.bound else best
         if best is None:

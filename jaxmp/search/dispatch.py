@@ -6,8 +6,9 @@ On other devices all of them form one group.
 """
 
 import functools
+import itertools
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -59,18 +60,15 @@ class Dispatcher:
         self._pools: dict[Any, list[_Pool]] = {}
         self._homes: weakref.WeakKeyDictionary[Kernel, tuple[_Pool, int]] = weakref.WeakKeyDictionary()
 
-    def serve(self, requests: Sequence[Request]) -> list[tuple[np.ndarray, ...]]:
-        groups: dict[_Pool, list[tuple[int, int]]] = {}
-        for index, request in enumerate(requests):
-            pool, slot = self._homes.get(request.kernel) or self._admit(request)
-            groups.setdefault(pool, []).append((index, slot))
-        answers: list[Any] = [None] * len(requests)
+    def serve(self, requests: Sequence[Request]) -> Iterator[tuple[np.ndarray, ...]]:
+        """Start the calls. Reading the answers waits for them, and must come before the next `serve`."""
+        homes = [self._homes.get(request.kernel) or self._admit(request) for request in requests]
+        members: dict[_Pool, list] = {}
+        for (pool, slot), request in zip(homes, requests, strict=True):
+            members.setdefault(pool, []).append((slot, request.rows))
         with jax.enable_x64(True), jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-            for pool, members in groups.items():
-                served = pool.serve([(slot, requests[index].rows) for index, slot in members])
-                for (index, _), answer in zip(members, served, strict=True):
-                    answers[index] = answer
-        return answers
+            answers = {pool: pool.serve(each) for pool, each in members.items()}
+        return (next(answers[pool]) for pool, _ in homes)
 
     def _admit(self, request: Request) -> tuple["_Pool", int]:
         kernel = request.kernel
@@ -114,28 +112,16 @@ class _Pool:
         self._data = None
         return slot
 
-    def serve(
-        self, members: list[tuple[int, tuple[Sequence[np.ndarray], ...]]]
-    ) -> list[tuple[np.ndarray, ...]]:
+    def serve(self, members: list[tuple[int, tuple]]) -> Iterator[tuple[np.ndarray, ...]]:
         if self._data is None:
             self._data = jax.device_put(jax.tree.unflatten(self._structure, self._host), self._device)
         owners = [slot for slot, rows in members for _ in range(len(rows[0]))]
         parts = [[row for _, rows in members for row in rows[i]] for i in range(len(members[0][1]))]
-        calls = [
-            self._call(
-                owners[start : start + self._capacity],
-                [part[start : start + self._capacity] for part in parts],
-            )
-            for start in range(0, len(owners), self._capacity)
-        ]
-        results = calls[0] if len(calls) == 1 else [np.concatenate(part) for part in zip(*calls, strict=True)]
-        answers, start = [], 0
-        for _, rows in members:
-            answers.append(tuple(result[start : start + len(rows[0])] for result in results))
-            start += len(rows[0])
-        return answers
+        spans = [slice(start, start + self._capacity) for start in range(0, len(owners), self._capacity)]
+        calls = [self._call(owners[span], [part[span] for part in parts]) for span in spans]
+        return _shares(calls, [len(rows[0]) for _, rows in members])
 
-    def _call(self, owners: list[int], parts: list[list[np.ndarray]]) -> list[np.ndarray]:
+    def _call(self, owners: list[int], parts: list[list[np.ndarray]]) -> tuple:
         count = len(owners)
         control = np.zeros(self._capacity + 1, np.int32)
         control[:count], control[-1] = owners, count
@@ -144,8 +130,16 @@ class _Pool:
             buffer = np.zeros((self._capacity, *part[0].shape), part[0].dtype)
             buffer[:count] = part
             buffers.append(buffer)
-        results = map_rectangles(self._function, self._width, self._data, control, *buffers)
-        return [np.asarray(result)[:count] for result in results]
+        return map_rectangles(self._function, self._width, self._data, control, *buffers)
+
+
+def _shares(calls: list[tuple], counts: list[int]) -> Iterator[tuple[np.ndarray, ...]]:
+    """The calls' results on the host, cut into consecutive runs of `counts` rectangles."""
+    results = [
+        np.concatenate(part) if len(part) > 1 else np.asarray(*part) for part in zip(*calls, strict=True)
+    ]
+    for start, end in itertools.pairwise(itertools.accumulate(counts, initial=0)):
+        yield tuple(result[start:end] for result in results)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

@@ -36,12 +36,14 @@ class Polisher:
     def descend(self, t: np.ndarray) -> None:
         """Descend from the image point t, which need not be feasible."""
         form, incumbent = self._form, self._incumbent
-        before, last = incumbent.value, np.inf
+        before, last, previous = incumbent.value, np.inf, None
         for _ in range(_MOST_STEPS):
             x = self._linearised_step(inner_point(form, t, form.lower, form.upper))
             if x is None:
                 break
-            x, value = self.settle(x)
+            if previous is not None and not form.curved and (x == previous).all():
+                break
+            previous, (x, value) = x, self.settle(x)
             if not value < last - 0.01 * incumbent.allowance:
                 break
             if value == -np.inf or abs(value - self._local) <= 0.01 * incumbent.allowance:
@@ -60,9 +62,9 @@ class Polisher:
     def settle(self, x: np.ndarray, final: bool = False) -> tuple[np.ndarray, float]:
         """Offer x and its Newton iterates. Returns the best of them, and its value or ∞."""
         form, incumbent = self._form, self._incumbent
-        x = form.region.clip(x)
         before, value = incumbent.x, incumbent.offer(x)
         if form.curved:
+            x = form.region.clip(x)
             # A later iterate is more exactly feasible, so it may be worse by what infeasibility had gained.
             slack = (0.05 if form.constrained else 1e-3) * incumbent.allowance
             for iterate in newton_points(form, x):
