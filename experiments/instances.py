@@ -20,8 +20,8 @@ def replaced(problem: Problem, **changes: Any) -> Problem:
 def from_families(seed: int) -> Problem:
     """Each of the six families in turn, minimised and then maximised."""
     rng, family = np.random.default_rng([seed, 1]), FAMILIES[seed % 6]
-    p = 2 if family == "two-factor" else rng.integers(2, 7)
-    problem = jaxmp.random_problem(family, p, rng.integers(2, 13), rng.integers(3, 21), seed)
+    p = 2 if family == "two-factor" else int(rng.integers(2, 7))
+    problem = jaxmp.random_problem(family, p, int(rng.integers(2, 13)), int(rng.integers(3, 21)), seed)
     return replaced(problem, maximize=seed // 6 % 2 == 1)
 
 

@@ -87,10 +87,8 @@ def test_the_ascent_fails(poison, truths, monkeypatch):
     serve, poisoned = Dispatcher.serve, []
 
     def serve_poison(self, requests):
-        (request,) = requests
-        boxes, states = request.rows
-        poisoned.append(len(states))
-        return serve(self, [request._replace(rows=(boxes, [np.full_like(s, poison) for s in states]))])
+        poisoned.extend(requests)
+        return serve(self, [r._replace(rows=(r.rows[0], np.full_like(r.rows[1], poison))) for r in requests])
 
     monkeypatch.setattr(Dispatcher, "serve", serve_poison)
     result = jaxmp.solve(OPPOSED)

@@ -18,3 +18,21 @@ def test_fresh_instances(kind, count):
 def test_the_chord_method(kind):
     findings = [judge(KINDS[kind](seed), method="chord").finding for seed in range(100, 112)]
     assert set(findings) <= {"agrees", "checked"}
+
+
+HARD_CASES = {
+    "a ratio of factors that vanish, on an open region": 367,
+    "a violated constraint without a multiplier": 823,
+    "a constraint that alone bounds the region": 1108,
+    "a factor of a constraint that starts at zero and has no end": 1129,
+    "infeasible although the objective has rays": 976,
+    "a skew part that leaves rounding behind": 1591,
+    "units that hide a small curvature": 2535,
+    "a ray that starts where a denominator is zero": 2660,
+}
+
+
+@pytest.mark.parametrize("case", HARD_CASES)
+def test_hard_case(case):
+    for rescaled in (False, True):
+        assert check("degenerate", HARD_CASES[case], rescaled).finding in ("agrees", "checked")

@@ -100,9 +100,10 @@ def minimise(case: QuadraticCase, region: Region) -> Steps[Outcome]:
         form = _far_form(region, squares, sides, side, np.inf, np.zeros(len(x) + 1))
         least = yield from case.job.decide(form, _CLEARLY_CURVED)
         ray = None if least.x is None else exact_ray(region.cone(), least.x[:-1])
-        bends_down = ray is not None and _curvature(squares, ray) < 0
-        if bends_down and (start := feasible_tail(case.logs, x, ray)) is not None:
-            return Outcome(Cause.RAY, start, ray=ray)
+        if ray is not None and _curvature(squares, ray) < 0:
+            start = feasible_tail(case.logs, x, ray)
+            if start is not None:
+                return Outcome(Cause.RAY, start, ray=ray)
         curved &= least.bound >= _CLEARLY_CURVED
     if curved and (near := (yield from _near_part(case, region, squares, sides, best))) is not None:
         return (yield from case.search(near, squares, best.value))

@@ -58,7 +58,9 @@ class QuadraticFunction:
             left, values, normals = left[:, firm], values[firm], normals[firm]
             projected = dense(C) - (C @ normals.T) @ normals
             along = _diagonalise_factored(projected, np.diag(weights), np.abs(weights).max())
-            if (along[1] < 0).sum() < (weights < 0).sum():
+            # The axes fit the bounds on x, so they are only given up for far fewer concave directions.
+            share = 0.5 if (C != 0).sum() == len(weights) else 1.0
+            if (along[1] < 0).sum() < share * (weights < 0).sum():
                 C, weights = along
                 centre = centre + (targets - E @ centre) @ left / values @ normals
         value, gradient = self._taylor(centre)
