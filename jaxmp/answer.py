@@ -1,5 +1,7 @@
 """From an outcome to a Result. Value, feasibility and gap are recomputed from the user's own data."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxmp.cases.job import Job, Outcome
@@ -23,7 +25,10 @@ def answer(problem: Problem, scaling: Scaling | None, job: Job, outcome: Outcome
 
     if outcome.x is not None and scaling is not None:
         x = np.clip(scaling.to_user(outcome.x), *problem.bounds.T) + 0.0
-        if is_feasible(problem, x, scaling.unit):
+        # How far rounding may have moved each variable. The units may be far too large, so x limits it.
+        on_bound = (x[:, None] == problem.bounds).any(axis=1)
+        blur = 2 * ROUNDING * min(1.0, np.abs(outcome.x).max()) * scaling.unit * ~on_bound
+        if is_feasible(problem, x, blur) and (cause not in _ZERO_CASES or _has_zero_factor(f, x, blur)):
             known["x"], floor = x, 1.0
             if cause in _ZERO_CASES:
                 value = bound
@@ -59,9 +64,15 @@ def log_product(product: Product, x: np.ndarray, zero: float = 0.0) -> np.float6
     return product.gamma @ np.log(np.where(product.gamma == 0, 1.0, np.where(t > limit, t, 0.0)))
 
 
-def is_feasible(problem: Problem, x: np.ndarray, unit: np.ndarray) -> bool:
+def _has_zero_factor(product: Any, x: np.ndarray, blur: np.ndarray) -> bool:
+    t, sizes = product.C @ x + product.d, abs(product.C) @ np.abs(x) + np.abs(product.d)
+    allowed = np.where(t > 0, ROUNDING, FEASIBILITY) * sizes + abs(product.C) @ blur
+    return bool((np.abs(t) <= allowed)[product.gamma != 0].any())
+
+
+def is_feasible(problem: Problem, x: np.ndarray, blur: np.ndarray) -> bool:
     """Each row within FEASIBILITY of the size of its terms, and each product constraint in logarithms."""
-    sizes = FEASIBILITY * np.abs(x) + 2 * ROUNDING * unit
+    sizes = FEASIBILITY * np.abs(x) + blur
     for A, b, measure in ((problem.A_ub, problem.b_ub, np.positive), (problem.A_eq, problem.b_eq, np.abs)):
         if len(b) and not (measure(A @ x - b) <= abs(A) @ sizes).all():
             return False

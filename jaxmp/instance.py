@@ -16,7 +16,7 @@ from jaxmp.formulation.form import Form
 from jaxmp.formulation.logarithms import logarithms
 from jaxmp.formulation.scaling import Scaling, scale
 from jaxmp.formulation.squares import QuadraticFunction
-from jaxmp.lp.region import Empty
+from jaxmp.lp.region import Empty, Region
 from jaxmp.methods import strategy_for
 from jaxmp.options import Options
 from jaxmp.problem import Problem, Product
@@ -24,6 +24,8 @@ from jaxmp.result import Result, blank
 from jaxmp.search.dispatch import Request
 from jaxmp.search.frontier import Node
 from jaxmp.search.strategy import Steps
+
+_NEW_UNITS = np.log(30)  # units that differ by less are not worth another attempt
 
 # Told of each round: the form (None in an auxiliary search) and the rectangles that were bounded.
 Observer = Callable[["Instance", Form | None, list[Node]], None]
@@ -54,9 +56,9 @@ class Instance:
             except Empty:
                 self._finish(INFEASIBLE)
             except Stop as stop:
-                self._finish(self.job.best._replace(cause=stop.cause))
+                self._finish(self.job.fall_back(stop.cause))
             except np.linalg.LinAlgError:
-                self._finish(self.job.best._replace(cause=Cause.STALLED))
+                self._finish(self.job.fall_back(Cause.STALLED))
             except InvalidProblem as error:
                 self.error, self.request = error, None
                 self.result = blank(len(self.problem.bounds), error.cause, error.details)
@@ -67,21 +69,49 @@ class Instance:
             return answer(self.problem, self.scaling, self.job, self.job.best._replace(cause=cause))
 
     def _solve(self) -> Steps[Outcome]:
-        problem, options, job = self.problem, self._options, self.job
-        check_values(problem, options.x0)
-        self.scaling, region = scale(problem, self.effort)
-        job.strategy = strategy_for(options.method, problem, self.scaling)
-        if options.x0 is not None:
-            job.start = self.scaling.from_user(options.x0)
-        if options.callback is not None or self._observer is not None:
-            job.on_round = self._on_round
-        logs, function = logarithms(problem, self.scaling, region), None
-        if not isinstance(problem.objective, Product):
-            function = QuadraticFunction(problem.objective, self.scaling, -1.0 if problem.maximize else 1.0)
-        outcome = yield from solve_case(job, region, logs, function)
-        if logs.vanishes.any() and answer(problem, self.scaling, job, outcome).status is Status.NUMERICAL:
-            refuse_zero_over_zero(region, logs)
+        """Solve in estimated units. If rounding defeats that, go on in smaller ones, then in those of x."""
+        problem, start = self.problem, self._options.x0
+        check_values(problem, start)
+        if self._options.callback is not None or self._observer is not None:
+            self.job.on_round = self._on_round
+        scaling, region = scale(problem, self.effort)
+        tried = [scaling.unit]
+        outcome = yield from self._attempt(scaling, region, start)
+        for by_point in (False, True):
+            if outcome.cause not in (Cause.STALLED, Cause.LP_FAILURE, Cause.ZERO_FACTOR):
+                break
+            result = answer(problem, self.scaling, self.job, outcome)
+            if result.status is not Status.NUMERICAL:
+                break
+            sizes = np.abs(result.x - scaling.shift)
+            sizes = np.where(sizes > 0, sizes, tried[-1]) if by_point else None
+            scaling, region = scale(problem, self.effort, smallest=True, sizes=sizes)
+            if all(np.nanmax(np.abs(np.log(scaling.unit / unit)), initial=0) > _NEW_UNITS for unit in tried):
+                tried.append(scaling.unit)
+                x = scaling.from_user(result.x) if np.isfinite(result.x).all() else None
+                bound = outcome.bound if outcome.cause is not Cause.ZERO_FACTOR else -np.inf
+                self.job.best = Outcome(Cause.RUNNING, x, np.inf if x is None else outcome.value, bound)
+                outcome = yield from self._attempt(scaling, region, start)
         return outcome
+
+    def _attempt(self, scaling: Scaling, region: Region, start: np.ndarray | None) -> Steps[Outcome]:
+        problem, job, self.scaling = self.problem, self.job, scaling
+        job.strategy = strategy_for(self._options.method, problem, scaling)
+        job.start = None if start is None else scaling.from_user(start)
+        try:
+            logs, function = logarithms(problem, scaling, region), None
+            if not isinstance(problem.objective, Product):
+                function = QuadraticFunction(problem.objective, scaling, -1.0 if problem.maximize else 1.0)
+            outcome = yield from solve_case(job, region, logs, function)
+        except Stop as stop:
+            if stop.cause is not Cause.LP_FAILURE:
+                raise
+            return job.fall_back(stop.cause)
+        if logs.vanishes.any() and answer(problem, scaling, job, outcome).status is Status.NUMERICAL:
+            refuse_zero_over_zero(region, logs)
+        return (
+            job.fall_back(outcome.cause) if outcome.x is None and outcome.cause is Cause.STALLED else outcome
+        )
 
     def _on_round(self, form: Form | None, nodes: list[Node]) -> None:
         if self._observer is not None:

@@ -52,6 +52,28 @@ OPTIMA = {
         Problem(X_TIMES_Y, bounds=(0, 4), maximize=True, **limit(I2, 0, [1, 2], ub=1)),
         2,
     ),
+    "constraints that close the region together": (
+        Problem(
+            Product(I2),
+            maximize=True,
+            product_constraints=[
+                ProductConstraint(Product(I2, 0, gamma), ub=1) for gamma in ([2, 1], [1, 2])
+            ],
+        ),
+        1,
+    ),
+    "a constraint keeps a factor off zero": (Problem(Product([1, 1]), **limit(I2, 0, 1, lb=1e-4)), 0.02),
+    "loose bounds": (Problem(linear(1, 1), A_ub=[[-1, 1]], b_ub=[0], bounds=[(0, 1e12), (1, 1e12)]), 2),
+    "loose rows": (Problem(linear(1, 2), A_ub=[[-1, -1], *[[1, 2]] * 6], b_ub=[-1, *[1e12] * 6]), 1),
+    "loose bounds on a hyperbola": (Problem(linear(1, 1), bounds=(0, 1e9), **limit(I2, 0, 1, lb=1)), 2),
+    "loose bounds on a product": (
+        Problem(SumOfProducts([1, 0], 1, [0, 1], 1), A_ub=[[-1, -2]], b_ub=[-2], bounds=(0, 1e6)),
+        2,
+    ),
+    "a slope that is tiny beside the curvature": (
+        Problem(SumOfProducts([1e9, -1e9], 0, [1, -1], 0, linear=[0, -1e-5]), bounds=(0, 1e9)),
+        -1e4,
+    ),
     "only a constraint bounds the region": (
         Problem(linear(-1), **limit([[1], [1]], [1, 5], [2, -1], ub=2)),
         -3,
@@ -87,6 +109,29 @@ def test_a_negative_factor_is_refused_with_its_least_value():
         solve(Problem(Product([[1, 0], [-1, 0]], 1), **BUDGET))
     with pytest.raises(ValueError, match=r"Factor 0 of product_constraints\[0\]"):
         solve(Problem(linear(1, 1), **BUDGET, **limit([[-1, 0], [0, 1]], 1, 1, ub=1)))
+
+
+def test_huge_bounds_do_not_turn_a_factor_into_zero():
+    def problem(offset):
+        return Problem(Product([[-1, 1], [1, 1]], [offset, 1]), A_ub=[[1, -1]], b_ub=[0], bounds=(0, 1e9))
+
+    with pytest.raises(ValueError, match="least value is -1"):
+        solve(problem(-1))
+    result = solve(problem(1e-5), node_limit=50)
+    assert result.bound <= 1e-5 and result.fun >= 1e-5 * (1 - 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("problem", "optimum"),
+    [
+        (Problem(Product([1, 1]), **limit(I2, 0, 1, lb=1e-18)), 2e-9),
+        (Problem(SumOfProducts([[1e15, -1e15], [0, 1]], 0, [[1, -1], [0, -1]], 0), bounds=(-1, 2)), -4),
+    ],
+)
+def test_beyond_the_arithmetic_the_bound_stays_valid(problem, optimum):
+    result = solve(problem, node_limit=50)
+    assert result.bound <= optimum
+    assert not result.success or result.fun == pytest.approx(optimum, rel=1e-6, abs=0)
 
 
 def test_the_rows_may_be_what_keeps_a_factor_positive():

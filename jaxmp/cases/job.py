@@ -46,6 +46,11 @@ class Job:
         self.on_round: Callable[[Form | None, list[Node]], None] | None = None
         self._in_part = False
 
+    def fall_back(self, cause: Cause) -> Outcome:
+        """What is known once the work has been broken off."""
+        self._in_part = False
+        return self.best._replace(cause=cause)
+
     def auxiliary(self) -> "Job":
         """A job on the same clock whose points and bounds do not count for this one."""
         job = Job(self.options, self.effort)
@@ -101,7 +106,8 @@ class Job:
 
     def feasible_point(self, region: Region, logs: Logarithms) -> Steps[Outcome]:
         """Any point that satisfies the product constraints as well as the rows."""
-        return self.decide(Form(region, logs.with_objective(0)), np.inf)
+        outcome = yield from self.decide(Form(region, logs.with_objective(0)), np.inf)
+        return outcome if outcome.cause is Cause.EMPTY else Outcome(outcome.cause, outcome.x)
 
     def best_of(self, parts: Iterable[Steps[Outcome]]) -> Steps[Outcome]:
         """The outcome over a union of parts."""

@@ -54,7 +54,7 @@ def _zero_point(job: Job, region: Region, logs: Logarithms, j: Index) -> Steps[n
 
 
 def _search(job: Job, region: Region, logs: Logarithms) -> Steps[Outcome]:
-    form = Form(region, logs)
+    form, known = Form(region, logs), _bound_from_constraints(region, logs)
     convex = form.image.weights[0] < 0
     upper = form.upper
     if form.constrained and not region.is_boxed():
@@ -68,11 +68,14 @@ def _search(job: Job, region: Region, logs: Logarithms) -> Steps[Outcome]:
             x = yield from _off_zero(job, region, logs, feasible.x)
             if x is not None and (escaping := escape(region, logs, x)) is not None:
                 return escaping
-    known = _bound_from_constraints(logs)
     # An incumbent bounds the factors with positive exponents, unless one with a negative exponent can grow.
-    if known == -np.inf and np.isinf(upper[convex]).any():
-        return (yield from search_unbounded(job, region, logs))
-    return (yield from job.search(form, known=known))
+    can_grow = np.isinf(upper[convex]).any()
+    if known > -np.inf or not can_grow:
+        outcome = yield from job.search(form, known=known)
+        if not can_grow or not outcome.value - outcome.bound > job.tol:
+            return outcome
+    outcome = yield from search_unbounded(job, region, logs)
+    return outcome._replace(bound=max(outcome.bound, known))
 
 
 def _off_zero(job: Job, region: Region, logs: Logarithms, x: np.ndarray) -> Steps[np.ndarray | None]:
@@ -85,15 +88,16 @@ def _off_zero(job: Job, region: Region, logs: Logarithms, x: np.ndarray) -> Step
     return (yield from job.feasible_point(region.with_rows(C, least - d, np.full(len(d), np.inf)), logs)).x
 
 
-def _bound_from_constraints(logs: Logarithms) -> float:
-    """The bound from a constraint on the objective's own product.
+def _bound_from_constraints(region: Region, logs: Logarithms) -> float:
+    """The bound from an LP in the factors' logarithms, as if the factors were independent.
 
-    The optima then fill a whole level surface, which rectangles would have to cover.
+    It is exact where the optima fill a level surface of the constraints, which rectangles would have to
+    cover, and where constraints close off a region only together. Raises `Empty` if they contradict.
     """
-    objective, bound = logs.weights[0], -np.inf
-    for weights, constant in zip(logs.weights[1:], logs.constants[1:], strict=True):
-        mu = -(objective @ weights) / (weights @ weights)
-        if mu > 0 and (np.abs(objective + mu * weights) <= 1e-3 * ROUNDING * np.abs(objective)).all():
-            parts = np.array([logs.constants[0], mu * constant])
-            bound = max(bound, parts.sum() - ROUNDING * (np.abs(parts).sum() + np.abs(objective).sum()))
-    return float(bound)
+    limits = -logs.constants[1:] + ROUNDING * np.abs(logs.constants[1:])
+    ends = np.log([logs.lower, logs.upper]) + np.array([[-ROUNDING], [ROUNDING]])
+    if not len(limits) or not len(logs.d) or (ends[1] == -np.inf).any():
+        return -np.inf
+    relaxed = Region(logs.weights[1:], np.full(len(limits), -np.inf), limits, ends[0], ends[1], region.effort)
+    parts = np.array([logs.constants[0], relaxed.minimize(logs.weights[0]).bound])
+    return float(parts.sum() - ROUNDING * np.abs(parts).sum())

@@ -9,11 +9,19 @@ from jaxmp.formulation.logarithms import Logarithms
 from jaxmp.formulation.squares import QuadraticFunction, Squares
 from jaxmp.lp.region import Region
 from jaxmp.search.strategy import Steps
+from jaxmp.tolerances import FAR, LP_FEASIBILITY, ROUNDING
 
 
 def solve_quadratic(
     job: Job, region: Region, logs: Logarithms, function: QuadraticFunction
 ) -> Steps[Outcome]:
+    """Search, and lower the bound by what the squares may have lost."""
+    outcome = yield from _search_twice(job, region, logs, function)
+    reach = np.minimum(np.maximum(-region.lower, region.upper), FAR).sum()
+    return outcome._replace(bound=outcome.bound - function.lost * reach**2)
+
+
+def _search_twice(job: Job, region: Region, logs: Logarithms, function: QuadraticFunction) -> Steps[Outcome]:
     """Search with the squares centred near 0, and again at the answer if that cost too many digits."""
     # A small size only estimates the objective's scale, so the floor stays up to 100 times under it.
     size = min(1.0, function.size(region)) or 1.0
@@ -35,18 +43,21 @@ def solve_quadratic(
         second = first
     if second.value - second.bound <= case.allowance(second.value, second.x):
         return second
-    # The optimum is so near 0 beside the objective's range that rounding limits any proof.
+    # The optimum is so near 0 beside each term's range that rounding limits any proof.
     if noise <= job.tol * _variation(region, squares):
         job.floor = max(job.floor, noise / job.tol)
     return second._replace(bound=max(first.bound, second.bound))
 
 
 def _variation(region: Region, squares: Squares) -> float:
-    """How much the terms change over the region, or over a unit of x if the region is larger."""
+    """The least change of any term over the region, or over a unit of x if the region is larger."""
 
     def width(C: np.ndarray, j: int) -> float:
         zeros = np.zeros(C.shape[0])
         return region.end(C, zeros, j, 1) - region.end(C, zeros, j, -1)
 
     curved = [abs(weight) * min(1.0, width(squares.C, j)) ** 2 for j, weight in enumerate(squares.weights)]
-    return max([*curved, min(np.abs(squares.linear).max(), width(squares.linear[None], 0))])
+    changes = np.array([*curved, min(np.abs(squares.linear).max(), width(squares.linear[None], 0))])
+    # A term that the region holds constant changes by the rounding of the LPs that measure it.
+    sizes = np.append(np.abs(squares.weights) * ROUNDING, np.abs(squares.linear).max()) * LP_FEASIBILITY
+    return changes[changes > sizes].min(initial=np.inf)

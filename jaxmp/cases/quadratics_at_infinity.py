@@ -7,13 +7,21 @@ which no point is better. In between, the problem is split exactly into problems
 
 import dataclasses
 import itertools
-from collections.abc import Iterator
 
 import numpy as np
 
 from jaxmp import matrices
 from jaxmp.arrays import Array
 from jaxmp.cases.job import INFEASIBLE, Job, Outcome
+from jaxmp.cases.quadratic_rays import (
+    FLAT,
+    Side,
+    curvature_along,
+    entry_faces,
+    far_form,
+    open_sides,
+    straight_descent,
+)
 from jaxmp.cases.rays import exact_ray, feasible_tail, rates, ray_classes, verified
 from jaxmp.causes import Cause
 from jaxmp.formulation.form import Form
@@ -29,9 +37,6 @@ from jaxmp.tolerances import FAR, PRUNING_SHARE, ROUNDING, VALUE_ROUNDING
 
 _MOST_FACES = 3000  # their number can be exponential; past this the case stays undecided
 _CLEARLY_CURVED = 1e-3  # relative curvature along rays from which a radius is worth looking for
-_FLAT = 100 * ROUNDING  # a relative slope or curvature that the eigenvectors' rounding explains
-
-Side = tuple[int, int]  # a concave coordinate, and the sign in which it is unbounded
 
 
 @dataclasses.dataclass
@@ -66,7 +71,7 @@ class QuadraticCase:
         def allowance(value: float, x: np.ndarray) -> float:
             return max(self.allowance(value, x), self.noise(squares, x) * (self.centre is None))
 
-        form, known = Form(region, self.logs, squares), self.function.interval_bound(region)
+        form, known = Form(region, self.logs, squares), self.function.termwise_bound(region)
         return self.job.search(form, allowance, known=min(known, outside), outside=outside)
 
 
@@ -82,25 +87,25 @@ def minimise(case: QuadraticCase, region: Region) -> Steps[Outcome]:
     else:
         x = region.point()
 
-    ray = _straight_descent(region, squares)
+    ray = straight_descent(region, squares)
     if ray is not None and (start := feasible_tail(case.logs, x, ray)) is not None:
         return Outcome(Cause.RAY, start, ray=ray)
-    sides = _open_sides(region, squares)
+    sides = open_sides(region, squares)
     if not sides:
         return (yield from case.search(region, squares))
     if case.faces:
         return (yield from _split_into_faces(case, region, squares, sides[0]))
 
     best = _local_optimum(case, region, squares, x)
-    known = case.function.interval_bound(region)
+    known = case.function.termwise_bound(region)
     if best.x is not None and known >= best.value - PRUNING_SHARE * case.allowance(best.value, best.x):
         return best._replace(bound=known)
     curved = True
     for side in sides:
-        form = _far_form(region, squares, sides, side, np.inf, np.zeros(len(x) + 1))
+        form = far_form(region, squares, sides, side, np.inf, np.zeros(len(x) + 1))
         least = yield from case.job.decide(form, _CLEARLY_CURVED)
         ray = None if least.x is None else exact_ray(region.cone(), least.x[:-1])
-        if ray is not None and _curvature(squares, ray) < 0:
+        if ray is not None and curvature_along(squares, ray) < 0:
             start = feasible_tail(case.logs, x, ray)
             if start is not None:
                 return Outcome(Cause.RAY, start, ray=ray)
@@ -173,54 +178,12 @@ def _feasible_descent(case: QuadraticCase, found: Outcome, x: Array) -> Outcome 
     return None
 
 
-def _straight_descent(region: Region, squares: Squares) -> np.ndarray | None:
-    """A ray along which the squares stay put and the linear part falls."""
-    cone = region.cone()
-    lower, upper = np.clip([cone.lower, cone.upper], -1, 1)
-    box = Region(cone.A, cone.row_lower, cone.row_upper, lower, upper, cone.effort)
-    if box.intervals(squares.linear[None], np.zeros(1))[0][0] >= 0:
-        return None
-    zeros = np.zeros(len(squares.d))
-    ray = box.with_rows(squares.C, zeros, zeros).minimize(squares.linear, prove=False).x
-    size = np.abs(squares.linear).max() + np.abs(squares.weights * squares.d).max(initial=0)
-    if ray is None or squares.linear @ ray >= -_FLAT * size:
-        return None
-    return verified(cone.with_rows(squares.C, zeros, zeros), ray)
-
-
-def _open_sides(region: Region, squares: Squares) -> list[Side]:
-    ends = region.intervals(squares.C, squares.d)
-    return [
-        (j, sign)
-        for j in np.flatnonzero(squares.weights < 0).tolist()
-        for sign, end in zip((-1, 1), ends, strict=True)
-        if np.isinf(end[j]) and np.isinf(region.end(squares.C, squares.d, j, sign))
-    ]
-
-
 def _local_optimum(case: QuadraticCase, region: Region, squares: Squares, x: np.ndarray) -> Outcome:
     form = Form(region, case.logs, squares)
     incumbent = Incumbent(form, case.allowance)
     incumbent.offer(x)
     Polisher(form, incumbent).descend(form.coordinates(x))
     return Outcome(Cause.STALLED, incumbent.x, incumbent.value)
-
-
-def _curvature(squares: Squares, ray: np.ndarray) -> float:
-    terms = squares.weights * (squares.C @ ray) ** 2
-    return 0.0 if abs(terms.sum()) <= _FLAT * np.abs(terms).sum() else float(terms.sum())
-
-
-def _far_form(
-    region: Region, squares: Squares, sides: list[Side], side: Side, radius: float, linear: np.ndarray
-) -> Form:
-    """Σ weights·t²/T² + linear·(x, 1)/T where T ≥ `radius` is the largest concave |t|, taken at `side`."""
-    C = matrices.hstack([squares.C, squares.d[:, None]])
-    limited = np.unique([j for j, _ in sides])
-    lower, upper = (np.where(limited == side[0], side[1], end) for end in (-1.0, 1.0))
-    far = region.homogenised(1 / radius).with_rows(C[limited], lower, upper)
-    size = abs(squares.weights[side[0]])
-    return Form(far, squares=Squares(C, 0 * squares.d, squares.weights / size, linear / size, 0.0))
 
 
 def _near_part(
@@ -239,7 +202,7 @@ def _near_part(
     for radius in first * 16.0 ** np.arange(5):
         for side, share in [(side, share) for share in (1 / radius, 0.0) for side in sides]:
             if (
-                yield from case.job.decide(_far_form(region, squares, sides, side, radius, share * linear), 0)
+                yield from case.job.decide(far_form(region, squares, sides, side, radius, share * linear), 0)
             ).bound < 0:
                 break
         else:
@@ -265,7 +228,7 @@ def _split_into_faces(case: QuadraticCase, region: Region, squares: Squares, sid
     if found is None or towards @ found < 0.5:
         return undecided
     ray = verified(cone, found)
-    curvature = _curvature(squares, ray)
+    curvature = curvature_along(squares, ray)
     if curvature < 0:
         return Outcome(Cause.RAY, region.point(), ray=ray)
 
@@ -274,7 +237,7 @@ def _split_into_faces(case: QuadraticCase, region: Region, squares: Squares, sid
     slope, offset = bend @ squares.C, bend @ squares.d + squares.linear @ ray
     size = np.abs(bend).max()
     slope[np.abs(slope) <= ROUNDING * size] = 0
-    faces = list(_entry_faces(region, ray))
+    faces = list(entry_faces(region, ray))
     if curvature > 0:
         faces.append(region.with_rows(slope[None], np.array([-offset]), np.array([-offset])))
     else:
@@ -285,20 +248,7 @@ def _split_into_faces(case: QuadraticCase, region: Region, squares: Squares, sid
                 x = region.with_rows(
                     sign * slope[None], np.array([-np.inf]), np.array([-size - sign * offset])
                 ).point()
-            if sign * (slope @ x + offset) < -_FLAT * (size + np.abs(slope) @ np.abs(x)):
+            if sign * (slope @ x + offset) < -FLAT * (size + np.abs(slope) @ np.abs(x)):
                 return Outcome(Cause.RAY, x, ray=sign * ray)
         faces = faces or [region.with_rows(ray[None], np.zeros(1), np.zeros(1))]
     return (yield from case.job.best_of(minimise(case, face) for face in faces))
-
-
-def _entry_faces(region: Region, ray: np.ndarray) -> Iterator[Region]:
-    """The facets that the ray points away from."""
-    m = len(region.row_lower)
-    lower, upper = np.append(region.row_lower, region.lower), np.append(region.row_upper, region.upper)
-    rates = np.append(region.A @ ray, ray)
-    noise = ROUNDING * np.append(region.magnitudes @ np.abs(ray) + 0.01, np.full(len(ray), 0.01))
-    limits = np.where(rates > 0, lower, upper)
-    for i in np.flatnonzero((np.abs(rates) > noise) & np.isfinite(limits)):
-        low, high = lower.copy(), upper.copy()
-        low[i] = high[i] = limits[i]
-        yield Region(region.A, low[:m], high[:m], low[m:], high[m:], region.effort)

@@ -42,8 +42,13 @@ class Scaling(NamedTuple):
         return (x - self.shift) / np.where(self.unit > 0, self.unit, 1)
 
 
-def scale(problem: Problem, effort: Effort) -> tuple[Scaling, Region]:
-    """The scaling and the scaled polyhedron. Raises `Empty` if a bound or an empty row rules out every x."""
+def scale(
+    problem: Problem, effort: Effort, *, smallest: bool = False, sizes: np.ndarray | None = None
+) -> tuple[Scaling, Region]:
+    """The scaling and the scaled polyhedron. Raises `Empty` if a bound or an empty row rules out every x.
+
+    Where loose limits have misled the estimate, take the `smallest` size that the data suggest, or `sizes`.
+    """
     lower, upper = problem.bounds.T
     if (lower > upper).any():
         raise Empty
@@ -64,17 +69,19 @@ def scale(problem: Problem, effort: Effort) -> tuple[Scaling, Region]:
         rows, functions = (A, np.where(finite, offsets, -np.inf)), moving.affine(*functions)
 
     box = np.maximum(np.abs(lower), np.abs(upper))
-    if _is_moderate(rows, functions, lower, upper, box):
-        unit = np.ones(len(box))
+    if sizes is not None:
+        unit = matrices.power_of_two(np.minimum(sizes, box))
+    elif smallest or not _is_moderate(rows, functions, lower, upper, box):
+        unit = _column_units(rows, functions, np.where(box < _INFINITE, box, 0.0), lower, upper, smallest)
     else:
-        unit = _column_units(rows, functions, np.where(box < _INFINITE, box, 0.0), lower, upper)
-        A = matrices.scaled(A, columns=unit)
+        unit = np.ones(len(box))
+    A = matrices.scaled(A, columns=unit)
 
-    sizes = matrices.row_maxima(A)
-    factors = 1 / matrices.power_of_two(sizes)
+    slopes = matrices.row_maxima(A)
+    factors = 1 / matrices.power_of_two(slopes)
     row_upper = -rows[1] * factors
-    row_lower = np.where(np.arange(len(sizes)) < len(problem.b_ub), -np.inf, row_upper)
-    if ((sizes == 0) & ((row_upper < 0) | (row_lower > 0))).any():
+    row_lower = np.where(np.arange(len(slopes)) < len(problem.b_ub), -np.inf, row_upper)
+    if ((slopes == 0) & ((row_upper < 0) | (row_lower > 0))).any():
         raise Empty
     A = matrices.scaled(A, rows=factors)
     return Scaling(shift, unit * movable), Region(A, row_lower, row_upper, lower / unit, upper / unit, effort)
@@ -131,7 +138,9 @@ def _is_moderate(rows: Affine, functions: Affine, lower: Array, upper: Array, bo
     return bool(np.abs(np.clip(0, lower, upper)).max() <= _MODERATE)
 
 
-def _column_units(rows: Affine, functions: Affine, box: np.ndarray, lower: Array, upper: Array) -> np.ndarray:
+def _column_units(
+    rows: Affine, functions: Affine, box: np.ndarray, lower: Array, upper: Array, smallest: bool
+) -> np.ndarray:
     """Estimate the size of each variable; `box` is the size that its bounds allow, or 0 if they are open."""
     matrix = matrices.vstack([rows[0], functions[0]])
     count, n = matrix.shape
@@ -166,7 +175,12 @@ def _column_units(rows: Affine, functions: Affine, box: np.ndarray, lower: Array
     ]
     as_given = np.nan_to_num(_means(block[:n], -column, np.ones(n), blocks))
     tie_break = np.where(np.isfinite(votes).sum(axis=0) % 2 == 0, as_given, np.nan)
-    estimate = 2 ** np.clip(column + np.nanmedian([*votes, tie_break], axis=0)[block[:n]], -300, 300)
+    common = np.nanmedian([*votes, tie_break], axis=0)
+    if smallest:
+        hints = np.concatenate([np.log2(np.abs(np.clip(0, lower, upper))) - column, offsets])
+        common = np.minimum(common, as_given)
+        np.minimum.at(common, block[np.isfinite(hints)], hints[np.isfinite(hints)])
+    estimate = 2 ** np.clip(column + common[block[:n]], -300, 300)
     estimate = np.maximum(estimate, np.abs(np.clip(0, lower, upper)))
     return matrices.power_of_two(np.where((box > 0) & (box < _MODERATE * estimate), box, estimate))
 

@@ -11,7 +11,7 @@ from jaxmp.arrays import Array, dense
 from jaxmp.formulation.scaling import Scaling
 from jaxmp.lp.region import Region
 from jaxmp.problem import Quadratic, SumOfProducts
-from jaxmp.tolerances import EPS, ROUNDING
+from jaxmp.tolerances import EPS, FAR, ROUNDING
 
 _PROJECTED_ENTRIES = 4_000_000  # the most that projecting on the equalities may make dense
 
@@ -34,6 +34,7 @@ class QuadraticFunction:
 
     def __init__(self, objective: SumOfProducts | Quadratic, scaling: Scaling, sign: float) -> None:
         self._objective, self._scaling, self._sign = objective, scaling, sign
+        self.lost = 0.0  # the curvature of products that vanish in the rounding of the others
         unit = scaling.unit
         if isinstance(objective, Quadratic):
             Q = matrices.scaled(matrices.vstack([objective.Q]), unit, unit)
@@ -41,6 +42,8 @@ class QuadraticFunction:
         else:
             C, D = (matrices.scaled(M, columns=unit) for M in (objective.C, objective.D))
             self._directions, self._weights = _diagonalise_products(sign * C, D)
+            sizes = matrices.row_maxima(C) * matrices.row_maxima(D)
+            self.lost = sizes[sizes < ROUNDING / 10 * sizes.max(initial=0)].sum()
 
     def expand(self, region: Region, centre: np.ndarray | None = None) -> Squares:
         """The expansion about `centre`, valid on the region. It is most accurate near the centre."""
@@ -91,10 +94,10 @@ class QuadraticFunction:
         curved = self._weights * np.minimum(abs(self._directions) @ widths, 1) ** 2
         return max(np.abs(curved).max(initial=0), np.abs(gradient * widths).max())
 
-    def interval_bound(self, region: Region) -> float:
-        """A bound from the bounds on x, product by product.
+    def termwise_bound(self, region: Region) -> float:
+        """A bound product by product: from their ranges, and from an LP over planes under them (McCormick).
 
-        It is exact where a product vanishes on a whole face, as x·y does, which squares are slow to prove.
+        It is exact where a product is flat on a whole face, as x·y is, which squares are slow to prove.
         """
         f, scaling = self._objective, self._scaling
         identity = matrices.unit_rows(np.arange(len(scaling.unit)), len(scaling.unit))
@@ -104,11 +107,24 @@ class QuadraticFunction:
         else:
             factors = (f.C, f.e), (f.D, f.g)
             linear, constant = f.linear[None], f.constant
-        u, v = (np.array(region.intervals(*scaling.affine(*factor))) for factor in factors)
-        corners = self._sign * np.nan_to_num(u[:, None] * v, nan=0.0, posinf=np.inf, neginf=-np.inf)
-        rest = region.intervals(*scaling.affine(self._sign * linear, np.array([self._sign * constant])))[0]
-        parts = np.append(corners.min(axis=(0, 1)), rest)
-        return float(parts.sum() - EPS * len(parts) * np.abs(parts).sum())
+        (C, e), (D, g) = (scaling.affine(*factor) for factor in factors)
+        C, e = self._sign * C, self._sign * e
+        linear, constant = scaling.affine(self._sign * linear, np.array([self._sign * constant]))
+        u, v = np.array(region.intervals(C, e)), np.array(region.intervals(D, g))
+        corners = np.nan_to_num(u[:, None] * v, nan=0.0, posinf=np.inf, neginf=-np.inf)
+        bound = _sum_below(np.append(corners.min(axis=(0, 1)), region.intervals(linear, constant)[0]))
+
+        # u·v ≥ a·v + b·u − a·b, where a and b are both lower ends or both upper ends.
+        side = np.argmin(np.abs(u) + np.abs(v), axis=0)[None]
+        a, b = np.take_along_axis(u, side, 0)[0], np.take_along_axis(v, side, 0)[0]
+        if not np.isfinite(a + b).all() or not len(region.row_lower):
+            return bound
+        error = EPS * (len(a) + 2) * (np.abs(a) @ abs(D) + np.abs(b) @ abs(C) + np.abs(linear[0]))
+        reach = np.maximum(-region.lower, region.upper)
+        least = region.minimize(a @ D + b @ C + linear[0]).bound - error @ np.where(
+            np.isinf(reach), FAR, reach
+        )
+        return max(bound, _sum_below(np.concatenate([a * g, b * e, -a * b, constant, [least]])))
 
     def _taylor(self, z: np.ndarray) -> tuple[float, np.ndarray]:
         f, x = self._objective, self._scaling.to_user(z)
@@ -131,6 +147,10 @@ def quadratic_value(f: SumOfProducts | Quadratic, x: np.ndarray) -> tuple[float,
         terms = np.abs(u) @ (abs(f.D) @ size + np.abs(f.g)) + np.abs(v) @ (abs(f.C) @ size + np.abs(f.e))
         terms += np.abs(f.linear) @ size + abs(f.constant)
     return float(value), float(terms)
+
+
+def _sum_below(parts: np.ndarray) -> float:
+    return float(parts.sum() - EPS * len(parts) * np.abs(parts).sum())
 
 
 def _diagonalise(H: Array) -> tuple[Array, np.ndarray]:

@@ -147,7 +147,7 @@ class Chord(Strategy):
 
     def _tangents_are_loose(self, relaxed: Relaxed, node: Node, lower: np.ndarray, upper: np.ndarray) -> bool:
         form, image, incumbent = self.form, self.image, self.incumbent
-        if not form.curved or relaxed.value == -np.inf:
+        if not form.curved:
             return False
         t = np.clip(node.point, lower, upper)
         errors = times(concavity(image.square, image.weights), chord_error(image.square, lower, upper, t))
@@ -155,6 +155,8 @@ class Chord(Strategy):
         values = form.values(relaxed.x, t) - hidden  # with chords, but with the true convex terms
         if (values[1:] > np.maximum(ACCEPTED / 4, hidden[1:])).any():
             return True
+        if relaxed.value == -np.inf:
+            return False
         error = values[0] - relaxed.value + times(relaxed.mu[1:], np.fmax(values[1:], 0)).sum()
         decisive = relaxed.value + error >= incumbent.cutoff  # exact tangents might close the node
         enough = 0.0 if decisive else 0.3 * (hidden[0] + times(relaxed.mu[1:], hidden[1:]).sum())
