@@ -5,6 +5,8 @@ python -m experiments.campaign --count 5000
 
 import argparse
 import collections
+import concurrent.futures
+import multiprocessing
 import sys
 
 import numpy as np
@@ -29,9 +31,15 @@ def main() -> int:
 
     tally: collections.Counter[tuple[str, ...]] = collections.Counter()
     rng = np.random.default_rng(arguments.first_seed)
-    for seed in tqdm(range(arguments.first_seed, arguments.first_seed + arguments.count), disable=None):
-        kind, rescaled = str(rng.choice(arguments.kinds)), rng.random() < arguments.rescaled
-        status, finding, detail = check(kind, seed, rescaled)
+    cases = [
+        (str(rng.choice(arguments.kinds)), seed, rng.random() < arguments.rescaled)
+        for seed in range(arguments.first_seed, arguments.first_seed + arguments.count)
+    ]
+    pool = concurrent.futures.ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn"))
+    verdicts = pool.map(check, *zip(*cases, strict=True), chunksize=10)
+    for (kind, seed, rescaled), (status, finding, detail) in zip(
+        tqdm(cases, disable=None), verdicts, strict=True
+    ):
         tally[kind, status, finding] += 1
         if finding in ("wrong", "undecided") or (arguments.verbose and finding == "checked" and detail):
             tqdm.write(f"{kind} {seed}{' rescaled' * rescaled}: {status}, {finding}. {detail}")

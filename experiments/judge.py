@@ -60,12 +60,23 @@ def judge(problem: Problem, units: np.random.Generator | None = None, method: st
     except ValueError as error:
         justified = "0/0" in str(error) and _has_zero_over_zero(problem)
         return Verdict("refused", "checked" if justified else "wrong", str(error))
+    if result.success and not _gap_is_closed(result, np.exp(shift)):
+        return Verdict("optimal", "wrong", f"the gap from {result.fun} to {result.bound} is open")
     sign, is_product = -1 if problem.maximize else 1, isinstance(problem.objective, Product)
     claims = np.array([result.log_fun, result.log_bound] if is_product else [result.fun, result.bound])
     fun, bound = sign * (claims - shift if is_product else claims / np.exp(shift))
     with np.errstate(all="ignore"):
         finding = _examine(problem, result.status, result.x * columns, result.ray * columns, fun, bound)
     return Verdict(result.status.name.lower(), *finding)
+
+
+def _gap_is_closed(result: jaxmp.Result, size: float) -> bool:
+    if result.fun == result.bound or result.gap > 1e-6:
+        return result.gap <= 1e-6
+    if np.isnan(result.log_fun):
+        # The floor is 1, or the rounding of a huge objective over tol.
+        return abs(result.fun - result.bound) <= max(1e-6 * max(abs(result.fun), 1), 1e-10 * size)
+    return abs(result.log_fun - result.log_bound) <= 1e-6
 
 
 def _examine(
@@ -90,7 +101,8 @@ def _examine(
         rivals += [_peer(_boxed(problem, radius)).x for radius in (30, 3000)]
     if len(x) <= enumeration.MOST_VARIABLES:
         rivals += enumeration.candidates(problem)
-    limit = np.inf if status is Status.INFEASIBLE else bound - slack / 4
+    # In other units the solver may choose another floor for the gap, but the answer must be the same.
+    limit = max(bound - slack / 4, fun - slack if status is Status.OPTIMAL else -np.inf)
     for rival in np.clip(rivals, *problem.bounds.T):
         excess, value = violation(problem, rival), value_at(problem, rival)
         if excess <= 1e-9 and (value < limit or status is Status.INFEASIBLE):
@@ -99,8 +111,6 @@ def _examine(
         return "agrees" if peer.status == "infeasible" else "checked", f"SCIP: {peer.status}"
     if status is not Status.OPTIMAL:
         return "undecided", f"value {fun}, bound {bound}; SCIP: {peer.status} {peer.value}"
-    if not (fun == bound or fun - bound <= slack / 2):
-        return "wrong", f"the gap from {fun} to {bound} is open"
     theirs = -peer.value if problem.maximize else peer.value
     agrees = peer.status == "optimal" and abs(theirs - fun) <= slack
     return ("agrees", "") if agrees else ("checked", f"{fun}; SCIP: {peer.status} {theirs}")
@@ -138,8 +148,9 @@ def _descends(problem: Problem, x: np.ndarray, ray: np.ndarray) -> bool:
 
 
 def _falls_in_growing_boxes(problem: Problem) -> bool:
-    sign = -1 if problem.maximize else 1
-    values = [sign * _peer(_boxed(problem, radius)).value for radius in (5, 50, 500)]
+    """SCIP cannot follow a factor to 0, so the solver proposes the points, which are checked here."""
+    points = [jaxmp.solve(_boxed(problem, radius), time_limit=30).x for radius in (5, 50, 500)]
+    values = [value_at(problem, x) if violation(problem, x) <= 1e-7 else np.nan for x in points]
     return bool(values[2] < values[1] - 0.1 and not values[1] >= values[0])
 
 
