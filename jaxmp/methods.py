@@ -57,5 +57,6 @@ def _refusal(method: str, problem: Problem, need: str) -> InvalidProblem:
         for other in _methods_for(problem)
         if other != method
     )
-    text = f'method="{method}" does not apply to this problem: it needs {need}. Use {", ".join(others)} or {last}.'
+    advice = f"Use {', '.join(others)} or {last}."
+    text = f'method="{method}" does not apply to this problem: it needs {need}. {advice}'
     return InvalidProblem(Cause.WRONG_METHOD, text)
