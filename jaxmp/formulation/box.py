@@ -7,7 +7,7 @@ from jaxmp.lp.region import Region
 
 
 def variable_ends(region: Region, side: int) -> np.ndarray | None:
-    """The lower (side −1) or upper (+1) bounds on x, by an LP where none is given; None if one is infinite."""
+    """The lower (side −1) or upper (+1) ends of x, by LPs where none are given; None if one is infinite."""
     ends = (region.lower if side < 0 else region.upper).copy()
     for i in np.flatnonzero(np.isinf(ends)):
         ends[i] = region.end(matrices.unit_rows(np.array([i]), len(ends)), np.zeros(1), 0, side)

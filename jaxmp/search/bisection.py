@@ -30,7 +30,7 @@ class Bisection(Strategy):
             self.incumbent.offer(self.form.region.point())
 
     def conclude(self, node: Node, x: np.ndarray | None, bound: float, units: np.ndarray | float) -> None:
-        """Take a relaxation's point and bound, and halve the edge that is longest when measured in `units`."""
+        """Take a relaxation's point and bound, and halve the edge that is longest in `units`."""
         if x is not None:
             self.incumbent.offer(x)
             if self.incumbent.x is None and not self.form.constrained:
