@@ -104,6 +104,8 @@ def _examine(
     # In other units the solver may choose another floor for the gap, but the answer must be the same.
     limit = max(bound - slack / 4, fun - slack if status is Status.OPTIMAL else -np.inf)
     for rival in np.clip(rivals, *problem.bounds.T):
+        if np.abs(rival).max() > 1e8:
+            continue  # so far out, rounding hides whether it is feasible
         excess, value = violation(problem, rival), value_at(problem, rival)
         if excess <= 1e-9 and (value < limit or status is Status.INFEASIBLE):
             return "wrong", f"{rival} has the value {value}, under the bound {bound}"

@@ -1,5 +1,7 @@
 """What the product constraints say before any search: some are rows, some are void, some bound the region."""
 
+import dataclasses
+
 import numpy as np
 
 from jaxmp import matrices
@@ -79,12 +81,15 @@ def _within_reach(region: Region, logs: Logarithms) -> Region:
     for i in np.flatnonzero(np.isfinite(logs.constants))[1:]:
         if not (grows & (logs.weights[i] < 0)).any():
             continue  # region reduction finds these limits
-        base, rate = far_bound(region, logs.select(np.array([i])), grows)
-        if base > ACCEPTED:
+        top, lower = grows & (logs.weights[i] > 0), logs.lower
+        if (from_zero := top & (lower == 0)).sum() == 1:
+            # Only the part beyond 1 has a bound, so only this factor gets a limit.
+            top, lower = from_zero, np.where(from_zero, 1.0, lower)
+        base, rate = far_bound(region, dataclasses.replace(logs.select(np.array([i])), lower=lower), grows)
+        if base > ACCEPTED and not from_zero.any():
             raise Empty
         if rate > 0 and -base < rate * np.log(FAR**2):
-            top = grows & (logs.weights[i] > 0)
-            reach[top] = np.minimum(reach, 2 * np.exp((ACCEPTED - base) / rate) * logs.lower)[top]
+            reach[top] = np.minimum(reach, 2 * np.exp(max(0, ACCEPTED - base) / rate) * lower)[top]
     limited = np.flatnonzero(np.isfinite(reach))
     if not limited.size:
         return region

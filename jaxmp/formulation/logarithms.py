@@ -152,18 +152,17 @@ def _least_value(region: Region, c: np.ndarray, d: float, extreme: Extreme) -> t
     size = abs(d) + (np.abs(c) + np.abs(duals) @ region.magnitudes) @ np.abs(x)
     lower = max(0.0, bound + d - 1e-3 * ROUNDING * size)
     if -LP_FEASIBILITY * size <= least <= ROUNDING * size:
-        least, size = _dual_value(region, c, d, extreme)
+        least, size = _dual_value(region, c, d, x, duals)
     if least < -LP_FEASIBILITY * size:
         return least, 0.0
     return (0.0, 0.0) if least <= ROUNDING * size / 10 else (least, lower)
 
 
-def _dual_value(region: Region, c: np.ndarray, d: float, extreme: Extreme) -> tuple[float, float]:
+def _dual_value(region: Region, c: np.ndarray, d: float, x: np.ndarray, y: np.ndarray) -> tuple[float, float]:
     """The least value and the size of its terms, without the variables that do not affect it.
 
     HiGHS may leave those at huge bounds, beside which any value would pass for 0.
     """
-    x, _, y = extreme
     y = np.where(np.abs(y) > ROUNDING * max(np.abs(c).max(), np.abs(y).max(initial=0)), y, 0.0)
     limits = np.where(y > 0, region.row_upper, region.row_lower)
     rows = y * np.where(np.isfinite(limits), limits, region.A @ x)

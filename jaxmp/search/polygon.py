@@ -33,12 +33,15 @@ class Polygon:
         weights = image.weights[0]
         corner = self._corners[np.argmin(np.log(self._corners) @ weights)]
         w = weights / corner
-        x, _, duals = form.region.minimize(w @ form.C, prove=False)
-        if x is None:
-            return False
+        for careful in (False, True):  # the duals of a warm start can be too coarse to prove the cut
+            x, _, duals = form.region.minimize(w @ form.C, prove=careful)
+            if x is None:
+                return False
+            # Without the objective, and for the rectangle {0}, the Lagrangian bound is the least of w·t.
+            beta = lagrangian(image, np.zeros(2), np.zeros(2), np.concatenate([w, duals]), np.zeros(1)).value
+            if w @ (form.C @ x + form.d) - beta < 0.3 * incumbent.allowance:
+                break
         incumbent.offer(x)
-        # Without the objective, and for the rectangle {0}, the Lagrangian bound is the least of w·t.
-        beta = lagrangian(image, np.zeros(2), np.zeros(2), np.concatenate([w, duals]), np.zeros(1)).value
         self._corners = _clipped(self._corners, w, float(beta))
         if not len(self._corners):
             node.bound = max(node.bound, incumbent.cutoff)
