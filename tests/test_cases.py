@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 
 from experiments.judge import value_at, violation
-from jaxmp import Problem, Product, ProductConstraint, Quadratic, Status, SumOfProducts, solve
+from jaxmp import Problem, Product, ProductConstraint, Quadratic, Status, SumOfProducts, random_problem, solve
 
 I2, FREE = np.eye(2), (None, None)
 BUDGET = {"A_ub": [[1, 1]], "b_ub": [4]}
@@ -203,6 +203,13 @@ def test_a_convex_problem_needs_no_tree(p):
     result = solve(Problem(Product(np.eye(p), 0, shares), A_ub=np.ones(p), b_ub=[1], maximize=True))
     assert result.success and result.stats.splits == 0
     np.testing.assert_allclose(result.x, shares / shares.sum(), rtol=1e-6)
+
+
+def test_two_factors_need_no_tree():
+    for seed in range(10):
+        problem = random_problem("two-factor", 2, 100, 100, seed)
+        result = solve(problem)
+        assert result.success and result.stats.splits == 0
 
 
 def test_a_sum_of_products_keeps_the_accuracy_of_its_factors():

@@ -25,6 +25,7 @@ HARD_CASES = {
     "a violated constraint without a multiplier": 823,
     "a constraint that alone bounds the region": 1108,
     "a factor of a constraint that starts at zero and has no end": 1129,
+    "the same, beside a denominator that grows": 10508,
     "infeasible although the objective has rays": 976,
     "a skew part that leaves rounding behind": 1591,
     "units that hide a small curvature": 2535,
