@@ -45,7 +45,7 @@ def rows() -> Iterator[list[Any]]:
 def growing_p(solver: str) -> Iterator[list[Any]]:
     """opposed (p, 20, 100) with seed 0, until two values of p in a row are not proved in time."""
     failures = 0
-    for p in itertools.count(10 if solver == "SCIP" else 16, 1 if solver == "SCIP" else 2):
+    for p in itertools.count(9 if solver == "SCIP" else 12):
         shape = ("opposed", p, 20, 100, 0)
         if solver == "SCIP":
             answer = in_fresh_process(scip.solve_best, jaxmp.random_problem(*shape), LIMIT)

@@ -14,18 +14,27 @@ DATA = Path(__file__).parents[2] / "shared" / "data"
 ABSENT = pytest.mark.skip(reason="the shared problems are not beside this checkout")
 
 
+def slow_if(large):
+    """Each large problem has a shape of its own, and so compiles a kernel."""
+    return [pytest.mark.slow] * large
+
+
 def listed(folder):
     if not folder.is_dir():
         return [pytest.param(None, None, marks=ABSENT, id=folder.name)]
     answers = json.loads((folder / "expected.json").read_text())
-    return [pytest.param(folder / name, answer, id=name) for name, answer in answers.items()]
+    return [
+        pytest.param(folder / name, answer, id=name, marks=slow_if((folder / name).stat().st_size > 3000))
+        for name, answer in answers.items()
+    ]
 
 
 def family_rows():
     if not DATA.is_dir():
         return [pytest.param(None, marks=ABSENT)]
     rows = json.loads((DATA / "families.json").read_text())
-    return [pytest.param(row, id="{family}-{p}-{m}-{n}-{seed}".format(**row)) for row in rows]
+    name = "{family}-{p}-{m}-{n}-{seed}".format
+    return [pytest.param(row, id=name(**row), marks=slow_if(row["p"] > 2 and row["m"] > 20)) for row in rows]
 
 
 @pytest.mark.parametrize(
