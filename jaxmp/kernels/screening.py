@@ -100,7 +100,7 @@ def sweep(data: Screen, box: Array, state: Array) -> Repeat:
     return Repeat((_pack(after.lower, after.upper, point, report), jnp.concatenate(lanes, axis=-1)), again)
 
 
-def conclude(data: Screen, box: Array, state: Array) -> tuple[Array, Array]:
+def conclude(data: Screen, box: Array, state: Array) -> tuple[Array]:
     """Fill in the relaxed point and the rest of the `Report`."""
     lower, upper, _, report, lanes = _unpack(data.image, box, state)
     centre = jax.tree.map(lambda part: part[0], lanes)
@@ -108,7 +108,7 @@ def conclude(data: Screen, box: Array, state: Array) -> tuple[Array, Array]:
     mu = jnp.pad(centre.mu, (1, 0), constant_values=1)
     j, position, error, _ = choose_split(data.image, lower, upper, point, mu, report.cutoff - report.bound)
     report = report._replace(relaxed=relaxed, value=value, error=error, coordinate=j, position=position)
-    return _pack(lower, upper, point, report), state
+    return (_pack(lower, upper, point, report),)
 
 
 def _unpack(image: Image, box: Array, state: Array) -> tuple[Array, Array, Array, Report, Iterate]:

@@ -29,7 +29,8 @@ Stages = Callable[..., tuple] | tuple[Callable[..., tuple], ...]
 class Kernel:
     """`function(data, *rows)` with one instance's `data`. It must return arrays shaped like `rows`.
 
-    Several functions run as stages, one after the other, and a stage may ask to `Repeat`.
+    Several functions run as stages, one after the other, and a stage may ask to `Repeat`. It should leave
+    out the last arrays if it does not change them: passing one through makes XLA copy it for each group.
     `capacity` is the most rectangles in a request, and `width` the size of a group on a CPU.
     """
 
@@ -166,7 +167,8 @@ def _map_stage(stage: Callable[..., tuple], width: int, pool: Any, control: Arra
         results = (jax.vmap(apply) if width > 1 else apply)(
             *(part[chosen] for part in (control, *carry.rows))
         )
-        return jax.tree.map(lambda part, new: part.at[chosen].set(new), carry, results)
+        changed = tuple(part.at[chosen].set(new) for part, new in zip(carry.rows, results.rows, strict=False))
+        return Repeat(changed + carry.rows[len(changed) :], carry.again.at[chosen].set(results.again))
 
     start = Repeat(rows, jnp.arange(len(rows[0])) < control[-1])
     return jax.lax.while_loop(lambda carry: jnp.any(carry.again), group, start).rows
