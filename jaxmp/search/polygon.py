@@ -37,11 +37,11 @@ class Polygon:
             x, _, duals = form.region.minimize(w @ form.C, prove=careful)
             if x is None:
                 return False
+            incumbent.offer(x)
             # Without the objective, and for the rectangle {0}, the Lagrangian bound is the least of w·t.
             beta = lagrangian(image, np.zeros(2), np.zeros(2), np.concatenate([w, duals]), np.zeros(1)).value
             if w @ (form.C @ x + form.d) - beta < 0.3 * incumbent.allowance:
                 break
-        incumbent.offer(x)
         self._corners = _clipped(self._corners, w, float(beta))
         if not len(self._corners):
             node.bound = max(node.bound, incumbent.cutoff)
