@@ -9,7 +9,6 @@ from jaxmp import matrices
 from jaxmp.effort import Effort, Stop
 from jaxmp.formulation.checks import check_values
 from jaxmp.formulation.scaling import scale
-from jaxmp.lp.highs import release_thread
 from jaxmp.lp.region import Empty
 from jaxmp.options import Options
 from jaxmp.problem import Problem, Product, concrete, stack_size
@@ -42,8 +41,6 @@ def iteration_bound(problem: Problem, tol: float = 1e-6) -> int:
         raise ValueError("the iteration bound is undefined: no point satisfies the constraints") from None
     except Stop:
         raise ValueError("HiGHS could not find the factors' ranges; try rescaling the data") from None
-    finally:
-        release_thread()
 
     beta = max((abs(exponent) / lower for exponent, lower, _ in factors), default=Fraction(0))
     # Without the allowance, rounding in an LP could push an exact power of two up to the next one.

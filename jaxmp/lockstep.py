@@ -12,7 +12,6 @@ from typing import Any
 from jaxmp.causes import Cause
 from jaxmp.feed import Feed, Numbered, Task
 from jaxmp.instance import Instance
-from jaxmp.lp.highs import release_thread
 from jaxmp.result import Result
 from jaxmp.search.dispatch import Dispatcher
 
@@ -31,8 +30,6 @@ def run_alone(instance: Instance, device: Any) -> Result:
             instance.advance(*_launch(dispatcher, [instance])())
     except KeyboardInterrupt:
         return instance.result or instance.so_far(Cause.INTERRUPTED)
-    finally:
-        release_thread()
     if instance.error is not None:
         raise instance.error
     return instance.result
@@ -115,7 +112,6 @@ class Lockstep:
             for lane in self._active().values():
                 lane.instance.effort.interrupted = True
             workers.shutdown(cancel_futures=True)
-            release_thread()
 
     def salvage(self) -> Iterator[tuple[int, Result]]:
         for index, lane in self._active().items():

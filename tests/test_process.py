@@ -63,16 +63,78 @@ def test_threads_give_the_same_answers():
             assert second.success and (first.x == second.x).all()
 
 
-def test_beside_the_users_own_highs():
-    for threads in (1, 2, 1):
-        own = highspy.Highs()
-        own.silent()
-        own.setOptionValue("threads", threads)
-        own.addVariable(1, 2, obj=1)
-        assert own.run() == highspy.HighsStatus.kOk and own.getObjectiveValue() == 1
+def run_own_highs(threads):
+    own = highspy.Highs()
+    own.silent()
+    own.setOptionValue("threads", threads)
+    own.addVariable(1, 2, obj=1)
+    assert own.run() == highspy.HighsStatus.kOk and own.getObjectiveValue() == 1
+
+
+@pytest.mark.parametrize("threads", [1, 2, 3])
+def test_beside_the_users_own_highs(threads):
+    def work():
         assert jaxmp.solve(opposed(0)).success
-        assert scipy.optimize.linprog([1], bounds=(1, 2)).fun == 1
-        assert jaxmp.solve(opposed(0)).success
+        for _ in range(2):
+            run_own_highs(threads)
+            assert jaxmp.solve(opposed(0)).success
+            assert scipy.optimize.linprog([1], bounds=(1, 2)).fun == 1
+            assert highspy.Highs.getThreadSchedulerNumThreads() == threads
+
+    with concurrent.futures.ThreadPoolExecutor(1) as pool:  # HiGHS ties the count to the calling thread
+        pool.submit(work).result()
+
+
+@pytest.mark.parametrize("solve", [jaxmp.solve, jaxmp.solve_batch])
+def test_the_users_own_highs_inside_a_callback(solve):
+    counts = []
+
+    def callback(_):
+        counts.append(1 + len(counts) % 3)
+        run_own_highs(counts[-1])
+        highspy.Highs.resetThreadScheduler(True)  # which HiGHS asks for before a change of the count
+
+    with concurrent.futures.ThreadPoolExecutor(1) as pool:
+        assert pool.submit(solve, opposed(0), method="chord", callback=callback).result().success
+    assert len(counts) > 2
+
+
+def test_inside_a_callback_of_the_users_own_highs():
+    script = """
+import highspy, jaxmp, matplotlib.figure, numpy as np
+
+problem = jaxmp.random_problem("unit-box", 2, 3, 4, 0)
+nothing = jaxmp.Problem(jaxmp.Product([[1, 1]], 1), A_ub=[[1, 1], [-1, -1]], b_ub=[1, -2])
+
+def everything():
+    return (
+        jaxmp.solve(problem).fun,
+        jaxmp.solve(problem, method="piecewise").fun,  # with a branch and bound of HiGHS's own
+        jaxmp.solve_batch([problem, nothing]).status.tolist(),
+        jaxmp.plot(problem, matplotlib.figure.Figure()).fun,
+        jaxmp.iteration_bound(problem),
+    )
+
+def knapsack(threads, callback):
+    own, (values, weights) = highspy.Highs(), np.random.default_rng(0).integers(10, 99, (2, 30))
+    own.silent()
+    own.setOptionValue("threads", threads)
+    own.cbMipImprovingSolution.subscribe(callback)
+    x = own.addBinaries(30)
+    own.addConstr((x * weights).sum() <= float(weights.sum() // 2))
+    own.maximize((x * values).sum())
+    assert own.getModelStatus() == highspy.HighsModelStatus.kOptimal
+    highspy.Highs.resetThreadScheduler(True)
+    return round(own.getObjectiveValue())
+
+expected = everything()
+for threads in (0, 1, 2):
+    inside = []
+    assert knapsack(threads, lambda _: inside.append(everything())) == knapsack(threads, lambda _: None)
+    assert inside and all(answers == expected for answers in inside)
+"""
+    pytest.importorskip("matplotlib")
+    subprocess.run([sys.executable, "-c", script], check=True)
 
 
 def test_solves_leave_no_objects_behind():

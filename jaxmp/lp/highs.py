@@ -1,6 +1,8 @@
 """A warm-started HiGHS model. Its answers are hints: callers verify them before they rely on them."""
 
+import contextlib
 import enum
+from collections.abc import Iterator
 from typing import Any, NamedTuple, cast
 
 import highspy
@@ -14,6 +16,7 @@ from jaxmp.tolerances import LP_FEASIBILITY
 
 _STATUS = highspy.HighsModelStatus
 _DUAL, _PRIMAL = 1, 4  # values of simplex_strategy
+_ANY_THREADS = 0  # the value of `threads` that accepts a scheduler of any size
 _OPTIONS = {
     "output_flag": False,
     "presolve": "off",  # it would discard the basis and the dual ray
@@ -94,8 +97,7 @@ class LinearProgram:
             self._option("dual_feasibility_tolerance", LP_FEASIBILITY / 10)
         if (left := self._effort.time_left()) < np.inf:  # HiGHS's limit counts all the runs of a model
             self._option("time_limit", highs.getRunTime() + left)
-        self._effort.lp_solves += 1
-        status = _STATUS.kSolveError if highs.run() == highspy.HighsStatus.kError else highs.getModelStatus()
+        status = self._run()
         self._only_costs_changed = status == _STATUS.kOptimal
         if status == _STATUS.kTimeLimit:
             self._effort.time_left()
@@ -105,17 +107,35 @@ class LinearProgram:
             if np.isfinite(x.sum() + duals.sum()):
                 return Solution(State.SOLVED, x, duals)
         if status == _STATUS.kInfeasible:
-            _, found, ray = highs.getDualRay()
+            with self._scheduler():  # HiGHS solves again if it has no ray at hand
+                _, found, ray = highs.getDualRay()
             return Solution(State.INFEASIBLE, duals=-np.asarray(ray) if found else np.zeros(self._rows))
         return Solution(State.UNBOUNDED if status == _STATUS.kUnbounded else State.FAILED)
 
+    def _run(self) -> highspy.HighsModelStatus:
+        self._effort.lp_solves += 1
+        with self._scheduler():
+            failed = self._highs.run() == highspy.HighsStatus.kError
+        return _STATUS.kSolveError if failed else self._highs.getModelStatus()
+
+    @contextlib.contextmanager
+    def _scheduler(self) -> Iterator[None]:
+        """Let HiGHS run, and leave this thread's task scheduler as it was found.
+
+        HiGHS keeps one scheduler per thread, and refuses a run that asks for another number of threads. So
+        ours must be gone before any of the user's code runs. The user's own must stay: we may be inside a
+        callback of the run that uses it. A scheduler of one thread takes about a microsecond to make.
+        """
+        is_ours = self._highs.getThreadSchedulerNumThreads() == 0
+        self._option("threads", 1 if is_ours else _ANY_THREADS)
+        try:
+            yield
+        finally:
+            if is_ours:
+                self._highs.resetThreadScheduler(False)
+
     def _option(self, name: str, value: Any) -> None:
         _check(self._highs.setOptionValue(name, value))
-
-
-def release_thread() -> None:
-    """Forget this thread's HiGHS scheduler, which would reject the user's own later `threads` setting."""
-    highspy.Highs.resetGlobalScheduler(False)
 
 
 def _check(status: highspy.HighsStatus) -> None:

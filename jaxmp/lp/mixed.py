@@ -43,8 +43,7 @@ class MixedProgram(LinearProgram):
         _check(highs.changeColsIntegrality(len(binaries), binaries.astype(np.int32), kinds))
         _check(highs.changeColsCost(len(cost), self._columns, cost))
         self._option("time_limit", self._effort.time_left())
-        self._effort.lp_solves += 1
-        status = _STATUS.kSolveError if highs.run() == highspy.HighsStatus.kError else highs.getModelStatus()
+        status = self._run()
         if status == _STATUS.kInfeasible:
             return None, np.inf
         if status == _STATUS.kOptimal:

@@ -10,7 +10,6 @@ import numpy as np
 from jaxmp.effort import Stop
 from jaxmp.instance import Instance
 from jaxmp.lockstep import run_alone
-from jaxmp.lp.highs import release_thread
 from jaxmp.lp.region import Empty
 from jaxmp.options import Options
 from jaxmp.plotting.plane import plane
@@ -53,12 +52,9 @@ def plot(
     trace.note(instance, result)
 
     leaves, seen = trace.leaves(instance, result), None
-    try:
-        # An empty polyhedron, or one on which HiGHS fails, leaves the other panels worth having.
-        with np.errstate(all="ignore"), contextlib.suppress(Empty, Stop):
-            seen = None if leaves is None else plane(instance, settings.method, leaves, pair)
-    finally:
-        release_thread()
+    # An empty polyhedron, or one on which HiGHS fails, leaves the other panels worth having.
+    with np.errstate(all="ignore"), contextlib.suppress(Empty, Stop):
+        seen = None if leaves is None else plane(instance, settings.method, leaves, pair)
     stats = result.stats
     title = (
         f"{result.status.name.lower().replace('_', ' ')}, objective {result.fun:.7g}   "
