@@ -15,7 +15,7 @@ import pytest
 
 import jaxmp
 from jaxmp import Problem, Product, Quadratic, Status, solve, solve_batch
-from jaxmp.transforms import host, worker
+from jaxmp.transforms import callback, host, worker
 
 TOTALS = np.array([[2.0, 3.0, 4.0], [5.0, 6.0, 7.0]])
 
@@ -77,6 +77,16 @@ def test_combinations_and_their_host_calls(dtype, host_calls, function, calls):
 def test_nested_vmaps_over_different_arrays():
     table = jax.vmap(jax.vmap(minimum, (0, None)), (None, 0))(TOTALS[0], np.array([1.0, 2.0]))
     np.testing.assert_allclose(table, np.outer([1, 2], TOTALS[0] + 9))
+
+
+def test_a_vmap_over_nothing_that_the_solver_sees_solves_once(host_calls):
+    def shifted(shift):
+        return shift + callback.call(lambda depth, x: x + np.float32(depth), jnp.ones(()), jnp.ones(()))
+
+    np.testing.assert_array_equal(jax.vmap(shifted, axis_name="shifts")(jnp.arange(3.0)), [1, 2, 3])
+    scaled = jax.vmap(lambda scale: scale * minimum(2.0), axis_name="scales")
+    np.testing.assert_allclose(jax.jit(scaled)(jnp.arange(3.0)), [0, 11, 22])
+    assert host_calls == [()]
 
 
 def test_a_gradient_through_scan_and_vmap_with_strict_promotion(dtype):

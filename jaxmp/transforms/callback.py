@@ -52,11 +52,15 @@ def _lower(context: Any, *operands: Any, job: _Job) -> Sequence[Any]:
     )[0]
 
 
-def _batch(leaves: Sequence[Array], axes: Sequence[int | None], *, job: _Job) -> tuple[Any, list[int]]:
-    pairs = list(zip(leaves, axes, strict=True))
-    size = next(leaf.shape[axis] for leaf, axis in pairs if axis is not None)
+def _batch(
+    mapped: Any, leaves: Sequence[Array], axes: Sequence[int | None], *, job: _Job
+) -> tuple[Any, Sequence[int | None]]:
+    """One more level of vmap, over `mapped.size` instances. JAX asks even if all of them share every leaf."""
+    if all(axis is None for axis in axes):
+        return _primitive.bind(*leaves, job=job), [None] * len(job.outputs)
+    pairs = zip(leaves, axes, strict=True)
     leaves = [leaf[None] if axis is None else jnp.moveaxis(leaf, axis, 0) for leaf, axis in pairs]
-    outputs = tuple(jax.core.ShapedArray((size, *each.shape), each.dtype) for each in job.outputs)
+    outputs = tuple(jax.core.ShapedArray((mapped.size, *each.shape), each.dtype) for each in job.outputs)
     job = dataclasses.replace(job, outputs=outputs, depth=job.depth + 1)
     return _primitive.bind(*leaves, job=job), [0] * len(outputs)
 
@@ -66,4 +70,4 @@ _primitive.multiple_results = True
 _primitive.def_impl(_run)
 _primitive.def_abstract_eval(lambda *_, job: job.outputs)
 mlir.register_lowering(_primitive, _lower, cacheable=False)  # on a TPU, each call needs its own channel
-batching.primitive_batchers[_primitive] = _batch
+batching.fancy_primitive_batchers[_primitive] = _batch
