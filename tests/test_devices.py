@@ -77,6 +77,45 @@ def test_data_stay_on_the_device_and_a_round_makes_one_call(monkeypatch):
     assert not any(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(data[0]))
 
 
+@pytest.mark.parametrize(
+    ("problem", "method"),
+    [*((PRODUCT, name) for name in ("auto", "chord", "piecewise", "branch-reduce")), (SUM, "outer-space")],
+)
+def test_under_a_transfer_guard(problem, method):
+    options = {"method": method, "node_limit": 20}
+    expected = jaxmp.solve(problem, **options)
+    with jax.transfer_guard("disallow_explicit"):
+        alone, batch = jaxmp.solve(problem, **options), jaxmp.solve_batch([problem] * 2, **options)
+        with pytest.raises(jax.errors.JaxRuntimeError, match="Disallowed"):
+            jax.device_put(np.ones(2))
+    assert (alone.fun, alone.bound) == (expected.fun, expected.bound)
+    assert batch.status.tolist() == [expected.status] * 2
+    assert batch.fun == pytest.approx(expected.fun, rel=1e-6)
+
+
+def test_under_a_transfer_guard_for_the_whole_program():
+    script = """
+import jax, jaxmp, numpy as np
+from concurrent.futures import ThreadPoolExecutor
+
+problem = jaxmp.random_problem("opposed", 4, 10, 20, 0)
+
+def value(d):
+    product = jaxmp.Product(problem.objective.C, d, problem.objective.gamma)
+    moved = jaxmp.Problem(product, A_ub=problem.A_ub, b_ub=problem.b_ub, bounds=problem.bounds)
+    return jaxmp.solve(moved, method="chord").log_fun
+
+expected = jaxmp.solve(problem, method="chord").log_fun
+with ThreadPoolExecutor(1) as pool:
+    assert jaxmp.solve_batch([problem], executor=pool, method="chord").success.all()
+offsets = jax.device_put(np.float32([problem.objective.d] * 2))
+values, slopes = jax.device_get(jax.jit(jax.vmap(jax.value_and_grad(value)))(offsets))
+assert np.allclose(values, expected, atol=1e-4) and (slopes > 0).all()
+"""
+    environment = os.environ | {"JAX_TRANSFER_GUARD": "disallow"}  # which the solver's subprocess inherits
+    subprocess.run([sys.executable, "-c", script], check=True, env=environment)
+
+
 def test_on_a_second_device():
     script = """
 import jax, jaxmp

@@ -5,6 +5,7 @@ a CPU it walks through the rectangles in small vmapped groups, which stay in cac
 On other devices all of them form one group.
 """
 
+import contextlib
 import functools
 import itertools
 import weakref
@@ -67,7 +68,7 @@ class Dispatcher:
         members: dict[_Pool, list] = {}
         for (pool, slot), request in zip(homes, requests, strict=True):
             members.setdefault(pool, []).append((slot, request.rows))
-        with jax.enable_x64(True), jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        with _kernel_settings():
             answers = {pool: pool.serve(each) for pool, each in members.items()}
         return (next(answers[pool]) for pool, _ in homes)
 
@@ -134,11 +135,24 @@ class _Pool:
         return map_rectangles(self._function, self._width, self._data, control, *buffers)
 
 
+@contextlib.contextmanager
+def _kernel_settings() -> Iterator[None]:
+    """The JAX settings that kernel calls need, on this thread only and whatever the user has chosen."""
+    with (
+        jax.enable_x64(True),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.transfer_guard_host_to_device("allow"),  # the rectangles live on the host by design
+    ):
+        yield
+
+
 def _shares(calls: list[tuple], counts: list[int]) -> Iterator[tuple[np.ndarray, ...]]:
     """The calls' results on the host, cut into consecutive runs of `counts` rectangles."""
-    results = [
-        np.concatenate(part) if len(part) > 1 else np.asarray(*part) for part in zip(*calls, strict=True)
-    ]
+    with jax.transfer_guard_device_to_host("allow"):
+        results = [
+            np.concatenate(part) if len(part) > 1 else np.asarray(*part) for part in zip(*calls, strict=True)
+        ]
     for start, end in itertools.pairwise(itertools.accumulate(counts, initial=0)):
         yield tuple(result[start:end] for result in results)
 
