@@ -98,8 +98,9 @@ class Shipper:
         tasks = self._pending[future].tasks
         try:
             results = future.result()
-        except CancelledError:
-            results = {index: task.unstarted() for index, task in tasks.items()}
+        except CancelledError as error:
+            # We cancel only when leaving, so the executor did it, as when it closes. A retry might never end.
+            results = {index: task.failed(index, error) for index, task in tasks.items()}
         except Exception as error:
             results = {index: task.failed(index, error) for index, task in tasks.items() if len(tasks) == 1}
             if not results:  # one instance may be what brings its worker down, so each gets a try alone

@@ -88,6 +88,30 @@ def test_a_dask_worker_killed_in_mid_run_loses_no_instance(local, tmp_path):
         assert_same(solve_batch(PROBLEMS, executor=dask), local)
 
 
+@pytest.mark.parametrize("closed", ["cluster", "client"])
+def test_closing_dask_in_mid_run_keeps_the_answers_received(local, tmp_path, caplog, closed):
+    distributed = pytest.importorskip("distributed")
+    settings = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": str(tmp_path)}
+    with (
+        distributed.LocalCluster(n_workers=1, processes=False, protocol="tcp://", **settings) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        working, waiting = client.get_executor(), client.get_executor(resources={"no worker has this": 1})
+
+        def submit(job, chunk):
+            future = (working if 0 in chunk.tasks else waiting).submit(job, chunk)
+            if 0 in chunk.tasks:
+                future.result()
+            if 16 in chunk.tasks:
+                {"cluster": cluster, "client": client}[closed].close()
+            return future
+
+        results = solve_batch(PROBLEMS, executor=Hooked(submit), chunk_size=4)
+    assert_same(results[:4], local[:4])
+    assert (results.status[4:] == Status.NUMERICAL).all()
+    assert "instance 4 failed with CancelledError" in caplog.text
+
+
 def test_an_instance_that_kills_its_worker_costs_no_other(local, caplog):
     hooked = Hooked(lambda job, chunk: lost() if 9 in chunk.tasks else settled(job, chunk))
     results = solve_batch(PROBLEMS, executor=hooked, chunk_size=8)
