@@ -48,6 +48,7 @@ class LinearProgram:
     def __init__(
         self, matrix: Array, row_lower: Array, row_upper: Array, lower: Array, upper: Array, effort: Effort
     ) -> None:
+        """Pass the model to HiGHS, with no costs yet. Its solves are charged to `effort`."""
         self._effort = effort
         self._rows, n = matrix.shape
         self._columns = np.arange(n, dtype=np.int32)
