@@ -1,287 +1,329 @@
-"""The MPS format, free or fixed.
+"""The MPS format, free or fixed. What solvers read in different ways is refused."""
 
-HiGHS skips or misreads much that is unusual in an MPS file, and names no lines. So each line is checked
-here, and HiGHS is given the same model in the plainest spelling, with rows R0, R1, ... and columns C0, ....
-"""
-
+import dataclasses
 import math
 import re
 
-from jaxmp.lp.reader import INFINITE, SMALLEST, not_continuous, not_supported, read_model, too_small
+from jaxmp.files import mps_quadratic, numerals
+from jaxmp.files.model import (
+    NO_LOWER,
+    NO_UPPER,
+    ZERO,
+    BadLine,
+    Expression,
+    Kind,
+    Limit,
+    Model,
+    Row,
+    not_supported,
+)
 from jaxmp.problem import Problem
 
 _PULP_MAXIMIZE = "*SENSE:Maximize"  # PuLP records the sense in this comment, and nowhere else
 COMMENT = re.compile(rf"^(?!{re.escape(_PULP_MAXIMIZE)})\*.*| \$ .*", re.MULTILINE)
 
-_NUMBER = re.compile(
-    r"[+-]?(?:(\d+(?:\.\d*)?|\.\d+)(?:[ed][+-]?\d+)?|inf|infinity)", re.IGNORECASE | re.ASCII
-)
 _FIXED_FIELDS = ((1, 3), (4, 12), (14, 22), (24, 36), (39, 47), (49, 61))
 _SETTINGS = ("NAME", "OBJSENSE", "OBJSENS", "OBJNAME")  # their value may be on the heading's line
-_QUADRATIC = ("QUADOBJ", "QMATRIX", "QSECTION")
-_SECTIONS = (*_SETTINGS, "ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS", *_QUADRATIC, "ENDATA")
+_OF_ONE_ROW = ("QSECTION", "QCMATRIX")  # the heading's line names the row
 _UNSUPPORTED = {
-    "QCMATRIX": "a quadratic constraint",
     "CSECTION": "a conic constraint",
     "SOS": "an SOS constraint",
     "SETS": "an SOS constraint",
     "INDICATORS": "an indicator constraint",
 }
-_SENSES = {stem + end: stem for stem in ("MIN", "MAX") for end in ("", "IMIZE", "IMISE", "IMUM")}
-_BOUND_SIDES = {"LO": "L", "MI": "L", "UP": "U", "PL": "U", "FX": "LU", "FR": "LU"}
-_DISCRETE = {
-    "BV": "a binary",
-    "LI": "an integer",
-    "UI": "an integer",
-    "SC": "a semi-continuous",
-    "SI": "a semi-integer",
+_PLAIN = ("ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS", "ENDATA")
+_HEADINGS = frozenset((*_SETTINGS, *_PLAIN, *mps_quadratic.HEADINGS, *_UNSUPPORTED))
+# Some writers append the quadratic part to a finished linear model, as a second block.
+_AFTER_ENDATA = ("NAME", *mps_quadratic.HEADINGS, "ENDATA")
+
+_MAXIMIZES = {stem + end: stem == "MAX" for stem in ("MIN", "MAX") for end in ("", "IMIZE", "IMISE", "IMUM")}
+_MARKERS = {"'INTORG'": Kind.INTEGER, "'SOSORG'": Kind.SOS, "'INTEND'": None, "'SOSEND'": None}
+
+# What each type of bound sets. None stands for the number on the line.
+_BOUND_TYPES: dict[str, dict[str, float | None]] = {
+    "LO": {"lower": None},
+    "UP": {"upper": None},
+    "FX": {"lower": None, "upper": None},
+    "FR": {"lower": -math.inf, "upper": math.inf},
+    "MI": {"lower": -math.inf},
+    "PL": {"upper": math.inf},
+    "BV": {"lower": 0.0, "upper": 1.0},
+    "LI": {"lower": None},
+    "UI": {"upper": None},
+    "SC": {"upper": None},
+    "SI": {"upper": None},
 }
-
-
-class _BadLine(ValueError):
-    def __init__(self, line: int, cause: object) -> None:
-        super().__init__(f"line {line}: {cause}")
-        self.line = line
+_NEED_A_NUMBER = ("LO", "UP", "FX", "LI", "UI")  # some writers put one after the other types too
+_DISCRETE = {
+    "BV": Kind.BINARY,
+    "LI": Kind.INTEGER,
+    "UI": Kind.INTEGER,
+    "SC": Kind.SEMI_CONTINUOUS,
+    "SI": Kind.SEMI_INTEGER,
+}
 
 
 def parse(text: str) -> Problem:
     try:
-        model = _Restatement(text, fixed=False)
-    except _BadLine as free:
+        model = _Reader(fixed=False).read(text)
+    except BadLine as free:
         # Names with spaces need the fixed columns. The reading that gets further has the better complaint.
         try:
-            model = _Restatement(text, fixed=True)
-        except _BadLine as fixed:
+            model = _Reader(fixed=True).read(text)
+        except BadLine as fixed:
             raise (fixed if fixed.line > free.line else free) from None
-    return read_model(model.text(), ".mps").problem(list(model.columns), model.settings.get("NAME"))
+    return model.problem()
 
 
-class _Restatement:
+@dataclasses.dataclass(slots=True)
+class _DeclaredRow:
+    """A row of the type N, L, G or E. Its limits are known only once RHS and RANGES are both read."""
+
+    type: str
+    expression: Expression
+    rhs: Limit | None = None
+    range: Limit | None = None
+
+    def limits(self) -> tuple[Limit, Limit]:
+        rhs = self.rhs or ZERO
+        if self.range is None:
+            return (NO_LOWER if self.type == "L" else rhs), (NO_UPPER if self.type == "G" else rhs)
+        if math.isinf(rhs.value):
+            raise BadLine(self.range.line, "a row with an infinite right-hand side cannot have a range")
+        width, line = self.range
+        if self.type == "L" or (self.type == "E" and width < 0):
+            return Limit(numerals.infinite_if_huge(rhs.value - abs(width)), line), rhs
+        return rhs, Limit(numerals.infinite_if_huge(rhs.value + abs(width)), line)
+
+
+class _Reader:
     """One pass over the file, with a method for the lines of each section."""
 
-    def __init__(self, text: str, fixed: bool) -> None:
-        self.fixed = fixed
-        self.section = ""
-        self.default_sense = "MAX" if _PULP_MAXIMIZE in text else "MIN"
-        self.settings: dict[str, str] = {}  # also the name of the one set in RHS, RANGES and BOUNDS
-        self.objective: str | None = None
-        self.rows: dict[str, str | None] = {}  # the new names; None for a free row, which restricts nothing
-        self.sides: dict[str, str] = {}  # the sides from which each row is limited
-        self.columns: dict[str, int] = {}
-        self.entries: list[list[str]] = []  # by column, since HiGHS splits a column that is interrupted
-        self.lines: dict[str, list[str]] = {"ROWS": [], "RHS": [], "RANGES": [], "BOUNDS": []}
-        self.hessian: dict[tuple[int, int], float] = {}
-        self.seen: set[tuple[str, ...]] = set()
-        self.negative_upper: dict[str, int] = {}
-        self.marker: str | None = None
-        for self.line, line in enumerate(text.rstrip().split("\n"), 1):
+    def __init__(self, fixed: bool) -> None:
+        self._fixed, self._model = fixed, Model()
+        self._line, self._section, self._after_endata = 0, "", False
+        self._settings: dict[str, str] = {}  # also the name of the one set in RHS, RANGES and BOUNDS
+        self._rows: dict[str, _DeclaredRow] = {}
+        self._objective: str | None = None  # the name of its row
+        self._marker: Kind | None = None  # what the columns are, until the next marker
+        self._bounded: set[tuple[str, str]] = set()  # each column and side that has had its bound
+        self._quadratic: mps_quadratic.QuadraticSection | None = None  # the one that is open
+
+    def read(self, text: str) -> Model:
+        """Take every line, and then complete the model with what had to wait for the end."""
+        for self._line, line in enumerate(text.rstrip().split("\n"), 1):
             try:
                 self._take(line)
+            except BadLine:
+                raise
             except ValueError as error:
-                raise _BadLine(self.line, error) from None
-        if self.section != "ENDATA":
-            raise _BadLine(self.line, "the file ends without ENDATA, so it may be cut short")
-        for name, number in self.negative_upper.items():
-            if ("BOUNDS", name, "L") not in self.seen:
-                cause = f"{name} has a negative upper bound and no lower one, which solvers read differently"
-                raise _BadLine(number, f"{cause}; add an MI or LO bound")
-
-    def text(self) -> str:
-        sense = _SENSES[self.settings.get("OBJSENSE", self.default_sense).upper()]
-        lines = ["NAME", "OBJSENSE", f" {sense}", "ROWS", " N COST", *self.lines["ROWS"], "COLUMNS"]
-        for index, entries in enumerate(self.entries):
-            lines += entries or [f" C{index} COST 0"]
-        for section in ("RHS", "RANGES", "BOUNDS"):
-            lines += [section, *self.lines[section]]
-        if self.hessian:
-            lines += ["QMATRIX" if self.settings["Q"] == "QMATRIX" else "QUADOBJ"]
-            lines += [f" C{i} C{j} {value!r}" for (i, j), value in self.hessian.items()]
-        return "\n".join([*lines, "ENDATA", ""])
+                raise BadLine(self._line, error) from None
+        self._check_whole()
+        model, sense = self._model, "MAX" if _PULP_MAXIMIZE in text else "MIN"
+        model.name, model.last_line = self._settings.get("NAME"), self._line
+        model.maximize = _MAXIMIZES[self._settings.get("OBJSENSE", sense).upper()]
+        for name, row in self._rows.items():
+            if row.type != "N":
+                model.rows.append(Row(name, row.expression, *row.limits()))
+        return model
 
     def _take(self, line: str) -> None:
-        words = line.split()
+        """Pass a line to the method of its section."""
+        words, section = line.split(), self._section
         if not words or words[0] in ("*", _PULP_MAXIMIZE):  # the comments that are left
             return
-        if self.section == "ENDATA":
-            raise ValueError("there is more text after ENDATA; remove it, or move ENDATA to the end")
-        if self._is_heading(line, words):
-            self._heading(words[0].upper(), line.strip()[len(words[0]) :].strip())
-        elif self.section in _SETTINGS:
+        heading = words[0].upper() if self._is_heading(line, words) else None
+        if self._after_endata and (
+            (heading or section) not in _AFTER_ENDATA or not (heading or self._quadratic)
+        ):
+            raise ValueError("there is more text after ENDATA, where only a quadratic section may follow")
+        if heading:
+            self._heading(heading, line.strip()[len(words[0]) :].strip())
+        elif section in _SETTINGS:
             self._setting(line.strip())
-        elif self.section in _UNSUPPORTED:
-            raise ValueError(not_supported(repr(" ".join(words)), _UNSUPPORTED[self.section]))
-        elif not self.section or (len(words) == 1 and not line[0].isspace()):
+        elif section in _UNSUPPORTED:
+            raise ValueError(not_supported(repr(" ".join(words)), _UNSUPPORTED[section]))
+        elif not section or (len(words) == 1 and not line[0].isspace()):
             raise ValueError(f"{words[0]!r:.60} is not a section that jaxmp knows, such as ROWS or COLUMNS")
         else:
-            read = {"ROWS": self._row, "COLUMNS": self._column, "BOUNDS": self._bound}.get(self.section)
-            read = read or (self._quadratic if self.section in _QUADRATIC else self._side)
-            read(_fixed_fields(line) if self.fixed else words)
+            self._fields(_fixed_fields(line) if self._fixed else words)
+
+    def _fields(self, fields: list[str]) -> None:
+        if self._section == "ROWS":
+            self._row(fields)
+        elif self._section == "COLUMNS":
+            self._column(fields)
+        elif self._section == "BOUNDS":
+            self._bound(fields)
+        elif self._section in ("RHS", "RANGES"):
+            self._side(fields)
+        else:
+            self._quadratic_entries(fields)
 
     def _is_heading(self, line: str, words: list[str]) -> bool:
         """Free MPS lets headings be indented and data not, and a set is often called RHS."""
         word = words[0].upper()
-        if word not in _SECTIONS and word not in _UNSUPPORTED:
+        if word not in _HEADINGS:
             return False
-        if self.section in ("", *_SETTINGS):
+        if len(words) == 1 or self._section in ("", "ENDATA", *_SETTINGS):
             return True
-        return len(words) == 1 or (
-            word in ("OBJSENSE", "QSECTION", *_UNSUPPORTED) and line.startswith(words[0])
-        )
+        return word in ("OBJSENSE", *_OF_ONE_ROW, *_UNSUPPORTED) and line.startswith(words[0])
 
-    def _heading(self, section: str, rest: str) -> None:
-        if self.section == "OBJSENSE" and self.section not in self.settings:
+    def _heading(self, heading: str, rest: str) -> None:
+        """Close the open section and start the next. `rest` is what else is on the heading's line."""
+        if self._section == "OBJSENSE" and "OBJSENSE" not in self._settings:
             raise ValueError("OBJSENSE has no value; give MIN or MAX before this line")
-        self.section = "OBJSENSE" if section == "OBJSENS" else section
-        if section == "QSECTION" and rest and rest != self.objective:
-            self._row_name(rest)
-            section = "QCMATRIX"
-        if section in _UNSUPPORTED and rest:
-            raise ValueError(not_supported(rest, _UNSUPPORTED[section]))
-        if section in _QUADRATIC:
-            self._once(("Q",), "the quadratic objective")
-            self.settings["Q"] = section
-        elif section in _SETTINGS and rest:
-            self._setting(rest)
-        elif rest:
-            raise ValueError(f"{section} must be alone on its line")
-        if section == "ENDATA":
-            self._finish()
+        if self._quadratic:
+            self._quadratic.close()
+        self._section, self._quadratic = "OBJSENSE" if heading == "OBJSENS" else heading, None
+        if heading in _SETTINGS:
+            if rest and not self._after_endata:  # a second block repeats the name
+                self._setting(rest)
+        elif heading in _UNSUPPORTED and rest:
+            raise ValueError(not_supported(rest, _UNSUPPORTED[heading]))
+        elif rest and heading not in _OF_ONE_ROW:
+            raise ValueError(f"{heading} must be alone on its line")
+        elif heading in mps_quadratic.HEADINGS:
+            self._open_quadratic(rest)
+        elif heading == "ENDATA":
+            self._after_endata = True
 
     def _setting(self, value: str) -> None:
-        self._once((self.section,), self.section)
-        if self.section == "OBJSENSE" and value.upper() not in _SENSES:
+        if self._section in self._settings:
+            raise ValueError(f"{self._section} is given twice")
+        if self._section == "OBJSENSE" and value.upper() not in _MAXIMIZES:
             raise ValueError(f"OBJSENSE must be MIN or MAX, but it is {value!r:.60}")
-        if self.section == "OBJNAME" and self.rows:
+        if self._section == "OBJNAME" and self._rows:
             raise ValueError("OBJNAME must come before ROWS")
-        self.settings[self.section] = value
+        self._settings[self._section] = value
 
     def _row(self, fields: list[str]) -> None:
+        """The objective is the N row that OBJNAME names, or else the first. Other N rows restrict nothing."""
         if len(fields) != 2 or fields[0].upper() not in ("N", "L", "G", "E"):
             raise ValueError("a line of ROWS must be N, L, G or E, and a name")
-        kind, name = fields[0].upper(), fields[1]
-        self._once(("ROWS", name), f"row {name}")
-        if kind != "N":
-            self.rows[name], self.sides[name] = f"R{len(self.rows)}", {"L": "U", "G": "L", "E": "LU"}[kind]
-            self.lines["ROWS"].append(f" {kind} {self.rows[name]}")
-        elif self.settings.get("OBJNAME", name) != name:
-            self.rows[name] = None
-        elif self.objective is None:
-            self.objective, self.rows[name] = name, "COST"
-        else:
-            raise ValueError(
-                f"{self.objective} and {name} are both N rows, and only one can be the objective; "
-                "remove the other, or name the objective under OBJNAME"
-            )
+        row, name = _DeclaredRow(fields[0].upper(), Expression()), fields[1]
+        if name in self._rows:
+            raise ValueError(f"row {name:.60} is given twice")
+        if row.type == "N" and self._objective is None and self._settings.get("OBJNAME", name) == name:
+            self._objective, row.expression = name, self._model.objective
+        self._rows[name] = row
 
     def _column(self, fields: list[str]) -> None:
+        """A column with its entries in one or two rows, or a marker."""
         if "'MARKER'" in fields[1:]:
-            markers = {"'INTORG'": "an integer", "'SOSORG'": "an SOS", "'INTEND'": None, "'SOSEND'": None}
-            if fields[-1] not in markers:
+            if fields[-1] not in _MARKERS:
                 raise ValueError(f"the marker {fields[-1]:.60} is unknown")
-            self.marker = markers[fields[-1]]
+            self._marker = _MARKERS[fields[-1]]
             return
         if len(fields) not in (3, 5):
             raise ValueError("a line of COLUMNS must be a column, and one or two pairs of a row and a number")
-        name = fields[0]
-        if self.marker:
-            raise ValueError(not_continuous(name, self.marker))
-        index = self.columns.setdefault(name, len(self.columns))
-        if index == len(self.entries):
-            self.entries.append([])
-        for row, word in zip(fields[1::2], fields[2::2], strict=True):
-            target = self._row_name(row)
-            self._once(("COLUMNS", name, row), f"the entry of {name} in row {row}")
-            value = _coefficient(word, kept=target in (None, "COST"))
-            if target:
-                self.entries[index].append(f" C{index} {target} {value!r}")
+        variable = self._model.variable(fields[0])
+        if self._marker:
+            self._model.discrete.append((variable, self._marker, self._line))
+        for name, word in zip(fields[1::2], fields[2::2], strict=True):
+            expression = self._declared_row(name).expression
+            if variable.index in expression.linear:
+                raise ValueError(f"the entry of {variable.name:.60} in row {name:.60} is given twice")
+            expression.add_linear(variable.index, numerals.coefficient(word))
 
     def _side(self, fields: list[str]) -> None:
+        """A line of RHS or RANGES, with or without the name of its set."""
+        section = self._section
         if not 2 <= len(fields) <= 5:
-            raise ValueError(
-                f"a line of {self.section} must be a set, and one or two pairs of a row and a number"
-            )
+            raise ValueError(f"a line of {section} must be a set, and one or two pairs of a row and a number")
         if len(fields) % 2:
             self._set(fields.pop(0))
-        for row, word in zip(fields[::2], fields[1::2], strict=True):
-            target = self._row_name(row)
-            self._once((self.section, row), f"the {self.section} value of {row}")
-            if self.section == "RANGES" and target in (None, "COST"):
-                raise ValueError(f"{row} is an N row, so it cannot have a range")
-            sides = self.sides.get(row, "") if self.section == "RHS" else ""
-            value = _coefficient(word, kept=True) if target == "COST" else _limit(word, row, sides)
-            if target:
-                self.lines[self.section].append(f" SET {target} {value!r}")
+        for name, word in zip(fields[::2], fields[1::2], strict=True):
+            row, limit = self._declared_row(name), Limit(numerals.limit(word), self._line)
+            if (row.rhs if section == "RHS" else row.range) is not None:
+                raise ValueError(f"the {section} value of {name:.60} is given twice")
+            if section == "RHS":
+                row.rhs = limit
+                if name == self._objective:
+                    row.expression.add_constant(-numerals.coefficient(word))
+            elif row.type == "N":
+                raise ValueError(f"{name:.60} is an N row, so it cannot have a range")
+            else:
+                row.range = limit
 
     def _bound(self, fields: list[str]) -> None:
-        kind, *rest = fields or [""]
-        kind = kind.upper()
-        if kind in _DISCRETE and rest:
-            name = next((word for word in rest[1::-1] if word in self.columns), rest[-1])
-            raise ValueError(not_continuous(name, _DISCRETE[kind]))
-        if kind not in _BOUND_SIDES:
-            raise ValueError(f"the bound type {kind!r:.60} is not one of {', '.join(_BOUND_SIDES)}")
-        valued = kind in ("LO", "UP", "FX")
-        # Some writers put a number after FR, MI and PL too, where it means nothing.
-        word = rest.pop() if len(rest) == 3 or (valued and len(rest) == 2) else ""
-        if len(rest) not in (1, 2) or (valued and not word):
+        """A line of BOUNDS. Its column may be new: Pyomo leaves those with no linear term out of COLUMNS."""
+        bound_type, *rest = fields or [""]
+        bound_type = bound_type.upper()
+        if bound_type not in _BOUND_TYPES:
+            raise ValueError(f"the bound type {bound_type!r:.60} is not one of {', '.join(_BOUND_TYPES)}")
+        name, number = self._column_and_number(rest, needs_number=bound_type in _NEED_A_NUMBER)
+        variable = self._model.variable(name)
+        if bound_type in _DISCRETE:
+            self._model.discrete.append((variable, _DISCRETE[bound_type], self._line))
+        for side, value in _BOUND_TYPES[bound_type].items():
+            if (name, side) in self._bounded and bound_type not in _DISCRETE:
+                raise ValueError(f"the {side} bound of {name:.60} is given twice")
+            self._bounded.add((name, side))
+            setattr(variable, side, Limit(number if value is None else value, self._line))
+
+    def _column_and_number(self, fields: list[str], needs_number: bool) -> tuple[str, float]:
+        """From the fields [set] column [number] of a bound. A number that is left out is infinite."""
+        known = self._model.variables
+        if not (2 if needs_number else 1) <= len(fields) <= 3:
             raise ValueError(
                 "a line of BOUNDS must be a type, a set, a column and, for LO, UP or FX, a number"
             )
-        name = rest.pop()
-        if rest:
-            self._set(rest[0])
-        index = self._column_index(name)
-        value = _limit(word or "0", name, _BOUND_SIDES[kind] if valued else "")
-        for side in _BOUND_SIDES[kind]:
-            self._once(("BOUNDS", name, side), f"the {'lower' if side == 'L' else 'upper'} bound of {name}")
-        if kind == "UP" and value < 0:
-            self.negative_upper[name] = self.line
-        self.lines["BOUNDS"].append(f" {kind} SET C{index}" + (f" {value!r}" if valued else ""))
-
-    def _quadratic(self, fields: list[str]) -> None:
-        if len(fields) not in (3, 5):
-            raise ValueError(f"a line of {self.section} must be two columns and a number")
-        for other, word in zip(fields[1::2], fields[2::2], strict=True):
-            i, j = self._column_index(fields[0]), self._column_index(other)
-            if (i, j) in self.hessian:
-                raise ValueError(f"the entry of {fields[0]} and {other} is given twice")
-            if (j, i) in self.hessian and self.section != "QMATRIX":
-                raise ValueError(
-                    f"{self.section} takes one triangle, but {fields[0]} and {other} appear in both orders; "
-                    "if the whole matrix is listed, call the section QMATRIX"
-                )
-            self.hessian[i, j] = _coefficient(word, kept=False)
-
-    def _finish(self) -> None:
-        if self.objective is None and "OBJNAME" in self.settings:
-            raise ValueError(f"OBJNAME is {self.settings['OBJNAME']}, but no N row has that name")
-        if self.settings.get("Q") == "QMATRIX":
-            for (i, j), value in self.hessian.items():
-                if self.hessian.get((j, i), 0) != value:
-                    names = list(self.columns)
-                    raise ValueError(
-                        f"QMATRIX must be symmetric, but its entries for {names[i]} and {names[j]} differ; "
-                        "if only one triangle is listed, call the section QUADOBJ"
-                    )
-
-    def _row_name(self, name: str) -> str | None:
-        if name not in self.rows:
-            raise ValueError(f"the row {name!r:.60} is not declared in ROWS")
-        return self.rows[name]
-
-    def _column_index(self, name: str) -> int:
-        if name not in self.columns:
+        has_number = needs_number or len(fields) == 3
+        if len(fields) == 2 and fields[0] in known and fields[1] not in known:
+            has_number = True
+        word = fields.pop() if has_number else "inf"
+        name = fields.pop()
+        if fields:
+            self._set(fields[0])
+        # A line with a field too few or too many must not make a new column of its set's name.
+        if name not in known and (
+            name == self._settings.get("BOUNDS") or (word in known and not needs_number)
+        ):
             raise ValueError(f"the column {name!r:.60} is not declared in COLUMNS")
-        return self.columns[name]
+        return name, numerals.limit(word)
+
+    def _open_quadratic(self, row: str) -> None:
+        expression = self._declared_row(row).expression if row else self._model.objective
+        if self._section == "QCMATRIX" and not row:
+            return
+        if expression.quadratic_line:
+            owner = "objective" if expression is self._model.objective else f"part of {row:.60}"
+            raise ValueError(f"the quadratic {owner} is given twice")
+        expression.quadratic_line = self._line
+        self._quadratic = mps_quadratic.QuadraticSection(self._section, expression)
+
+    def _quadratic_entries(self, fields: list[str]) -> None:
+        if self._quadratic is None:
+            raise ValueError(f"the heading {self._section} must name its row")
+        if len(fields) not in (3, 5):
+            raise ValueError(f"a line of {self._section} must be two columns and a number")
+        variable = self._model.variable
+        for other, word in zip(fields[1::2], fields[2::2], strict=True):
+            self._quadratic.add(variable(fields[0]), variable(other), numerals.coefficient(word), self._line)
+
+    def _check_whole(self) -> None:
+        """Refuse what shows only at the end of the file."""
+        if self._section != "ENDATA":
+            raise BadLine(self._line, "the file ends without ENDATA, so it may be cut short")
+        if self._objective is None and "OBJNAME" in self._settings:
+            cause = f"OBJNAME is {self._settings['OBJNAME']:.60}, but no N row has that name"
+            raise BadLine(self._line, cause)
+        for name, variable in self._model.variables.items():
+            if -math.inf < variable.upper.value < 0 and (name, "lower") not in self._bounded:
+                cause = f"{name:.60} has a negative upper bound and no lower one"
+                raise BadLine(
+                    variable.upper.line, f"{cause}, which solvers read differently; add an MI or LO bound"
+                )
+
+    def _declared_row(self, name: str) -> _DeclaredRow:
+        if name not in self._rows:
+            raise ValueError(f"the row {name!r:.60} is not declared in ROWS")
+        return self._rows[name]
 
     def _set(self, name: str) -> None:
-        if (first := self.settings.setdefault(self.section, name)) != name:
-            raise ValueError(f"{self.section} has two sets, {first:.60} and {name:.60}; keep one")
-
-    def _once(self, key: tuple[str, ...], what: str) -> None:
-        if key in self.seen:
-            raise ValueError(f"{what} is given twice")
-        self.seen.add(key)
+        if (first := self._settings.setdefault(self._section, name)) != name:
+            raise ValueError(f"{self._section} has two sets, {first:.60} and {name:.60}; keep one")
 
 
 def _fixed_fields(line: str) -> list[str]:
@@ -289,35 +331,3 @@ def _fixed_fields(line: str) -> list[str]:
     if "".join("".join(fields).split()) != "".join(line.split()):
         raise ValueError("there is text outside the columns of fixed MPS, which names with spaces need")
     return [field for field in fields if field]
-
-
-def _number(word: str) -> float:
-    match = _NUMBER.fullmatch(word)
-    if not match:
-        raise ValueError(f"expected a number, but found {word!r:.60}")
-    value = float(word.lower().replace("d", "e"))  # Fortran writes 1D2
-    if value == 0 and match[1].strip("0."):
-        raise ValueError(f"{word:.60} is outside the range of float64")
-    return value
-
-
-def _limit(word: str, name: str, sides: str) -> float:
-    """A limit on `name` from below (L), from above (U) or both."""
-    value = _number(word)
-    if abs(value) < INFINITE:
-        return value
-    if ("L" if value > 0 else "U") in sides:
-        raise ValueError(
-            f"{name} cannot reach {word:.60}, since a limit of size {INFINITE:g} or more is infinite"
-        )
-    return math.copysign(math.inf, value)
-
-
-def _coefficient(word: str, kept: bool) -> float:
-    """A finite number. `kept` says that it goes where HiGHS keeps the smallest too."""
-    value = _number(word)
-    if math.isinf(value):
-        raise ValueError(f"a coefficient must be finite, but this one is {word:.60}")
-    if not kept and 0 < abs(value) <= SMALLEST:
-        raise ValueError(too_small(word))
-    return value
