@@ -89,6 +89,18 @@ def test_a_vmap_over_nothing_that_the_solver_sees_solves_once(host_calls):
     assert host_calls == [()]
 
 
+def test_a_transfer_guard_outside_jit():
+    def both(total):
+        return solve_batch([covering(total), Problem(Product([[1]], 1))]).fun
+
+    totals = jnp.array([2.0, 3.0])
+    with jax.transfer_guard("disallow"):
+        values, slopes = jax.jvp(jax.vmap(minimum), (totals,), (totals,))
+        pairs = jax.vmap(both)(totals)
+    np.testing.assert_allclose([values, slopes], [[11, 12], [2, 3]])
+    np.testing.assert_allclose(pairs, [[11, 1], [12, 1]])
+
+
 def test_a_gradient_through_scan_and_vmap_with_strict_promotion(dtype):
     def twice(total):
         def step(total, _):

@@ -4,9 +4,10 @@ Each problem is passed twice: `values` in JAX's float type, for the derivatives,
 the solver. So concrete float64 data reach the solver unrounded even when x64 is off.
 """
 
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -30,11 +31,20 @@ def is_transformed() -> bool:
         return state != get_opaque_trace_state()
 
 
+@contextlib.contextmanager
+def _sending_constants() -> Iterator[None]:
+    """Outside jit, a problem's NumPy data go to the device on purpose, whatever guard the user has set."""
+    with jax.transfer_guard_host_to_device("allow"):
+        yield
+
+
+@_sending_constants()
 def solve_each(pairs: Sequence[tuple[Problem, Any]], options: Options) -> list[Result]:
     """Solve each problem from its x0, all in one call of the host."""
     return _results(*_operands(pairs, options))
 
 
+@_sending_constants()
 def solve_many(problems: Any, x0: Any, options: Options) -> Result:
     """`solve_batch` under a transform."""
     if isinstance(problems, Problem):
