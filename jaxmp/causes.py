@@ -2,6 +2,7 @@
 
 import enum
 from collections.abc import Sequence
+from typing import Any
 
 
 class Status(enum.IntEnum):
@@ -26,6 +27,8 @@ class Cause(enum.IntEnum):
     TIME_LIMIT = 10
     EMPTY = 20
     EMPTY_WITH_DEFAULT_BOUNDS = 21
+    CROSSED_BOUNDS = 22
+    CROSSED_LIMITS = 23
     RAY = 30
     CURVE = 31
     STALLED = 40
@@ -41,10 +44,16 @@ class Cause(enum.IntEnum):
     WRONG_METHOD = 74
     BAD_INSTANCE = 75
     BAD_START = 76
+    NEGATIVE_CONSTRAINT_FACTOR = 77
+    TOO_LARGE = 78
 
     @property
     def status(self) -> Status:
         return Status(self // 10)
+
+    @property
+    def is_definite(self) -> bool:
+        return self.status in (Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED)
 
 
 DETAILS = 5  # the numbers that fill a sentence: constraint (−1 for none), argument, row, column, value
@@ -63,6 +72,8 @@ _SENTENCES = {
         "No point satisfies all the constraints with the default bounds x >= 0; "
         "pass bounds=(None, None) if the variables are free."
     ),
+    Cause.CROSSED_BOUNDS: "No point is feasible: the lower bound in bounds[{row}] is {value:g} above the upper.",
+    Cause.CROSSED_LIMITS: "No point is feasible: the ub of {owner} is {value:g} below its lb, or below 0.",
     Cause.RAY: "The objective improves without end from x along ray; add bounds or constraints.",
     Cause.CURVE: "The objective improves without end along a curve; add bounds or constraints.",
     Cause.STALLED: (
@@ -82,6 +93,14 @@ _SENTENCES = {
         "Factor {row} of {owner} goes negative on the feasible region (its least value is {value:.6g}); "
         "constrain it to be >= 0, or use SumOfProducts."
     ),
+    Cause.NEGATIVE_CONSTRAINT_FACTOR: (
+        "Factor {row} of {owner} goes negative on the polyhedron (its least value is {value:.6g}); "
+        "keep it >= 0 by a row or a bound, or solve once for each sign, with the factor negated in one."
+    ),
+    Cause.TOO_LARGE: (
+        "The objective couples {row} variables in one block, but the limit is {value:.0f} unless the block "
+        "is convex and banded; write it as a SumOfProducts of few products, or split it."
+    ),
     Cause.ZERO_OVER_ZERO: (
         "Factor {row} of {owner} is zero where a factor with an exponent of the other sign is too, so "
         "the product is 0/0 there; constrain one of them to be at least a small positive number."
@@ -90,6 +109,13 @@ _SENTENCES = {
     Cause.BAD_START: "x0 must have one entry per variable of this instance.",
     Cause.BAD_INSTANCE: "This entry is not a single valid Problem; solve it alone to see why.",
 }
+
+
+def details_of(
+    *, constraint: int = -1, argument: str = "C", row: int = -1, column: int = -1, value: float = 0.0
+) -> tuple[float, ...]:
+    """The numbers that fill a cause's sentence."""
+    return constraint, ARGUMENTS.index(argument), row, column, value
 
 
 def sentence(cause: int, details: Sequence[float]) -> str:
@@ -103,19 +129,8 @@ def sentence(cause: int, details: Sequence[float]) -> str:
 class InvalidProblem(ValueError):
     """Bad values. A lone solve raises it; a batch turns it into an `INVALID` result."""
 
-    def __init__(
-        self,
-        cause: Cause,
-        text: str | None = None,
-        *,
-        constraint: int = -1,
-        argument: str = "C",
-        row: int = -1,
-        column: int = -1,
-        value: float = 0.0,
-    ) -> None:
-        self.cause = cause
-        self.details = (constraint, ARGUMENTS.index(argument), row, column, value)
+    def __init__(self, cause: Cause, text: str | None = None, **details: Any) -> None:
+        self.cause, self.details = cause, details_of(**details)
         super().__init__(text or sentence(cause, self.details))
 
     def __reduce__(self) -> tuple[type, tuple[Cause, str], dict[str, object]]:

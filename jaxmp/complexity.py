@@ -13,6 +13,7 @@ from jaxmp.lp.region import Empty
 from jaxmp.options import Options
 from jaxmp.problem import Problem, Product, concrete, stack_size
 from jaxmp.tolerances import ROUNDING
+from jaxmp.verification.gate import crossed_limits
 
 _MOST_BITS = 1_000_000
 
@@ -55,6 +56,8 @@ def iteration_bound(problem: Problem, tol: float = 1e-6) -> int:
 
 def _ranges(problem: Problem, product: Product) -> list[tuple[Fraction, ...]]:
     """The exponent, least value and greatest value of each factor that counts."""
+    if crossed_limits(problem) is not None:
+        raise Empty
     scaling, region = scale(problem, Effort())
     region.point()
     C, d = scaling.affine(product.C, product.d)

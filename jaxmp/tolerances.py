@@ -8,17 +8,26 @@ FEASIBILITY = 1e-7
 # What the search accepts: tighter than the promise, so that undoing the scaling cannot break it.
 ACCEPTED = 2e-8
 
+# What it accepts once a point has gained from that tolerance: a few roundings.
+STRICT = 16 * EPS
+
 # HiGHS's primal and dual feasibility: under ACCEPTED, and a step above the least it allows.
 LP_FEASIBILITY = 1e-9
 
 # A sum this small beside its own terms is zero: some thousands of roundings, as in a simplex vertex.
 ROUNDING = 1e-12
 
-# The rounding error of an objective's value, relative to the sum of its terms' sizes.
-VALUE_ROUNDING = 8 * EPS
+# What LPs and eigenvectors leave in place of 0, beside the largest entry of a vector.
+NOISE = 1e-14
+
+# The relative error of x that a float64 answer cannot avoid. What it is worth is no part of the gap.
+X_ROUNDING = 2 * EPS
 
 # A bound on x beyond this is no use against a reduced cost of rounding size; see `kernels.bound`.
 FAR = 1e4
+
+# HiGHS takes a bound of this size for infinite, and so do the LP and MPS formats.
+INFINITE = 1e20
 
 # An infinite edge is not split beyond this, nor an edge at zero below its inverse: LPs cannot tell.
 HORIZON = 1e10

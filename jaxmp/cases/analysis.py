@@ -22,7 +22,7 @@ def solve_case(
         # Such a constraint holds exactly where one of its numerators vanishes.
         i = limits_of_zero[0]
         rest = logs.select(np.arange(len(logs.constants)) != i)
-        factors = np.flatnonzero(logs.multiplies[i] & logs.vanishes)
+        factors = np.flatnonzero(logs.multiplies[i] & (logs.lower == 0))
         parts = (solve_case(job, zero_face(region, logs, j), rest, function) for j in factors)
         return (yield from job.best_of(parts))
     if len(logs.constants) > 1:

@@ -6,11 +6,10 @@ import numpy as np
 
 from jaxmp import matrices
 from jaxmp.cases.far_bound import far_bound
-from jaxmp.cases.rays import support, widest_ray, zero_face
-from jaxmp.causes import Cause
+from jaxmp.cases.rays import always_zero, widest_ray, zero_face
 from jaxmp.formulation.logarithms import Logarithms, with_ranges
 from jaxmp.lp.region import Empty, Region
-from jaxmp.tolerances import ACCEPTED, FAR, ROUNDING
+from jaxmp.tolerances import ACCEPTED, EPS, FAR
 
 _STEEPEST = 10.0  # exponents beyond this would magnify a row's tolerance past the constraint's
 
@@ -25,7 +24,7 @@ def simplified(region: Region, logs: Logarithms) -> tuple[Region, Logarithms]:
     if region is not original:
         logs = with_ranges(logs, region)
     needed &= ~_always_hold(region, logs)
-    logs = logs.select(needed)
+    logs = dataclasses.replace(logs.select(needed), stated=logs)
     if len(logs.constants) > 1 and not region.is_boxed():
         region = _within_reach(region, logs)
     return region, logs
@@ -33,7 +32,7 @@ def simplified(region: Region, logs: Logarithms) -> tuple[Region, Logarithms]:
 
 def refuse_zero_over_zero(region: Region, logs: Logarithms) -> None:
     """Raise if a numerator and a denominator of some product vanish at one point of the region."""
-    for multiplies, divides in zip(logs.multiplies, logs.divides, strict=True):
+    for i, (multiplies, divides) in enumerate(zip(logs.multiplies, logs.divides, strict=True)):
         for j in np.flatnonzero(multiplies & logs.vanishes):
             face = zero_face(region, logs, j)
             for k in np.flatnonzero(divides & (logs.lower == 0)):
@@ -41,7 +40,7 @@ def refuse_zero_over_zero(region: Region, logs: Logarithms) -> None:
                     zero_face(face, logs, k).point()
                 except Empty:
                     continue
-                raise logs.refusal(Cause.ZERO_OVER_ZERO, j)
+                raise logs.zero_over_zero(i, j)
 
 
 def _as_row(logs: Logarithms, i: int) -> np.ndarray | None:
@@ -56,7 +55,8 @@ def _as_row(logs: Logarithms, i: int) -> np.ndarray | None:
     one = np.eye(1, logs.C.shape[1] + 1, logs.C.shape[1])[0]
     sides = {weights[j] > 0: np.append(matrices.row(logs.C, j), logs.d[j]) for j in used}
     top, bottom = sides.get(True, one), np.exp(-constant / power) * sides.get(False, one)
-    return np.where(np.abs(top - bottom) > 1e-3 * ROUNDING * np.abs(top), top - bottom, 0.0)
+    rounding = logs.margins[i] / power + EPS * (2 + abs(constant) / power)
+    return np.where(np.abs(top - bottom) > rounding * np.abs(top), top - (1 + rounding) * bottom, 0.0)
 
 
 def _always_hold(region: Region, logs: Logarithms) -> np.ndarray:
@@ -64,11 +64,12 @@ def _always_hold(region: Region, logs: Logarithms) -> np.ndarray:
     limits = np.isfinite(logs.constants) & (np.arange(len(logs.constants)) > 0)
     dead = (logs.lower == 0) & (logs.multiplies | logs.divides)[limits].any(axis=0)
     if dead.any():
-        dead[dead] = ~support(region, logs.C[np.flatnonzero(dead)], logs.d[dead])[1]
+        dead[dead] = always_zero(region, logs.C[np.flatnonzero(dead)], logs.d[dead])
     zero, infinite = (limits & (side & dead).any(axis=1) for side in (logs.multiplies, logs.divides))
     constant = limits & ~logs.weights.any(axis=1)
-    for i in np.flatnonzero(zero & infinite):
-        raise logs.refusal(Cause.ZERO_OVER_ZERO, np.argmax(logs.multiplies[i] & dead))
+    if (zero & infinite).any():
+        i = np.argmax(zero & infinite)
+        raise logs.zero_over_zero(i, np.argmax(logs.multiplies[i] & dead))
     if (infinite | (constant & ~zero & (logs.constants > ACCEPTED))).any():
         raise Empty
     return zero | constant

@@ -5,10 +5,10 @@ import itertools
 import numpy as np
 
 from jaxmp import matrices
-from jaxmp.cases.rays import rates
 from jaxmp.formulation.logarithms import Logarithms
 from jaxmp.lp.region import Region
 from jaxmp.tolerances import ROUNDING
+from jaxmp.verification.rays import net_powers
 
 _MOST_GROWING = 8  # factors with positive exponents: the bound looks at their subsets
 
@@ -39,7 +39,7 @@ def far_bound(
             extremes[bottom] = np.maximum(extremes[bottom], np.where(np.isinf(ratios), 0, ratios))
             free = np.isin(np.arange(len(exponents)), [*np.setdiff1d(top, held), *bottom[np.isinf(ratios)]])
             if free.any():
-                rate = min(rate, float(rates(exponents, free)))
+                rate = min(rate, float(net_powers(exponents, free)))
     terms = np.append(exponents * np.log(extremes), logs.constants[0])
     base = terms.sum() - ROUNDING * np.abs(terms).sum()
     return (float(base), rate) if rate >= 0 and np.isfinite(base) else (-np.inf, 0.0)

@@ -17,7 +17,7 @@ from jaxmp.search.controller import branch_and_bound
 from jaxmp.search.frontier import Node
 from jaxmp.search.incumbent import Allowance, Incumbent
 from jaxmp.search.strategy import Steps, Strategy
-from jaxmp.tolerances import LEAST_TOL
+from jaxmp.tolerances import ACCEPTED, LEAST_TOL
 
 MakeStrategy = Callable[[Form, Incumbent, int | None], Strategy]
 
@@ -30,14 +30,16 @@ class Outcome(NamedTuple):
     value: float = np.inf
     bound: float = -np.inf
     ray: np.ndarray | None = None
+    limit: np.ndarray | None = None  # with `speed`, what bends the ray into a `Curve`
+    speed: float = 1.0
 
 
 INFEASIBLE = Outcome(Cause.EMPTY, bound=np.inf)
 
 
 class Job:
-    def __init__(self, options: Options, effort: Effort) -> None:
-        self.options, self.effort = options, effort
+    def __init__(self, options: Options, effort: Effort, accepted: float = ACCEPTED) -> None:
+        self.options, self.effort, self.accepted = options, effort, accepted
         self.strategy: MakeStrategy = Auto
         self.tol = max(options.tol, LEAST_TOL)
         self.floor = 1.0  # the s of a quadratic objective's gap
@@ -53,7 +55,7 @@ class Job:
 
     def auxiliary(self) -> "Job":
         """A job on the same clock whose points and bounds do not count for this one."""
-        job = Job(self.options, self.effort)
+        job = Job(self.options, self.effort, self.accepted)
         job.floor, job.on_round = self.floor, lambda form, nodes: self._end_round(None, nodes)
         return job
 
@@ -70,7 +72,7 @@ class Job:
 
         `known` is a bound that is proven already, and `outside` one for any points that the form omits.
         """
-        incumbent = Incumbent(form, allowance or (lambda value, x: self.tol))
+        incumbent = Incumbent(form, allowance or (lambda value, x: self.tol), accepted=self.accepted)
 
         def publish(bound: float = -np.inf) -> None:
             if not self._in_part:
@@ -98,7 +100,7 @@ class Job:
 
     def decide(self, form: Form, target: float) -> Steps[Outcome]:
         """An auxiliary search: find a point under `target`, or prove the bound `target`."""
-        incumbent = Incumbent(form, lambda value, x: 1e-6, target)
+        incumbent = Incumbent(form, lambda value, x: 1e-6, target, self.accepted)
         if self.start is not None and len(self.start) == len(form.region.lower):
             incumbent.offer(self.start)
         strategy = Auto(form, incumbent, self.options.batch_size)

@@ -3,16 +3,16 @@
 import numpy as np
 
 from jaxmp.arrays import Index
+from jaxmp.cases.geometric import narrowed
 from jaxmp.cases.job import INFEASIBLE, Job, Outcome
 from jaxmp.cases.products_at_infinity import search_unbounded
-from jaxmp.cases.rays import escape, is_positive, support, zero_face
+from jaxmp.cases.rays import always_zero, escape, is_positive, support, zero_face
 from jaxmp.causes import Cause
 from jaxmp.formulation.form import Form
 from jaxmp.formulation.logarithms import Logarithms
 from jaxmp.formulation.root import root_rectangle
 from jaxmp.lp.region import Empty, Region
 from jaxmp.search.strategy import Steps
-from jaxmp.tolerances import ROUNDING
 
 
 def solve_product(job: Job, region: Region, logs: Logarithms) -> Steps[Outcome]:
@@ -22,9 +22,9 @@ def solve_product(job: Job, region: Region, logs: Logarithms) -> Steps[Outcome]:
 
     outcome = None
     fragile = np.flatnonzero((logs.weights[0] < 0) & (logs.lower == 0))
-    if not fragile.size or support(region, logs.C[fragile], logs.d[fragile])[1].all():
+    if not fragile.size or not always_zero(region, logs.C[fragile], logs.d[fragile]).any():
         outcome = yield from _search(job, region, logs)
-    if outcome is None or (fragile.size and outcome.cause is Cause.EMPTY and len(logs.constants) > 1):
+    if outcome is None or (fragile.size and outcome.cause is Cause.EMPTY and logs.stated is not None):
         # No feasible point has a finite objective, so any will do.
         outcome = yield from job.feasible_point(region, logs)
         return outcome if outcome.x is None else Outcome(Cause.ZERO_EVERYWHERE, outcome.x, np.inf, np.inf)
@@ -49,12 +49,20 @@ def _zero_point(job: Job, region: Region, logs: Logarithms, j: Index) -> Steps[n
             return None
         x = found
     if not positive.all():
-        raise logs.refusal(Cause.ZERO_OVER_ZERO, j)
+        raise logs.zero_over_zero(0, j)
     return x
 
 
 def _search(job: Job, region: Region, logs: Logarithms) -> Steps[Outcome]:
-    form, known = Form(region, logs), _bound_from_constraints(region, logs)
+    form, known = Form(region, logs), -np.inf
+    if logs.stated is not None:
+        try:
+            region, logs, known, proven = yield from narrowed(job, form, logs, None, lambda value, x: job.tol)
+        except Empty:
+            return INFEASIBLE
+        if proven is not None:
+            return proven
+        form = Form(region, logs)
     convex = form.image.weights[0] < 0
     upper = form.upper
     if form.constrained and not region.is_boxed():
@@ -86,18 +94,3 @@ def _off_zero(job: Job, region: Region, logs: Logarithms, x: np.ndarray) -> Step
         return x
     least = 1e-4 * (C @ support(region, C, d)[0] + d)
     return (yield from job.feasible_point(region.with_rows(C, least - d, np.full(len(d), np.inf)), logs)).x
-
-
-def _bound_from_constraints(region: Region, logs: Logarithms) -> float:
-    """The bound from an LP in the factors' logarithms, as if the factors were independent.
-
-    It is exact where the optima fill a level surface of the constraints, which rectangles would have to
-    cover, and where constraints close off a region only together. Raises `Empty` if they contradict.
-    """
-    limits = -logs.constants[1:] + ROUNDING * np.abs(logs.constants[1:])
-    ends = np.log([logs.lower, logs.upper]) + np.array([[-ROUNDING], [ROUNDING]])
-    if not len(limits) or not len(logs.d) or (ends[1] == -np.inf).any():
-        return -np.inf
-    relaxed = Region(logs.weights[1:], np.full(len(limits), -np.inf), limits, ends[0], ends[1], region.effort)
-    parts = np.array([logs.constants[0], relaxed.minimize(logs.weights[0]).bound])
-    return float(parts.sum() - ROUNDING * np.abs(parts).sum())

@@ -12,13 +12,14 @@ import numpy as np
 from jaxmp import matrices
 from jaxmp.cases.far_bound import far_bound
 from jaxmp.cases.job import Job, Outcome
-from jaxmp.cases.rays import rates, ray_classes, support, widest_ray
+from jaxmp.cases.rays import ray_classes, support, widest_ray
 from jaxmp.causes import Cause
 from jaxmp.formulation.form import Form
 from jaxmp.formulation.logarithms import Logarithms
 from jaxmp.lp.region import Region
 from jaxmp.search.strategy import Steps
 from jaxmp.tolerances import LP_FEASIBILITY, ROUNDING
+from jaxmp.verification.rays import net_powers
 
 _RADII = (1e2, 1e4, 1e8)  # in multiples of a factor's least value; further out LPs cannot be trusted
 
@@ -29,12 +30,12 @@ def search_unbounded(job: Job, region: Region, logs: Logarithms) -> Steps[Outcom
     if not (grows & (exponents < 0)).any():
         return (yield from job.search(Form(region, logs)))
     x, _ = support(region, logs.C, logs.d)
-    if rates(exponents, grows) < 0 and not constrained:
+    if net_powers(exponents, grows) < 0 and not constrained:
         return Outcome(Cause.RAY, x, ray=ray)
     if (form := _projective_form(region, logs, x, grows)) is not None:
         return (yield from _search_projective(job, form, x))
     for ray, growing in () if constrained else ray_classes(region, logs.C, exponents > 0):
-        if rates(exponents, growing) < 0:
+        if net_powers(exponents, growing) < 0:
             return Outcome(Cause.RAY, x, ray=ray)
     return (yield from _search_within_radius(job, region, logs, grows))
 
@@ -44,7 +45,7 @@ def _projective_form(region: Region, logs: Logarithms, x: np.ndarray, grows: np.
 
     Its factors are the bounded τ·tⱼ, and τ itself with the exponent −Σγ.
     """
-    totals = rates(logs.weights, np.ones(len(logs.d)))
+    totals = net_powers(logs.weights, np.ones(len(logs.d)))
     positive, t = logs.weights[0] > 0, logs.C @ x + logs.d
     if totals[0] < 0 or (positive & ~grows).any() or not (t > 0).all():
         return None

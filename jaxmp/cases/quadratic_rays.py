@@ -5,28 +5,27 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxmp import matrices
-from jaxmp.cases.rays import verified
+from jaxmp.cases.rays import verified, without_noise
 from jaxmp.formulation.form import Form
 from jaxmp.formulation.squares import Squares
 from jaxmp.lp.region import Region
-from jaxmp.tolerances import ROUNDING
-
-FLAT = 100 * ROUNDING  # a relative slope or curvature that the eigenvectors' rounding explains
+from jaxmp.problem import Quadratic, SumOfProducts
+from jaxmp.verification.rays import bend_along, rates, slope_at
 
 Side = tuple[int, int]  # a concave coordinate, and the sign in which it is unbounded
 
 
-def straight_descent(region: Region, squares: Squares) -> np.ndarray | None:
-    """A ray along which the squares stay put and the linear part falls."""
+def straight_descent(
+    region: Region, f: Quadratic | SumOfProducts, squares: Squares, x: np.ndarray
+) -> np.ndarray | None:
+    """A ray along which the squares of f stay put, and f falls from x."""
     cone = region.cone()
-    lower, upper = np.clip([cone.lower, cone.upper], -1, 1)
-    box = Region(cone.A, cone.row_lower, cone.row_upper, lower, upper, cone.effort)
+    box = cone.with_bounds(*np.clip([cone.lower, cone.upper], -1, 1))
     if box.intervals(squares.linear[None], np.zeros(1))[0][0] >= 0:
         return None
     zeros = np.zeros(len(squares.d))
     ray = box.with_rows(squares.C, zeros, zeros).minimize(squares.linear, prove=False).x
-    size = np.abs(squares.linear).max() + np.abs(squares.weights * squares.d).max(initial=0)
-    if ray is None or squares.linear @ ray >= -FLAT * size:
+    if ray is None or slope_at(bend_along(f, without_noise(ray)), x) >= 0:
         return None
     return verified(cone.with_rows(squares.C, zeros, zeros), ray)
 
@@ -39,11 +38,6 @@ def open_sides(region: Region, squares: Squares) -> list[Side]:
         for sign, end in zip((-1, 1), ends, strict=True)
         if np.isinf(end[j]) and np.isinf(region.end(squares.C, squares.d, j, sign))
     ]
-
-
-def curvature_along(squares: Squares, ray: np.ndarray) -> float:
-    terms = squares.weights * (squares.C @ ray) ** 2
-    return 0.0 if abs(terms.sum()) <= FLAT * np.abs(terms).sum() else float(terms.sum())
 
 
 def far_form(
@@ -62,10 +56,9 @@ def entry_faces(region: Region, ray: np.ndarray) -> Iterator[Region]:
     """The facets that the ray points away from."""
     m = len(region.row_lower)
     lower, upper = np.append(region.row_lower, region.lower), np.append(region.row_upper, region.upper)
-    rates = np.append(region.A @ ray, ray)
-    noise = ROUNDING * np.append(region.magnitudes @ np.abs(ray) + 0.01, np.full(len(ray), 0.01))
-    limits = np.where(rates > 0, lower, upper)
-    for i in np.flatnonzero((np.abs(rates) > noise) & np.isfinite(limits)):
+    moves = np.append(rates(region.A, ray), ray)
+    limits = np.where(moves > 0, lower, upper)
+    for i in np.flatnonzero((moves != 0) & np.isfinite(limits)):
         low, high = lower.copy(), upper.copy()
         low[i] = high[i] = limits[i]
         yield Region(region.A, low[:m], high[:m], low[m:], high[m:], region.effort)

@@ -2,51 +2,50 @@
 
 import numpy as np
 
+from jaxmp.cases.geometric import narrowed
 from jaxmp.cases.job import Job, Outcome
 from jaxmp.cases.quadratics_at_infinity import QuadraticCase, minimise
-from jaxmp.causes import Cause
+from jaxmp.formulation.form import Form
 from jaxmp.formulation.logarithms import Logarithms
 from jaxmp.formulation.squares import QuadraticFunction, Squares
 from jaxmp.lp.region import Region
 from jaxmp.search.strategy import Steps
-from jaxmp.tolerances import FAR, LP_FEASIBILITY, ROUNDING
+from jaxmp.tolerances import LP_FEASIBILITY, PRUNING_SHARE, ROUNDING
 
 
 def solve_quadratic(
     job: Job, region: Region, logs: Logarithms, function: QuadraticFunction
 ) -> Steps[Outcome]:
-    """Search, and lower the bound by what the squares may have lost."""
-    outcome = yield from _search_twice(job, region, logs, function)
-    reach = np.minimum(np.maximum(-region.lower, region.upper), FAR).sum()
-    return outcome._replace(bound=outcome.bound - function.lost * reach**2)
-
-
-def _search_twice(job: Job, region: Region, logs: Logarithms, function: QuadraticFunction) -> Steps[Outcome]:
     """Search with the squares centred near 0, and again at the answer if that cost too many digits."""
-    # A small size only estimates the objective's scale, so the floor stays up to 100 times under it.
-    size = min(1.0, function.size(region)) or 1.0
-    job.floor = size * max(size, 1e-2)
+    job.floor = function.floor
+    if logs.stated is not None:
+        form, allowance = (
+            Form(region, logs, function.expand(region)),
+            QuadraticCase(job, logs, function).allowance,
+        )
+        region, logs, _, proven = yield from narrowed(job, form, logs, function, allowance)
+        if proven is not None:
+            return proven
     case = QuadraticCase(job, logs, function)
     first = yield from minimise(case, region)
-    if first.ray is not None and not function.falls(first.x, first.ray):
-        return first._replace(cause=Cause.UNDECIDED_AT_INFINITY, ray=None)
     if first.x is None or first.ray is not None or not np.isfinite(first.bound):
         return first
     squares = function.expand(region)
-    noise = case.noise(squares, first.x)
-    if noise <= case.allowance(first.value, first.x):
+    noise = case.noise(squares, first.x) + max(0.0, function.value(first.x) - first.value)
+    if noise <= (1 - PRUNING_SHARE) * case.allowance(first.value, first.x):
         return first
 
     job.best = job.best._replace(value=np.inf)  # the values of two expansions differ by that noise
     second = yield from minimise(QuadraticCase(job, logs, function, first.x), region)
     if second.x is None or second.ray is not None:
         second = first
-    if second.value - second.bound <= case.allowance(second.value, second.x):
+    second = second._replace(bound=max(first.bound, second.bound))
+    if function.value(second.x) - second.bound <= case.allowance(second.value, second.x):
         return second
     # The optimum is so near 0 beside each term's range that rounding limits any proof.
     if noise <= job.tol * _variation(region, squares):
         job.floor = max(job.floor, noise / job.tol)
-    return second._replace(bound=max(first.bound, second.bound))
+    return second
 
 
 def _variation(region: Region, squares: Squares) -> float:

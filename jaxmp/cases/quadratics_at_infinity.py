@@ -14,26 +14,33 @@ from jaxmp import matrices
 from jaxmp.arrays import Array
 from jaxmp.cases.job import INFEASIBLE, Job, Outcome
 from jaxmp.cases.quadratic_rays import (
-    FLAT,
     Side,
-    curvature_along,
     entry_faces,
     far_form,
     open_sides,
     straight_descent,
 )
-from jaxmp.cases.rays import exact_ray, feasible_tail, rates, ray_classes, verified
+from jaxmp.cases.rays import (
+    exact_ray,
+    feasible_tail,
+    is_proven_nonpositive,
+    ray_classes,
+    verified,
+    without_noise,
+)
 from jaxmp.causes import Cause
 from jaxmp.formulation.form import Form
 from jaxmp.formulation.logarithms import Logarithms
 from jaxmp.formulation.root import root_rectangle
 from jaxmp.formulation.squares import QuadraticFunction, Squares
+from jaxmp.formulation.termwise import termwise_bound
 from jaxmp.kernels.bound import rounding_of
 from jaxmp.lp.region import Empty, Region
 from jaxmp.search.incumbent import Incumbent
 from jaxmp.search.polish import Polisher
 from jaxmp.search.strategy import Steps
-from jaxmp.tolerances import FAR, PRUNING_SHARE, ROUNDING, VALUE_ROUNDING
+from jaxmp.tolerances import FAR, PRUNING_SHARE, ROUNDING, X_ROUNDING
+from jaxmp.verification.rays import bend_along, net_powers, slope_at
 
 _MOST_FACES = 3000  # their number can be exponential; past this the case stays undecided
 _CLEARLY_CURVED = 1e-3  # relative curvature along rays from which a radius is worth looking for
@@ -58,7 +65,7 @@ class QuadraticCase:
         """The gap to aim for. The objective's terms at x tell its scale in whatever units it is stated."""
         terms, floor = self.function.terms(x), self.job.floor
         floor = min(floor, terms / 20) if terms > ROUNDING * floor else floor
-        return max(self.job.tol * max(abs(value), floor), VALUE_ROUNDING * terms)
+        return max(self.job.tol * max(abs(value), floor), X_ROUNDING * self.function.sensitivity(x))
 
     def noise(self, squares: Squares, x: np.ndarray) -> float:
         """The rounding error of bounds near x. The first pass allows for a whole unit around it."""
@@ -71,12 +78,12 @@ class QuadraticCase:
         def allowance(value: float, x: np.ndarray) -> float:
             return max(self.allowance(value, x), self.noise(squares, x) * (self.centre is None))
 
-        form, known = Form(region, self.logs, squares), self.function.termwise_bound(region)
+        form, known = Form(region, self.logs, squares), termwise_bound(self.function.scaled, region)
         return self.job.search(form, allowance, known=min(known, outside), outside=outside)
 
 
 def minimise(case: QuadraticCase, region: Region) -> Steps[Outcome]:
-    squares = case.function.expand(region, case.centre)
+    f, squares = case.function.scaled, case.function.expand(region, case.centre)
     if region.is_boxed():
         return (yield from case.search(region, squares))
     if case.constrained:
@@ -87,7 +94,7 @@ def minimise(case: QuadraticCase, region: Region) -> Steps[Outcome]:
     else:
         x = region.point()
 
-    ray = straight_descent(region, squares)
+    ray = straight_descent(region, f, squares, x)
     if ray is not None and (start := feasible_tail(case.logs, x, ray)) is not None:
         return Outcome(Cause.RAY, start, ray=ray)
     sides = open_sides(region, squares)
@@ -97,7 +104,7 @@ def minimise(case: QuadraticCase, region: Region) -> Steps[Outcome]:
         return (yield from _split_into_faces(case, region, squares, sides[0]))
 
     best = _local_optimum(case, region, squares, x)
-    known = case.function.termwise_bound(region)
+    known = termwise_bound(f, region)
     if best.x is not None and known >= best.value - PRUNING_SHARE * case.allowance(best.value, best.x):
         return best._replace(bound=known)
     curved = True
@@ -105,7 +112,7 @@ def minimise(case: QuadraticCase, region: Region) -> Steps[Outcome]:
         form = far_form(region, squares, sides, side, np.inf, np.zeros(len(x) + 1))
         least = yield from case.job.decide(form, _CLEARLY_CURVED)
         ray = None if least.x is None else exact_ray(region.cone(), least.x[:-1])
-        if ray is not None and curvature_along(squares, ray) < 0:
+        if ray is not None and bend_along(f, ray).curvature < 0:
             start = feasible_tail(case.logs, x, ray)
             if start is not None:
                 return Outcome(Cause.RAY, start, ray=ray)
@@ -158,7 +165,7 @@ def _allowed_ray(case: QuadraticCase, region: Region, x: np.ndarray) -> Steps[Ou
     logs = case.logs
     classes = ray_classes(region, logs.C, (logs.weights > 0).any(axis=0))
     for grows in [np.zeros(len(logs.d), dtype=bool), *(grows for _, grows in itertools.islice(classes, 8))]:
-        if (rates(logs.weights[1:], grows) <= 0).all():
+        if (net_powers(logs.weights[1:], grows) <= 0).all():
             held = logs.C[np.flatnonzero(~grows)]
             found = yield from minimise(
                 case.without_constraints(), region.with_rows(held, held @ x, held @ x)
@@ -173,14 +180,15 @@ def _feasible_descent(case: QuadraticCase, found: Outcome, x: Array) -> Outcome 
     if found.ray is not None:
         for origin in (found.x, x):
             start = None if origin is None else feasible_tail(case.logs, origin, found.ray)
-            if start is not None and case.function.falls(start, found.ray):
+            bend = bend_along(case.function.scaled, found.ray)
+            if start is not None and (bend.curvature or slope_at(bend, start)) < 0:
                 return Outcome(Cause.RAY, start, ray=found.ray)
     return None
 
 
 def _local_optimum(case: QuadraticCase, region: Region, squares: Squares, x: np.ndarray) -> Outcome:
     form = Form(region, case.logs, squares)
-    incumbent = Incumbent(form, case.allowance)
+    incumbent = Incumbent(form, case.allowance, accepted=case.job.accepted)
     incumbent.offer(x)
     Polisher(form, incumbent).descend(form.coordinates(x))
     return Outcome(Cause.STALLED, incumbent.x, incumbent.value)
@@ -228,27 +236,24 @@ def _split_into_faces(case: QuadraticCase, region: Region, squares: Squares, sid
     if found is None or towards @ found < 0.5:
         return undecided
     ray = verified(cone, found)
-    curvature = curvature_along(squares, ray)
-    if curvature < 0:
+    bend = bend_along(case.function.scaled, ray)
+    if bend.curvature < 0:
         return Outcome(Cause.RAY, region.point(), ray=ray)
 
-    # The slope along the ray is slope·x + offset.
-    bend = 2 * squares.weights * (squares.C @ ray)
-    slope, offset = bend @ squares.C, bend @ squares.d + squares.linear @ ray
-    size = np.abs(bend).max()
-    slope[np.abs(slope) <= ROUNDING * size] = 0
-    faces = list(entry_faces(region, ray))
-    if curvature > 0:
-        faces.append(region.with_rows(slope[None], np.array([-offset]), np.array([-offset])))
+    faces, slope, offset = list(entry_faces(region, ray)), bend.slope, np.array([bend.offset])
+    if bend.curvature > 0:
+        faces.append(region.with_rows(slope[None], -offset, -offset))
     else:
-        size += np.abs(bend) @ np.abs(squares.d) + np.abs(squares.linear) @ np.abs(ray)
         for sign in (1,) if faces else (1, -1):
-            x = region.minimize(sign * slope).x
+            x, _, duals = region.minimize(sign * slope)
             if x is None:
-                x = region.with_rows(
-                    sign * slope[None], np.array([-np.inf]), np.array([-size - sign * offset])
-                ).point()
-            if sign * (slope @ x + offset) < -FLAT * (size + np.abs(slope) @ np.abs(x)):
+                beyond = -np.abs(slope).max() - bend.offset_terms - sign * offset
+                x = region.with_rows(sign * slope[None], np.array([-np.inf]), beyond).point()
                 return Outcome(Cause.RAY, x, ray=sign * ray)
+            if sign * slope_at(bend, x := without_noise(x)) < 0:
+                return Outcome(Cause.RAY, x, ray=sign * ray)
+            blur = ROUNDING * (np.abs(slope) @ np.abs(x) + bend.offset_terms)
+            if not is_proven_nonpositive(region, -sign * slope, -sign * bend.offset - blur, x, duals):
+                return undecided
         faces = faces or [region.with_rows(ray[None], np.zeros(1), np.zeros(1))]
     return (yield from case.job.best_of(minimise(case, face) for face in faces))

@@ -9,9 +9,12 @@ from jaxmp.cases.job import Outcome
 from jaxmp.causes import Cause
 from jaxmp.effort import Stop
 from jaxmp.formulation.logarithms import Logarithms
+from jaxmp.kernels.bound import with_cleaned
 from jaxmp.kernels.terms import times
 from jaxmp.lp.region import Empty, Region
-from jaxmp.tolerances import ACCEPTED, ROUNDING
+from jaxmp.tolerances import ACCEPTED, NOISE, ROUNDING
+from jaxmp.verification.duals import Polyhedron, is_never_positive
+from jaxmp.verification.rays import net_powers
 
 _MOST_SUPPORTS = 500  # their number can be exponential; past this the case stays undecided
 
@@ -36,6 +39,23 @@ def support(region: Region, C: Array, d: np.ndarray) -> tuple[np.ndarray, np.nda
     return region.clip(np.mean(points, axis=0)) if points else region.point(), positive
 
 
+def always_zero(region: Region, C: Array, d: np.ndarray) -> np.ndarray:
+    """Which nonnegative factors are zero on the whole region. Stops if the duals do not prove that."""
+    dead = ~support(region, C, d)[1]
+    if dead.any():
+        total, offset = dead @ C, dead @ d
+        x, _, duals = region.minimize(-total, prove=False)
+        if x is None or not is_proven_nonpositive(region, total, offset, x, duals):
+            raise Stop(Cause.STALLED)
+    return dead
+
+
+def is_proven_nonpositive(region: Region, c: np.ndarray, d: float, x: np.ndarray, duals: np.ndarray) -> bool:
+    """Whether the point and the duals of the LP that maximises c·x + d prove that to be at most 0."""
+    polyhedron = Polyhedron(region.A, region.row_lower, region.row_upper, region.lower, region.upper)
+    return any(is_never_positive(polyhedron, c, d, y, x) for y in with_cleaned(duals))
+
+
 def zero_face(region: Region, logs: Logarithms, j: Index) -> Region:
     return region.with_rows(logs.C[j : j + 1], np.array([-np.inf]), -logs.d[j : j + 1])
 
@@ -49,8 +69,13 @@ def verified(cone: Region, ray: np.ndarray) -> np.ndarray:
 
 def exact_ray(cone: Region, ray: np.ndarray) -> np.ndarray | None:
     """The ray at unit size, or None. HiGHS's tolerance would let a long, thin region pass for a ray."""
-    ray = cone.clip(ray / (np.abs(ray).max() or 1.0))
-    return ray if cone.satisfies_rows(ray, ROUNDING, ROUNDING / 100) else None
+    ray = cone.clip(without_noise(ray / (np.abs(ray).max() or 1.0)))
+    return ray if cone.satisfies_rows(ray, ROUNDING, NOISE) else None
+
+
+def without_noise(z: np.ndarray) -> np.ndarray:
+    """An LP's point or ray, with 0 for the entries that are rounding beside the largest."""
+    return np.where(np.abs(z) <= NOISE * np.abs(z).max(), 0.0, z)
 
 
 def widest_ray(region: Region, C: Array, frozen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -82,12 +107,6 @@ def ray_classes(region: Region, C: Array, costly: Array) -> Iterator[tuple[np.nd
                     waiting.append(frozen)
 
 
-def rates(weights: np.ndarray, powers: np.ndarray) -> np.ndarray:
-    """The power of s at which each product grows if its factors grow at `powers`. Rounding counts as 0."""
-    total = weights @ powers
-    return np.where(np.abs(total) <= 1e-3 * ROUNDING * (np.abs(weights) @ np.abs(powers)), 0.0, total)
-
-
 def feasible_tail(logs: Logarithms, x: np.ndarray, ray: np.ndarray) -> np.ndarray | None:
     """A point of x + s·ray from which on the product constraints hold, if x is feasible and there is one."""
     t, growth = np.maximum(logs.C @ x + logs.d, 0), logs.C @ ray
@@ -111,7 +130,7 @@ def escape(region: Region, logs: Logarithms, x: np.ndarray) -> Outcome | None:
     """
     classes = list(ray_classes(region, logs.C, (logs.weights > 0).any(axis=0)))
     for ray, grows in classes:
-        if rates(logs.weights[0], grows) < 0 and (start := feasible_tail(logs, x, ray)) is not None:
+        if net_powers(logs.weights[0], grows) < 0 and (start := feasible_tail(logs, x, ray)) is not None:
             return Outcome(Cause.RAY, start, ray=ray)
     for z in _zero_points(region, logs):
         stays = is_positive(logs.C, logs.d, z)
@@ -120,9 +139,9 @@ def escape(region: Region, logs: Logarithms, x: np.ndarray) -> Outcome | None:
             for alpha in _speeds(logs.weights, grows, ~stays & ~grows):
                 powers = np.where(grows, alpha, np.where(stays, 0.0, -1.0))
                 coefficients = np.where(grows, logs.C @ ray, leading)
-                usable = coefficients.all() and rates(logs.weights[0], powers) < 0
+                usable = coefficients.all() and net_powers(logs.weights[0], powers) < 0
                 if usable and _hold_in_the_limit(logs, powers, coefficients):
-                    return Outcome(Cause.CURVE, x)
+                    return Outcome(Cause.CURVE, x, ray=ray, limit=z, speed=alpha)
     return None
 
 
@@ -131,7 +150,7 @@ def _hold_in_the_limit(logs: Logarithms, powers: np.ndarray, coefficients: np.nd
     weights = logs.weights[1:]
     limits = logs.constants[1:] + times(weights, np.log(coefficients)).sum(axis=1)
     constant = ~(weights * powers).any(axis=1)
-    rate = rates(weights, powers)
+    rate = net_powers(weights, powers)
     level = (rate == 0) & (limits <= np.where(constant, ACCEPTED, -ACCEPTED))
     return bool((level | (limits == -np.inf) | ((rate < 0) & (limits < np.inf))).all())
 

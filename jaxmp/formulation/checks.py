@@ -13,15 +13,22 @@ from jaxmp.problem import Problem, map_arrays
 _OPEN_END = {"b_ub": np.inf, "ub": np.inf, "lb": -np.inf, "bounds": np.array([-np.inf, np.inf])}
 
 
-def check_values(problem: Problem, x0: np.ndarray | None) -> None:
-    """Raise `InvalidProblem` for the first NaN or misplaced infinity."""
+def check_values(problem: Problem, x0: np.ndarray | None) -> np.ndarray | None:
+    """Raise `InvalidProblem` for the first NaN or misplaced infinity. Returns the start, if there is one.
+
+    An x0 that is all NaN, like the x of an infeasible result, is no start.
+    """
     map_arrays(_check_array, problem)
-    if x0 is not None:
-        n = len(problem.bounds)
-        if x0.shape != (n,):
-            text = f"x0 must have {n} entries, one per variable, but its shape is {x0.shape}"
-            raise InvalidProblem(Cause.BAD_START, text)
-        _check_array("x0", x0, 1)
+    if x0 is None:
+        return None
+    n = len(problem.bounds)
+    if x0.shape != (n,):
+        text = f"x0 must have {n} entries, one per variable, but its shape is {x0.shape}"
+        raise InvalidProblem(Cause.BAD_START, text)
+    if np.isnan(x0).all():
+        return None
+    _check_array("x0", x0, 1)
+    return x0
 
 
 def _check_array(path: str, array: Array, _rank: int) -> None:

@@ -7,7 +7,7 @@ from jaxmp.formulation.logarithms import Logarithms
 from jaxmp.formulation.squares import Squares
 from jaxmp.kernels.terms import Image, concavity, phi, times
 from jaxmp.lp.region import Region
-from jaxmp.tolerances import ACCEPTED, ROUNDING
+from jaxmp.tolerances import ACCEPTED, FAR, ROUNDING
 
 
 class Form:
@@ -18,15 +18,16 @@ class Form:
     ) -> None:
         n, count = len(region.lower), 1 if logs is None else len(logs.constants)
         parts: list[tuple] = []
-        constants = np.zeros(count)
+        self.constants, margins = np.zeros((2, count))
         self.units, self.origins = np.zeros(0), np.zeros((0, 2), int)  # of the logarithms
         if squares is not None:
             weights = np.zeros((count, len(squares.d)))
-            weights[0], constants[0] = squares.weights, squares.constant
+            weights[0], self.constants[0] = squares.weights, squares.constant
             ends = region.intervals(squares.C, squares.d)
             parts.append((squares.C, squares.d, *ends, weights, np.zeros((2, len(squares.d)), dtype=bool)))
         if logs is not None:
-            constants += logs.constants
+            self.constants += logs.constants
+            margins += logs.margins
             used = np.flatnonzero(logs.weights.any(axis=0))
             self.units, self.origins = logs.units[used], logs.origins[used]
             rows = (array[used] for array in (logs.C, logs.d, logs.lower, logs.upper))
@@ -37,6 +38,11 @@ class Form:
         self.region, p = region, len(self.d)
         matrix = matrices.vstack([*C, region.A])
         self.C = matrix[:p]
+        magnitudes = matrices.vstack([*map(abs, C), region.magnitudes])
+        if squares is not None:
+            # An eigenvector's entries are all as uncertain as its largest.
+            blurred = matrices.scaled(abs(squares.C) > 0, rows=matrices.row_maxima(squares.C))
+            magnitudes = matrices.vstack([blurred, magnitudes[len(squares.d) :]])
         self.image = Image(
             matrix=matrix,
             offset=self.d,
@@ -44,11 +50,12 @@ class Form:
             row_upper=region.row_upper,
             x_lower=region.lower,
             x_upper=region.upper,
-            column_sums=abs(matrix).sum(axis=0),
+            column_sums=magnitudes.sum(axis=0),
             linear=np.zeros(n) if squares is None else squares.linear,
             weights=weights,
-            constants=constants,
+            constants=self.constants - margins,
             square=np.arange(p) < (0 if squares is None else len(squares.d)),
+            magnitudes=magnitudes if max(-region.lower.min(), region.upper.max()) > FAR else None,
         )
         concave = concavity(self.image.square, weights) > 0
         self.concave = concave.any(axis=0)
@@ -62,14 +69,15 @@ class Form:
         if self.lower.all():
             return t
         tiny = t <= ROUNDING / 10 * (abs(self.C) @ np.abs(x) + np.abs(self.d))
-        return np.where(tiny & ~self.image.square, 0.0, t)
+        return np.where(tiny & (self.lower == 0) & ~self.image.square, 0.0, t)
 
     def values(self, x: np.ndarray, t: np.ndarray) -> np.ndarray:
         """f₀, …, f_K at x, whose coordinates are t."""
         image = self.image
-        values = image.constants + times(image.weights, phi(image.square, t)).sum(axis=1)
+        values = self.constants + times(image.weights, phi(image.square, t)).sum(axis=1)
         values[0] += image.linear @ x
         return values
 
-    def is_feasible(self, x: np.ndarray, values: np.ndarray) -> bool:
-        return bool((values[1:] <= ACCEPTED).all()) and self.region.satisfies_rows(x)
+    def is_feasible(self, x: np.ndarray, values: np.ndarray, accepted: float = ACCEPTED) -> bool:
+        rows_hold = self.region.satisfies_rows(x, accepted, min(accepted, ROUNDING))
+        return rows_hold and bool((values[1:] <= accepted).all())

@@ -4,13 +4,16 @@ import dataclasses
 
 import numpy as np
 
-from jaxmp import matrices
+from jaxmp import accurate, matrices
 from jaxmp.arrays import Array, Index
 from jaxmp.causes import Cause, InvalidProblem
+from jaxmp.effort import Stop
 from jaxmp.formulation.scaling import Scaling
 from jaxmp.lp.region import Empty, Extreme, Region
 from jaxmp.problem import Problem, Product
-from jaxmp.tolerances import LP_FEASIBILITY, ROUNDING
+from jaxmp.tolerances import EPS, FEASIBILITY, LP_FEASIBILITY, ROUNDING
+
+_SAME = 4 * EPS  # numbers that differ by no more were rounded from the same
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,55 +27,72 @@ class Logarithms:
     d: np.ndarray
     weights: np.ndarray
     constants: np.ndarray
-    multiplies: np.ndarray  # (1 + K, p): whether the factor has a positive weight before merging
-    divides: np.ndarray  # the same for a negative weight
-    origins: np.ndarray  # (p, 2): the product constraint (−1 for the objective) and row it came from
+    margins: np.ndarray  # (1 + K,): the rounding error of each constant
+    owners: np.ndarray  # (1 + K,): the product constraint that each function came from; −1 for the objective
+    numerators: np.ndarray  # (1 + K, p): the factor's row in that product if it multiplies there, else −1
+    divides: np.ndarray  # (1 + K, p): whether the factor has a negative weight before merging
+    origins: np.ndarray  # (p, 2): the owner and the row where each factor first appears
     units: np.ndarray  # (p,): the user's factor is this multiple of Cⱼ·x + dⱼ
     lower: Array = None  # proven ranges, from `with_ranges`; `lower` is 0 exactly where a factor may reach 0
     upper: Array = None
     exact: Array = None  # (2, p): which of those ends came from an LP
     vanishes: Array = None  # (p,): whether an LP found the factor within rounding of 0
+    stated: "Logarithms | None" = None  # the same with the constraints that have become rows
 
-    def refusal(self, cause: Cause, factor: Index, value: float = 0.0) -> InvalidProblem:
-        constraint, row = self.origins[factor].tolist()
-        return InvalidProblem(cause, constraint=constraint, row=row, value=value)
+    @property
+    def multiplies(self) -> np.ndarray:
+        """(1 + K, p): whether the factor has a positive weight before merging."""
+        return self.numerators >= 0
+
+    def zero_over_zero(self, function: Index, factor: Index) -> InvalidProblem:
+        """The refusal of a function in which the numerator `factor` vanishes with a denominator."""
+        owner, row = int(self.owners[function]), int(self.numerators[function, factor])
+        return InvalidProblem(Cause.ZERO_OVER_ZERO, constraint=owner, row=row)
 
     def with_objective(self, exponents: np.ndarray | float) -> "Logarithms":
         """The same constraints under another objective; 0 asks only for a feasible point."""
-        weights, constants = self.weights.copy(), self.constants.copy()
-        weights[0], constants[0] = exponents, 0
-        return dataclasses.replace(self, weights=weights, constants=constants)
+        weights, constants, margins = self.weights.copy(), self.constants.copy(), self.margins.copy()
+        weights[0], constants[0], margins[0] = exponents, 0, 0
+        return dataclasses.replace(self, weights=weights, constants=constants, margins=margins)
 
     def select(self, functions: np.ndarray) -> "Logarithms":
         """The same factors under some of the functions."""
-        names = ("weights", "constants", "multiplies", "divides")
-        return dataclasses.replace(self, **{name: getattr(self, name)[functions] for name in names})
+        names = ("weights", "constants", "margins", "owners", "numerators", "divides")
+        kept = {name: getattr(self, name)[functions] for name in names}
+        return dataclasses.replace(self, **kept, stated=None)
 
 
 def logarithms(problem: Problem, scaling: Scaling, region: Region) -> Logarithms:
-    """Raises `InvalidProblem` for a factor that goes negative, and `Empty` for limits that exclude all."""
-    C, d, weights, constants, origins = _gather(problem)
+    """The problem's products in scaled variables. Raises `InvalidProblem` for a factor that goes negative."""
+    C, d, gamma, origins = _factors(problem)
+    owners, signs, limits = _functions(problem)
+    weights = (owners[:, None] == origins[:, 0]) * gamma * signs[:, None]
     C, d = scaling.affine(C, d)
     slopes = matrices.row_maxima(C)
     sizes = matrices.power_of_two(np.where(slopes > 0, slopes, np.abs(d)))
     C, d = matrices.scaled(C, rows=1 / sizes), d / sizes
-    constants = constants + weights @ np.log(sizes)
 
     # Fold positive constants away, and merge each factor into the first that is proportional to it.
     leads = np.where(slopes > 0, slopes / sizes, np.where(d > 0, d, 1.0))
     first = _first_proportional(C, d, leads)
     folded = (slopes == 0) & (d > 0)
-    multiplies, divides = weights > 0, weights < 0
-    kept = (first == np.arange(len(d))) & ~folded
-    if not kept.all():
-        constants = constants + weights @ np.log(np.where(folded, d, leads / leads[first]))
-        merge = (first[:, None] == np.flatnonzero(kept)).astype(float)
-        multiplies, divides = multiplies @ merge > 0, divides @ merge > 0
-        net = weights @ merge
-        weights = np.where(np.abs(net) <= 1e-3 * ROUNDING * (np.abs(weights) @ merge), 0.0, net)
-        C, d, origins, sizes = C[np.flatnonzero(kept)], d[kept], origins[kept], sizes[kept]
+    constants, margins = _constants(weights, sizes, np.where(folded, d, leads / leads[first]), signs, limits)
+    numerators, divides = np.where(weights > 0, origins[:, 1], -1), weights < 0
+    kept = np.flatnonzero((first == np.arange(len(d))) & ~folded)
+    if len(kept) < len(d):
 
-    return with_ranges(Logarithms(C, d, weights, constants, multiplies, divides, origins, sizes), region)
+        def merged(table: np.ndarray, combine: np.ufunc, neutral: float) -> np.ndarray:
+            result = np.full(table.shape, neutral, dtype=table.dtype)
+            combine.at(result.T, first, table.T)
+            return result[:, kept]
+
+        numerators, divides = merged(numerators, np.maximum, -1), merged(divides, np.logical_or, False)
+        net, terms = merged(weights, np.add, 0), merged(np.abs(weights), np.add, 0)
+        weights = np.where(np.abs(net) <= _SAME * terms, 0.0, net)
+        C, d, origins, sizes = C[kept], d[kept], origins[kept], sizes[kept]
+
+    logs = Logarithms(C, d, weights, constants, margins, owners, numerators, divides, origins, sizes)
+    return with_ranges(logs, region)
 
 
 def with_ranges(logs: Logarithms, region: Region) -> Logarithms:
@@ -80,11 +100,11 @@ def with_ranges(logs: Logarithms, region: Region) -> Logarithms:
     C, d = logs.C, logs.d
     lower, upper = region.intervals(C, d)
     exact, vanishes = np.zeros((2, len(d)), dtype=bool), np.zeros(len(d), dtype=bool)
-    last = None
+    last, multiplies = None, logs.multiplies.any(axis=0)
     for j in np.flatnonzero(lower <= 0):
         # A factor that cannot be negative needs no LP unless a zero would matter: as a convex term it
         # keeps the search away from 0 by itself.
-        if lower[j] == 0 and not logs.multiplies[:, j].any():
+        if lower[j] == 0 and not multiplies[j]:
             continue
         c = matrices.row(C, j)
         if last is not None and last.x is not None:
@@ -96,34 +116,55 @@ def with_ranges(logs: Logarithms, region: Region) -> Logarithms:
         least, lower[j] = _least_value(region, c, d[j], last)
         exact[0, j], vanishes[j] = True, least == 0
         if least < 0:
-            raise logs.refusal(Cause.NEGATIVE_FACTOR, j, least * logs.units[j])
+            owner, row = logs.origins[j].tolist()
+            cause = Cause.NEGATIVE_FACTOR if owner < 0 else Cause.NEGATIVE_CONSTRAINT_FACTOR
+            raise InvalidProblem(cause, constraint=owner, row=row, value=least * logs.units[j])
     return dataclasses.replace(logs, lower=lower, upper=upper, exact=exact, vanishes=vanishes)
 
 
-def _gather(problem: Problem) -> tuple[Array, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """All the factors with a nonzero exponent, and a row of weights for the objective and for each limit."""
-    products: list[tuple[int, Product]] = []
-    functions = [(-1, -1.0 if problem.maximize else 1.0, 0.0)]  # owner, sign, constant
+def _factors(problem: Problem) -> tuple[Array, np.ndarray, np.ndarray, np.ndarray]:
+    """C, d, γ and the origins of all the factors with a nonzero exponent."""
+    products = list(enumerate(constraint.product for constraint in problem.product_constraints))
     if isinstance(problem.objective, Product):
-        products.append((-1, problem.objective))
-    for i, constraint in enumerate(problem.product_constraints):
-        if constraint.ub < max(constraint.lb, 0):
-            raise Empty
-        products.append((i, constraint.product))
-        if constraint.ub < np.inf:
-            functions.append((i, 1.0, -np.log(constraint.ub)))
-        if constraint.lb > 0:
-            functions.append((i, -1.0, np.log(constraint.lb)))
-
+        products.insert(0, (-1, problem.objective))
     C = matrices.vstack([np.zeros((0, len(problem.bounds))), *(product.C for _, product in products)])
     d = np.concatenate([[], *(product.d for _, product in products)])
     gamma = np.concatenate([[], *(product.gamma for _, product in products)])
     origins = np.array([(i, j) for i, product in products for j in range(len(product.d))], int).reshape(-1, 2)
-    if not gamma.all():
-        used = np.flatnonzero(gamma)
-        C, d, gamma, origins = C[used], d[used], gamma[used], origins[used]
-    owners, signs, constants = np.array(functions).T
-    return C, d, (owners[:, None] == origins[:, 0]) * gamma * signs[:, None], constants, origins
+    if gamma.all():
+        return C, d, gamma, origins
+    used = np.flatnonzero(gamma)
+    return C[used], d[used], gamma[used], origins[used]
+
+
+def _functions(problem: Problem) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The owner, sign and limit in sign·ln(product / limit), for the objective and for each limit."""
+    functions = [(-1, -1.0 if problem.maximize else 1.0, 1.0)]
+    for i, constraint in enumerate(problem.product_constraints):
+        if constraint.ub < np.inf:
+            functions.append((i, 1.0, float(constraint.ub)))
+        if constraint.lb > 0:
+            functions.append((i, -1.0, float(constraint.lb)))
+    owners, signs, limits = np.array(functions).T
+    return owners.astype(int), signs, limits
+
+
+def _constants(
+    weights: np.ndarray, sizes: np.ndarray, multiples: np.ndarray, signs: np.ndarray, limits: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """weights·ln(sizes·multiples) − signs·ln(limits), and its rounding error.
+
+    `sizes` are powers of two. Their exponents and the limit's are summed apart, so large ones cancel exactly.
+    """
+    mantissas, exponents = np.frexp(limits)
+    bits = np.frexp(sizes)[1] - 1.0
+    whole = -signs * exponents
+    whole = accurate.affine(weights, bits, whole) if bits.any() else whole
+    parts = np.column_stack([np.log(2) * whole, -signs * np.log(mantissas), weights * np.log(multiples)])
+    length = (parts != 0).sum(axis=1)
+    # The data's own rounding moves each factor's logarithm, and the limit's.
+    margins = EPS * ((length + 1) * np.abs(parts).sum(axis=1) + 2 * np.abs(weights).sum(axis=1) + 1)
+    return parts.sum(axis=1), np.where(np.isfinite(margins) & weights.any(axis=1), margins, 0.0)
 
 
 def _first_proportional(C: Array, d: np.ndarray, leads: np.ndarray) -> np.ndarray:
@@ -134,7 +175,7 @@ def _first_proportional(C: Array, d: np.ndarray, leads: np.ndarray) -> np.ndarra
     for j, fingerprint in enumerate(fingerprints.astype(np.float32).tolist()):
         for i in seen.setdefault(fingerprint, []):
             this, other = (np.append(matrices.row(C, k), d[k]) / leads[k] for k in (j, i))
-            if (np.abs(this - other) <= 1e-3 * ROUNDING * np.abs(this)).all():
+            if (np.abs(this - other) <= _SAME * np.abs(this)).all():
                 first[j] = i
                 break
         else:
@@ -147,15 +188,29 @@ def _least_value(region: Region, c: np.ndarray, d: float, extreme: Extreme) -> t
     x, bound, duals = extreme
     if x is None:
         region.point()  # an empty region comes before a refusal
+        _require_negative(region, c, d, -1.0)
         return -np.inf, 0.0
-    least = c @ x + d
+    least, lower = c @ x + d, bound + d - EPS * (abs(bound) + abs(d))
+    if lower > 0:
+        return max(least, lower), lower
     size = abs(d) + (np.abs(c) + np.abs(duals) @ region.magnitudes) @ np.abs(x)
-    lower = max(0.0, bound + d - 1e-3 * ROUNDING * size)
-    if -LP_FEASIBILITY * size <= least <= ROUNDING * size:
+    if least <= ROUNDING * size:
         least, size = _dual_value(region, c, d, x, duals)
     if least < -LP_FEASIBILITY * size:
+        if least > -FEASIBILITY:
+            _require_negative(region, c, d, least / 2)
         return least, 0.0
-    return (0.0, 0.0) if least <= ROUNDING * size / 10 else (least, lower)
+    return (0.0 if least <= ROUNDING * size / 10 else least), 0.0
+
+
+def _require_negative(region: Region, c: np.ndarray, d: float, value: float) -> None:
+    """Stop unless the factor is under `value` at a point that owes nothing to the LP's tolerance."""
+    try:
+        x = region.with_rows(c[None], np.array([-np.inf]), np.array([value - d])).minimize(-c).x
+    except Empty:
+        x = None
+    if x is None or not (c @ x + d < 0 and region.satisfies_rows(x, ROUNDING, ROUNDING * -value)):
+        raise Stop(Cause.STALLED)
 
 
 def _dual_value(region: Region, c: np.ndarray, d: float, x: np.ndarray, y: np.ndarray) -> tuple[float, float]:

@@ -1,39 +1,47 @@
 """A change of units x = shift + unit·z after which z, and every row, is of size about 1.
 
-Units are powers of two, so scaling is exact. They follow the data, so that a problem restated in other
-units reaches the search nearly unchanged.
+Units are powers of two and offsets are moved without cancellation, so the scaled problem is the user's to
+the last digit. Units follow the data, so a problem restated in others reaches the search nearly unchanged.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
-from jaxmp import matrices
+from jaxmp import accurate, matrices
 from jaxmp.arrays import Array
 from jaxmp.effort import Effort
-from jaxmp.lp.region import Empty, Region
-from jaxmp.problem import Problem, Product, Quadratic
-from jaxmp.tolerances import ROUNDING
+from jaxmp.formulation.propagation import propagate
+from jaxmp.formulation.units import Affine, Guess, affine_functions, estimate_units, is_well_scaled
+from jaxmp.lp.region import Region
+from jaxmp.problem import Problem
+from jaxmp.tolerances import EPS, FAR, INFINITE, ROUNDING
 
-_MODERATE = 2.0**8  # data within this factor of 1 are left alone
-_INFINITE = 1e20  # bounds from here on say nothing about a variable's size
-
-Affine = tuple[Array, np.ndarray]
+_NARROW = 16  # a range this many times narrower than its distance from 0 is moved to 0
+_PASSES = 12  # of propagation: the longest chain of rows along which a variable's size is followed
 
 
 class Scaling(NamedTuple):
     shift: np.ndarray
     unit: np.ndarray  # 0 for a fixed variable, which removes it from every row
+    widths: np.ndarray  # of the variables' ranges, in the user's units
+    rows: Array = None  # the multiple of each row of A_ub and A_eq that the scaled region has
 
     def affine(self, C: Array, d: np.ndarray) -> Affine:
-        """Cx + d as a function of z. An offset that cancels to rounding size becomes 0."""
-        if self.shift.any():
-            moved = d + C @ self.shift
-            d = np.where(
-                np.abs(moved) <= 1e-3 * ROUNDING * (np.abs(d) + abs(C) @ np.abs(self.shift)), 0.0, moved
-            )
-        return matrices.scaled(C, columns=self.unit), d
+        """Cx + d as a function of z."""
+        return matrices.scaled(C, columns=self.unit), self.moved(C, d)
+
+    def moved(self, C: Array, d: np.ndarray) -> np.ndarray:
+        """Cx + d at x = shift. What is left of terms that cancel becomes 0, unless the range is as small."""
+        if not self.shift.any():
+            return d
+        finite, magnitudes = np.where(np.isinf(d), 0.0, d), abs(C)
+        moved = accurate.affine(C, self.shift, finite)
+        length = (magnitudes > 0) @ (self.shift != 0).astype(float)
+        rounding = EPS * (length + 2) / 2 * (np.abs(finite) + magnitudes @ np.abs(self.shift))
+        ranges = magnitudes @ np.minimum(self.widths, INFINITE)
+        is_noise = (np.abs(moved) <= rounding) & ((ranges == 0) | (np.abs(moved) <= ROUNDING * ranges))
+        return np.where(np.isinf(d), d, np.where(is_noise, 0.0, moved))
 
     def to_user(self, z: np.ndarray) -> np.ndarray:
         return self.shift + self.unit * z
@@ -42,149 +50,91 @@ class Scaling(NamedTuple):
         return (x - self.shift) / np.where(self.unit > 0, self.unit, 1)
 
 
+class Hints(NamedTuple):
+    """What to go by, where the typical estimate has not led to a proof."""
+
+    guess: Guess = Guess.TYPICAL
+    sizes: np.ndarray | None = None  # of x − shift, in place of any estimate
+    centre: np.ndarray | None = None  # the shift
+
+
 def scale(
-    problem: Problem, effort: Effort, *, smallest: bool = False, sizes: np.ndarray | None = None
+    problem: Problem, effort: Effort, hints: Hints | None = None, *, tighten: bool = True
 ) -> tuple[Scaling, Region]:
-    """The scaling and the scaled polyhedron. Raises `Empty` if a bound or an empty row rules out every x.
+    """The scaling and the scaled polyhedron, for bounds that do not cross.
 
-    Where loose limits have misled the estimate, take the `smallest` size that the data suggest, or `sizes`.
+    With `tighten` the region's bounds include some that the rows imply. Without it they are the user's, so
+    that the region's multipliers are those of the user's rows.
     """
-    lower, upper = problem.bounds.T
-    if (lower > upper).any():
-        raise Empty
-    lower, upper = _with_rows_of_one_entry(problem, lower, upper)
-    # A narrow box far from 0 is moved there, so that its width sets the unit and no digits are lost.
-    nearest = np.clip(0, lower, upper)
-    shift = np.where(np.abs(nearest) > 16 * (upper - lower), nearest, 0.0)
-    movable = upper > lower
-    lower, upper = lower - shift, upper - shift
+    box = _with_rows_of_one_entry(problem) if tighten else problem.bounds.T
+    A, b = matrices.vstack([problem.A_ub, problem.A_eq]), np.concatenate([problem.b_ub, problem.b_eq])
+    is_equality, functions = np.arange(len(b)) >= len(problem.b_ub), affine_functions(problem)
+    movable = box[1] > box[0]
 
-    A = matrices.vstack([problem.A_ub, problem.A_eq])
-    rows = A, -np.concatenate([problem.b_ub, problem.b_eq])
-    functions = _affine_functions(problem)
-    if not movable.all() or shift.any():
-        moving = Scaling(shift, movable.astype(float))
-        finite = np.isfinite(rows[1])
-        A, offsets = moving.affine(A, np.where(finite, rows[1], 0.0))
-        rows, functions = (A, np.where(finite, offsets, -np.inf)), moving.affine(*functions)
-
-    box = np.maximum(np.abs(lower), np.abs(upper))
-    if sizes is not None:
-        unit = matrices.power_of_two(np.minimum(sizes, box))
-    elif smallest or not _is_moderate(rows, functions, lower, upper, box):
-        unit = _column_units(rows, functions, np.where(box < _INFINITE, box, 0.0), lower, upper, smallest)
+    implied = box
+    scaling, rows, moved_functions = _shifted((A, -b), functions, box, _shift_for(box))
+    if hints is None and is_well_scaled(rows, moved_functions, box - scaling.shift):
+        unit = np.ones(len(movable))
     else:
-        unit = np.ones(len(box))
-    A = matrices.scaled(A, columns=unit)
+        guess, sizes, centre = hints or Hints()
+        implied = propagate(A, [np.where(is_equality, b, -np.inf), b], box, _PASSES, forcing_rows=False)
+        implied = implied if (implied[0] < implied[1])[movable].all() else box
+        implied = np.where(movable, implied, box)
+        shift = _shift_for(implied) if centre is None else np.clip(centre, *box)
+        scaling, rows, moved_functions = _shifted((A, -b), functions, implied, shift)
+        if sizes is None:
+            unit = estimate_units(rows, moved_functions, implied - shift, guess)
+        else:
+            unit = matrices.power_of_two(np.minimum(sizes, np.abs(implied - shift).max(axis=0)))
 
+    ends = (box - scaling.shift) / unit
+    if tighten and implied is not box:
+        ends = _in_place_of_far_ends(ends, (implied - scaling.shift) / unit)
+    A = matrices.scaled(rows[0], columns=unit)
     slopes = matrices.row_maxima(A)
-    factors = 1 / matrices.power_of_two(slopes)
+    factors = 1 / matrices.power_of_two(
+        np.where(slopes > 0, slopes, np.abs(np.nan_to_num(rows[1], neginf=1)))
+    )
     row_upper = -rows[1] * factors
-    row_lower = np.where(np.arange(len(slopes)) < len(problem.b_ub), -np.inf, row_upper)
-    if ((slopes == 0) & ((row_upper < 0) | (row_lower > 0))).any():
-        raise Empty
-    A = matrices.scaled(A, rows=factors)
-    return Scaling(shift, unit * movable), Region(A, row_lower, row_upper, lower / unit, upper / unit, effort)
+    row_lower = np.where(is_equality, row_upper, -np.inf)
+    region = Region(matrices.scaled(A, rows=factors), row_lower, row_upper, ends[0], ends[1], effort)
+    return scaling._replace(unit=unit * movable, rows=factors), region
 
 
-def _with_rows_of_one_entry(problem: Problem, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+def _shift_for(box: np.ndarray) -> np.ndarray:
+    """A narrow range far from 0 is moved there, so that its width sets the unit and no digits are lost."""
+    nearest = np.clip(0, *box)
+    return np.where(np.abs(nearest) > _NARROW * (box[1] - box[0]), nearest, 0.0)
+
+
+def _shifted(
+    rows: Affine, functions: Affine, box: np.ndarray, shift: np.ndarray
+) -> tuple[Scaling, Affine, Affine]:
+    """The change of origin alone, and the rows and functions after it, without the fixed variables."""
+    widths = box[1] - box[0]
+    scaling = Scaling(shift, (widths > 0).astype(float), widths)
+    if widths.all() and not shift.any():
+        return scaling, rows, functions
+    return scaling, scaling.affine(*rows), scaling.affine(*functions)
+
+
+def _in_place_of_far_ends(ends: np.ndarray, implied: np.ndarray) -> np.ndarray:
+    """Implied bounds where the given ones are far. They are set well outside, so that none ever binds."""
+    outward = np.array([[-1.0], [1.0]])
+    loose = implied + outward * (1 + np.abs(implied))
+    return np.where((outward * ends > FAR) & (outward * loose < outward * ends), loose, ends)
+
+
+def _with_rows_of_one_entry(problem: Problem) -> np.ndarray:
     """The bounds tightened by rows that are bounds in disguise. The rows stay, and decide if those cross."""
-    box = np.array([lower, upper])
+    given = problem.bounds.T
+    box = given.copy()
     for A, b, is_equality in ((problem.A_ub, problem.b_ub, False), (problem.A_eq, problem.b_eq, True)):
         if len(b) and (single := np.flatnonzero((A != 0).sum(axis=1) == 1)).size:
             rows, columns, values = matrices.entries(A[single])
             ends = b[single][rows] / values
             for side, keep, applies in ((0, np.maximum, values < 0), (1, np.minimum, values > 0)):
                 keep.at(box[side], columns[applies | is_equality], ends[applies | is_equality])
-    box[1] = np.where(np.abs(box[1] - box[0]) < 1e-3 * ROUNDING * np.abs(box[0]), box[0], box[1])
-    return np.where((box[0] <= box[1]) & (box[0] < np.inf) & (box[1] > -np.inf), box, [lower, upper])
-
-
-def _affine_functions(problem: Problem) -> Affine:
-    """The factors of the objective and the constraints; for a quadratic, the entries of its gradient."""
-    f = problem.objective
-    if isinstance(f, Product):
-        parts = [(f.C, f.d)]
-    elif isinstance(f, Quadratic):
-        H = f.Q + f.Q.T
-        H = H * (abs(H) > ROUNDING * abs(f.Q))  # what a skew part leaves behind says nothing about units
-        parts = [(H, 2 * f.q), (f.q[None], np.zeros(1))]
-    else:
-        parts = [(f.C, f.e), (f.D, f.g), (f.linear[None], np.zeros(1))]
-    parts += [(constraint.product.C, constraint.product.d) for constraint in problem.product_constraints]
-    return matrices.vstack([C for C, _ in parts]), np.concatenate([d for _, d in parts])
-
-
-def _is_moderate(rows: Affine, functions: Affine, lower: Array, upper: Array, box: np.ndarray) -> bool:
-    """The quick test that spares well-scaled problems the estimate below."""
-    finite = box[(box > 0) & (box < np.inf)]
-    if finite.size and not 1 / _MODERATE <= finite.min() <= finite.max() <= _MODERATE:
-        return False
-    if np.isfinite(box).all():
-        return True
-    for matrix, offsets in (rows, functions):
-        slopes = matrices.row_maxima(matrix)
-        sizes = matrices.power_of_two(slopes)
-        matrix = abs(matrices.scaled(matrix, rows=1 / sizes))
-        columns, entries = matrices.row_maxima(matrix.T), (matrix > 0).sum()
-        if entries - (matrix > 1 / _MODERATE).sum() > 0.02 * entries:  # more than chance makes small
-            return False
-        anchors = np.abs(offsets / sizes)[slopes > 0]
-        anchors = anchors[(anchors > 0) & (anchors < np.inf)]
-        if ((columns > 0) & (columns < 1 / _MODERATE)).any():
-            return False
-        if anchors.size and not 1 / _MODERATE <= anchors.max() <= _MODERATE:
-            return False
-    return bool(np.abs(np.clip(0, lower, upper)).max() <= _MODERATE)
-
-
-def _column_units(
-    rows: Affine, functions: Affine, box: np.ndarray, lower: Array, upper: Array, smallest: bool
-) -> np.ndarray:
-    """Estimate the size of each variable; `box` is the size that its bounds allow, or 0 if they are open."""
-    matrix = matrices.vstack([rows[0], functions[0]])
-    count, n = matrix.shape
-    i, j, values = matrices.entries(matrix)
-    logs = np.log2(np.abs(values))
-
-    # Least squares in logarithms (Curtis and Reid); then again, discounting entries that are mere noise.
-    weights, column = np.ones(len(logs)), np.zeros(n)
-    for sweeps in (150, 5, 5):
-        for _ in range(sweeps):
-            row = _means(i, logs + column[j], weights, count)
-            before, column = column, np.nan_to_num(_means(j, row[i] - logs, weights, n))
-            if np.abs(column - before).max() < 0.02:
-                break
-        weights = 1 / (1 + (np.minimum(logs + column[j] - row[i], 0) / 4) ** 2)
-
-    # That fixes the variables of a connected block only relative to one another. Right-hand sides, offsets
-    # and bounds each suggest a common size; any one of them may be a loose limit or a tiny guard.
-    graph = sp.coo_array((np.ones(len(i)), (j, n + i)), shape=(n + count, n + count))
-    blocks, block = sp.csgraph.connected_components(graph, directed=False)
-    offsets = np.log2(np.abs(np.concatenate([rows[1], functions[1]]))) - row
-    is_row = np.arange(count) < len(rows[1])
-    ends = np.where(box > 0, box, np.abs(np.clip(0, lower, upper)))
-    votes = [
-        _means(owner[use], sizes[use], np.ones(use.sum()), blocks)
-        for owner, sizes, group in (
-            (block[n:], offsets, is_row),
-            (block[n:], offsets, ~is_row),
-            (block[:n], np.log2(ends) - column, True),
-        )
-        for use in [group & np.isfinite(sizes)]
-    ]
-    as_given = np.nan_to_num(_means(block[:n], -column, np.ones(n), blocks))
-    tie_break = np.where(np.isfinite(votes).sum(axis=0) % 2 == 0, as_given, np.nan)
-    common = np.nanmedian([*votes, tie_break], axis=0)
-    if smallest:
-        hints = np.concatenate([np.log2(np.abs(np.clip(0, lower, upper))) - column, offsets])
-        common = np.minimum(common, as_given)
-        np.minimum.at(common, block[np.isfinite(hints)], hints[np.isfinite(hints)])
-    estimate = 2 ** np.clip(column + common[block[:n]], -300, 300)
-    estimate = np.maximum(estimate, np.abs(np.clip(0, lower, upper)))
-    return matrices.power_of_two(np.where((box > 0) & (box < _MODERATE * estimate), box, estimate))
-
-
-def _means(groups: np.ndarray, values: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
-    """The weighted mean of each group; NaN for an empty one."""
-    return np.bincount(groups, weights * values, count) / np.bincount(groups, weights, count)
+    meet = (box != given).any(axis=0) & (np.abs(box[1] - box[0]) < 3 * EPS * np.abs(box[0]))
+    box = np.where(meet, np.clip(box[0], *given), box)
+    return np.where((box[0] <= box[1]) & (box[0] < np.inf) & (box[1] > -np.inf), box, given)

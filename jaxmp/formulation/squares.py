@@ -3,21 +3,26 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
-import scipy.sparse as sp
 
-from jaxmp import matrices
+from jaxmp import accurate, matrices
 from jaxmp.arrays import Array, dense
+from jaxmp.formulation import spectrum
+from jaxmp.formulation.box import finite_box
 from jaxmp.formulation.scaling import Scaling
+from jaxmp.formulation.spectrum import Needs, Products, Spectrum
 from jaxmp.lp.region import Region
 from jaxmp.problem import Quadratic, SumOfProducts
-from jaxmp.tolerances import EPS, FAR, ROUNDING
+from jaxmp.tolerances import EPS, INFINITE, NOISE
+from jaxmp.verification.points import objective_at
 
 _PROJECTED_ENTRIES = 4_000_000  # the most that projecting on the equalities may make dense
+_FIRM = 1e-4  # equalities more nearly dependent than this would magnify rounding in a projection
+_NEGLIGIBLE_SHARE = 1e-3  # of the allowed gap: what the decomposition may lose without a second look
+_SMALLEST_FLOOR = 1e-2  # of a small objective's size, which only estimates its scale
 
 
 class Squares(NamedTuple):
-    """constant + linear·x + Σⱼ weightsⱼ (Cⱼ·x + dⱼ)², where the rows of C are orthonormal."""
+    """constant + linear·x + Σⱼ weightsⱼ (Cⱼ·x + dⱼ)², where the rows of C have length 1."""
 
     C: Array
     d: np.ndarray
@@ -25,179 +30,142 @@ class Squares(NamedTuple):
     linear: np.ndarray
     constant: float
 
-    def gradient(self, x: np.ndarray) -> np.ndarray:
-        return self.linear + (2 * self.weights * (self.C @ x + self.d)) @ self.C
+    def value(self, x: np.ndarray) -> float:
+        return float(self.constant + self.linear @ x + self.weights @ (self.C @ x + self.d) ** 2)
 
 
 class QuadraticFunction:
-    """The objective in scaled variables, to be minimised. It keeps the form that the user gave it."""
+    """The objective in scaled variables, to be minimised. `scaled` keeps the form that the user gave it."""
 
-    def __init__(self, objective: SumOfProducts | Quadratic, scaling: Scaling, sign: float) -> None:
-        self._objective, self._scaling, self._sign = objective, scaling, sign
-        self.lost = 0.0  # the curvature of products that vanish in the rounding of the others
-        unit = scaling.unit
-        if isinstance(objective, Quadratic):
-            Q = matrices.scaled(matrices.vstack([objective.Q]), unit, unit)
-            self._directions, self._weights = _diagonalise(sign * (Q + Q.T) / 4)
+    def __init__(
+        self, objective: SumOfProducts | Quadratic, scaling: Scaling, sign: float, region: Region, tol: float
+    ) -> None:
+        self._objective, self._scaling = objective, scaling
+        self._box = region.lower, region.upper
+        f = self.scaled = _scaled(objective, scaling, sign, region.is_boxed())
+        origin, widths = np.clip(0, region.lower, region.upper), np.minimum(region.upper - region.lower, 1)
+        self._at_origin = objective_at(f, origin)
+        self._origin, slope = origin, np.abs(self._at_origin.gradient * widths).max()
+
+        if isinstance(f, Quadratic):
+            curved = (matrices.row_maxima(matrices.scaled(f.Q, columns=widths)) * widths).max()
         else:
-            C, D = (matrices.scaled(M, columns=unit) for M in (objective.C, objective.D))
-            self._directions, self._weights = _diagonalise_products(sign * C, D)
-            sizes = matrices.row_maxima(C) * matrices.row_maxima(D)
-            self.lost = sizes[sizes < ROUNDING / 10 * sizes.max(initial=0)].sum()
+            C, D = (matrices.row_maxima(matrices.scaled(M, columns=widths)) for M in (f.C, f.D))
+            curved = (C * D).max(initial=0)
+        self._spare = _NEGLIGIBLE_SHARE * tol * _floor_for(max(slope, curved))
+        extent = (np.maximum(-region.lower, region.upper) + np.abs(origin)) ** 2
+        self._needs = Needs(self._spare / max(extent.sum(), 1.0), region.effort)
+        if isinstance(f, Quadratic):
+            self._spectrum = spectrum.of_hessian(f.Q, self._needs)
+        else:
+            self._spectrum = spectrum.of_products(f.C, f.D, self._needs)
+
+        directions, weights, _ = self._spectrum
+        curved = np.abs(weights * np.minimum(abs(directions) @ widths, 1) ** 2).max(initial=0)
+        self.floor = _floor_for(max(slope, curved))  # the s of the gap
 
     def expand(self, region: Region, centre: np.ndarray | None = None) -> Squares:
-        """The expansion about `centre`, valid on the region. It is most accurate near the centre."""
+        """Squares that are at most the objective on the region, and closest to it near `centre`."""
         centre = np.clip(0, region.lower, region.upper) if centre is None else centre
-        C, weights = self._directions, self._weights
+        (C, weights, lost), centre = self._within_equalities(region, centre)
+        if not region.is_boxed():  # along a ray, an eigenvector's noise would pass for a slope
+            C = matrices.scaled(C * (abs(C) > NOISE))
+        is_known = np.array_equal(centre, self._origin)
+        value, gradient = self._at_origin if is_known else objective_at(self.scaled, centre)
+        constant = value - gradient @ centre - self._loss(region, centre, lost)
+        return Squares(C, -(C @ centre), weights, gradient, float(constant))
+
+    def value(self, z: np.ndarray) -> float:
+        return float(objective_at(self.scaled, z).value)
+
+    def sensitivity(self, z: np.ndarray) -> float:
+        """What a relative change of the variables that are not on a bound is worth, to first order."""
+        f, is_free = self.scaled, (z > self._box[0]) & (z < self._box[1])
+        if isinstance(f, Quadratic):
+            gradient = (f.Q @ z + z @ f.Q) / 2 + f.q
+        else:
+            gradient = (f.D @ z + f.g) @ f.C + (f.C @ z + f.e) @ f.D + f.linear
+        return float(np.abs(gradient * z) @ is_free)
+
+    def terms(self, z: np.ndarray) -> float:
+        """The sum of the sizes of the objective's terms, as the user wrote them."""
+        f, x = self._objective, self._scaling.to_user(z)
+        size = np.abs(x)
+        if isinstance(f, Quadratic):
+            return float(size @ (abs(f.Q) @ size / 2 + np.abs(f.q)) + abs(f.r))
+        u, v = f.C @ x + f.e, f.D @ x + f.g
+        terms = np.abs(u) @ (abs(f.D) @ size + np.abs(f.g)) + np.abs(v) @ (abs(f.C) @ size + np.abs(f.e))
+        return float(terms + np.abs(f.linear) @ size + abs(f.constant))
+
+    def _within_equalities(self, region: Region, centre: np.ndarray) -> tuple[Spectrum, np.ndarray]:
+        """The spectrum along the equalities and a centre on them, if that removes concave directions."""
+        C, weights, lost = self._spectrum
         equal = np.flatnonzero(region.row_lower == region.row_upper)
         fixed = np.flatnonzero((region.lower == region.upper) & (self._scaling.unit > 0))
         count, n = len(equal) + len(fixed), len(centre)
-        if count and (weights < 0).any() and (count + len(weights)) * n <= _PROJECTED_ENTRIES:
-            E = dense(matrices.vstack([region.A[equal], matrices.unit_rows(fixed, n)]))
-            targets = np.concatenate([region.row_upper[equal], region.upper[fixed]])
-            left, values, normals = np.linalg.svd(E, full_matrices=False)
-            # Nearly dependent rows would magnify rounding; leaving their directions in is always valid.
-            firm = values > 1e-4 * values[0]
-            left, values, normals = left[:, firm], values[firm], normals[firm]
-            projected = dense(C) - (C @ normals.T) @ normals
-            along = _diagonalise_factored(projected, np.diag(weights), np.abs(weights).max())
-            # The axes fit the bounds on x, so they are only given up for far fewer concave directions.
-            share = 0.5 if (C != 0).sum() == len(weights) else 1.0
-            if (along[1] < 0).sum() < share * (weights < 0).sum():
-                C, weights = along
-                centre = centre + (targets - E @ centre) @ left / values @ normals
-        value, gradient = self._taylor(centre)
-        return Squares(C, -(C @ centre), weights, gradient, value - gradient @ centre)
+        if not count or not (weights < 0).any() or (count + len(weights)) * n > _PROJECTED_ENTRIES:
+            return self._spectrum, centre
+        E = dense(matrices.vstack([region.A[equal], matrices.unit_rows(fixed, n)]))
+        targets = np.concatenate([region.row_upper[equal], region.upper[fixed]])
+        left, values, normals = np.linalg.svd(E, full_matrices=False)
+        firm = values > _FIRM * values[0]  # leaving the other directions in is always valid
+        if not firm.any():
+            return self._spectrum, centre
+        left, values, normals = left[:, firm], values[firm], normals[firm]
+        projected = dense(C) - (C @ normals.T) @ normals
+        blur = np.full(len(weights), values[0] / values[-1])
+        form = Products(weights[:, None] * projected, projected, (np.abs(weights) * blur, blur))
+        along = spectrum.through_the_factors(form, np.abs(weights).max(), self._needs)
+        # The axes fit the bounds on x, so they are only given up for far fewer concave directions.
+        share = 0.5 if (C != 0).sum() == len(weights) else 1.0
+        if (along.weights < 0).sum() >= share * (weights < 0).sum():
+            return self._spectrum, centre
+        return along._replace(lost=lost + along.lost), centre + (
+            targets - E @ centre
+        ) @ left / values @ normals
 
-    def terms(self, z: np.ndarray) -> float:
-        return quadratic_value(self._objective, self._scaling.to_user(z))[1]
+    def _loss(self, region: Region, centre: np.ndarray, lost: np.ndarray) -> float:
+        """The most that the curvature left out of the squares can lower the objective on the region.
 
-    def falls(self, z: np.ndarray, ray: np.ndarray) -> bool:
-        """Whether the objective tends to −∞ from z along the ray, by the user's data and not the squares."""
-        f, unit = self._objective, self._scaling.unit
-        x, r, blur = self._scaling.to_user(z), unit * ray, ROUNDING * unit * (np.abs(ray) + 1)
-        if isinstance(f, Quadratic):
-            curvature, across = r @ f.Q @ r, abs(f.Q) @ np.abs(r) + np.abs(r) @ abs(f.Q)
-            slopes = abs(f.Q) @ np.abs(x) + np.abs(x) @ abs(f.Q) + np.abs(f.q)
-        else:
-            C, D = abs(f.C), abs(f.D)
-            curvature, across = (f.C @ r) @ (f.D @ r), (C @ np.abs(r)) @ D + (D @ np.abs(r)) @ C
-            slopes = (C @ np.abs(x) + np.abs(f.e)) @ D + (D @ np.abs(x) + np.abs(f.g)) @ C + np.abs(f.linear)
-        if abs(curvature) > across @ blur:
-            return bool(self._sign * curvature < 0)
-        return bool(self._taylor(z)[1] @ ray < -(slopes @ blur))
-
-    def size(self, region: Region) -> float:
-        """How much the objective changes over one unit of x, or over the bounds if they are closer."""
-        gradient = self._taylor(np.clip(0, region.lower, region.upper))[1]
-        widths = np.minimum(region.upper - region.lower, 1)
-        curved = self._weights * np.minimum(abs(self._directions) @ widths, 1) ** 2
-        return max(np.abs(curved).max(initial=0), np.abs(gradient * widths).max())
-
-    def termwise_bound(self, region: Region) -> float:
-        """A bound product by product: from their ranges, and from an LP over planes under them (McCormick).
-
-        It is exact where a product is flat on a whole face, as x·y is, which squares are slow to prove.
+        It is within rounding of 0, and counts as 0 along a variable that nothing bounds.
         """
-        f, scaling = self._objective, self._scaling
-        identity = matrices.unit_rows(np.arange(len(scaling.unit)), len(scaling.unit))
-        if isinstance(f, Quadratic):
-            factors = (identity, np.zeros(len(f.q))), (f.Q / 2, f.q)
-            linear, constant = np.zeros((1, len(f.q))), f.r
-        else:
-            factors = (f.C, f.e), (f.D, f.g)
-            linear, constant = f.linear[None], f.constant
-        (C, e), (D, g) = (scaling.affine(*factor) for factor in factors)
-        C, e = self._sign * C, self._sign * e
-        linear, constant = scaling.affine(self._sign * linear, np.array([self._sign * constant]))
-        u, v = np.array(region.intervals(C, e)), np.array(region.intervals(D, g))
-        corners = np.nan_to_num(u[:, None] * v, nan=0.0, posinf=np.inf, neginf=-np.inf)
-        bound = _sum_below(np.append(corners.min(axis=(0, 1)), region.intervals(linear, constant)[0]))
 
-        # u·v ≥ a·v + b·u − a·b, where a and b are both lower ends or both upper ends.
-        side = np.argmin(np.abs(u) + np.abs(v), axis=0)[None]
-        a, b = np.take_along_axis(u, side, 0)[0], np.take_along_axis(v, side, 0)[0]
-        if not np.isfinite(a + b).all() or not len(region.row_lower):
-            return bound
-        error = EPS * (len(a) + 2) * (np.abs(a) @ abs(D) + np.abs(b) @ abs(C) + np.abs(linear[0]))
-        reach = np.maximum(-region.lower, region.upper)
-        least = region.minimize(a @ D + b @ C + linear[0]).bound - error @ np.where(
-            np.isinf(reach), FAR, reach
-        )
-        return max(bound, _sum_below(np.concatenate([a * g, b * e, -a * b, constant, [least]])))
+        def over(box: np.ndarray) -> float:
+            reach = np.abs(box - centre).max(axis=0)
+            return float(lost @ np.where(reach < INFINITE, reach, 0.0) ** 2)
 
-    def _taylor(self, z: np.ndarray) -> tuple[float, np.ndarray]:
-        f, x = self._objective, self._scaling.to_user(z)
-        if isinstance(f, Quadratic):
-            gradient = (f.Q @ x + x @ f.Q) / 2 + f.q
-        else:
-            gradient = (f.D @ x + f.g) @ f.C + (f.C @ x + f.e) @ f.D + f.linear
-        return self._sign * quadratic_value(f, x)[0], self._sign * gradient * self._scaling.unit
+        loss = over(np.array([region.lower, region.upper]))
+        return loss if loss <= self._spare else min(loss, over(finite_box(region)))
 
 
-def quadratic_value(f: SumOfProducts | Quadratic, x: np.ndarray) -> tuple[float, float]:
-    """The value at x in the user's own form, and the size of its terms, which its rounding error follows."""
-    size = np.abs(x)
+def _floor_for(size: float) -> float:
+    """The floor of the gap for an objective that changes by `size` over one unit of x."""
+    size = min(1.0, size) or 1.0
+    return size * max(size, _SMALLEST_FLOOR)
+
+
+def _scaled(
+    f: SumOfProducts | Quadratic, scaling: Scaling, sign: float, is_boxed: bool
+) -> SumOfProducts | Quadratic:
+    """sign·f as a function of z.
+
+    What the shift leaves of terms that cancel is kept, except where a ray could magnify it into a slope.
+    """
+    shift, unit = scaling.shift, scaling.unit
     if isinstance(f, Quadratic):
-        value = x @ (f.Q @ x / 2 + f.q) + f.r
-        terms = size @ (abs(f.Q) @ size / 2 + np.abs(f.q)) + abs(f.r)
-    else:
-        u, v = f.C @ x + f.e, f.D @ x + f.g
-        value = u @ v + f.linear @ x + f.constant
-        terms = np.abs(u) @ (abs(f.D) @ size + np.abs(f.g)) + np.abs(v) @ (abs(f.C) @ size + np.abs(f.e))
-        terms += np.abs(f.linear) @ size + abs(f.constant)
-    return float(value), float(terms)
+        value, gradient = objective_at(f, shift) if shift.any() else (f.r, f.q)
+        if shift.any() and not is_boxed:
+            terms = (abs(f.Q) @ np.abs(shift) + np.abs(shift) @ abs(f.Q)) / 2 + np.abs(f.q)
+            gradient = np.where(
+                np.isinf(scaling.widths) & (np.abs(gradient) <= 4 * EPS * terms), 0.0, gradient
+            )
+        Q = matrices.scaled(matrices.vstack([f.Q]), sign * unit, unit)
+        return Quadratic.tree_unflatten((), (Q, sign * unit * gradient, sign * np.float64(value)))
 
+    def moved(C: Array, d: np.ndarray) -> np.ndarray:
+        return accurate.affine(C, shift, d) if is_boxed and shift.any() else scaling.moved(C, d)
 
-def _sum_below(parts: np.ndarray) -> float:
-    return float(parts.sum() - EPS * len(parts) * np.abs(parts).sum())
-
-
-def _diagonalise(H: Array) -> tuple[Array, np.ndarray]:
-    """xᵀHx as Σ weights·(Cx)², one connected block at a time, so that a diagonal H keeps its coordinates."""
-    n = H.shape[0]
-    _, block = sp.csgraph.connected_components(sp.csr_array(H != 0), directed=False)
-    sizes, diagonal = np.bincount(block), H.diagonal()
-    alone = np.flatnonzero((sizes[block] == 1) & (diagonal != 0))
-    rows, weights = [matrices.unit_rows(alone, n)], [diagonal[alone]]
-    for label in np.flatnonzero(sizes > 1):
-        members = np.flatnonzero(block == label)
-        values, vectors = np.linalg.eigh(dense(H[members][:, members]))
-        keep = _significant(values, np.abs(values).max())
-        rows.append(sp.csr_array(vectors[:, keep].T) @ sp.eye_array(n, format="csr")[members])
-        weights.append(values[keep])
-    return matrices.vstack(rows), np.concatenate(weights)
-
-
-def _diagonalise_products(C: Array, D: Array) -> tuple[Array, np.ndarray]:
-    """Σ (Cⱼ·x)(Dⱼ·x) as squares. With fewer factors than variables, no n×n matrix is formed."""
-    p, n = C.shape
-    if sp.issparse(C) and sp.issparse(D) and 2 * p * n > _PROJECTED_ENTRIES:
-        pairs = np.diff(C.indptr).astype(float) @ np.diff(D.indptr)
-        if pairs < p * n:
-            return _diagonalise(sp.csr_array(C.T @ D + D.T @ C) / 2)
-    C, D = dense(C), dense(D)
-    if 2 * p >= n:
-        H = C.T @ D
-        noise = EPS * (p + 2) * (np.abs(C).T @ np.abs(D))
-        return _diagonalise(np.where(np.abs(H + H.T) > noise + noise.T, (H + H.T) / 2, 0.0))
-    left, right = np.linalg.norm(C, axis=1), np.linalg.norm(D, axis=1)
-    used = left * right > 0
-    rows = np.concatenate([C[used] / left[used, None], D[used] / right[used, None]])
-    sizes = (left * right)[used]
-    return _diagonalise_factored(rows, np.kron([[0, 0.5], [0.5, 0]], np.diag(sizes)), sizes.max(initial=0))
-
-
-def _diagonalise_factored(rows: np.ndarray, middle: np.ndarray, size: float) -> tuple[np.ndarray, np.ndarray]:
-    """(rows·x)ᵀ middle (rows·x) as squares, where `size` is that of the terms before they cancel."""
-    used = rows.any(axis=0)
-    basis, triangle = scipy.linalg.qr(rows[:, used].T, mode="economic")
-    values, vectors = np.linalg.eigh(triangle @ middle @ triangle.T)
-    keep = _significant(values, size)
-    directions = np.zeros((keep.sum(), rows.shape[1]))
-    directions[:, used] = (basis @ vectors[:, keep]).T
-    return directions, values[keep]
-
-
-def _significant(eigenvalues: np.ndarray, size: float) -> np.ndarray:
-    return np.abs(eigenvalues) > EPS * (len(eigenvalues) + 8) * size
+    C, D = (matrices.scaled(matrices.vstack([M]), columns=unit) for M in (f.C, f.D))
+    constant = moved(f.linear[None], f.constant[None])[0]
+    parts = sign * C, sign * moved(f.C, f.e), D, moved(f.D, f.g), sign * unit * f.linear, sign * constant
+    return SumOfProducts.tree_unflatten((), parts)

@@ -10,9 +10,9 @@ is at most μ₀ f₀ at every feasible point of the rectangle. Each part is low
 
 from typing import NamedTuple
 
-from jaxmp.arrays import Array
-from jaxmp.kernels.terms import Image, namespace, phi, times
-from jaxmp.tolerances import EPS, FAR, ROUNDING
+from jaxmp.arrays import Array, namespace
+from jaxmp.kernels.terms import Image, phi, times
+from jaxmp.tolerances import EPS, FAR, INFINITE, ROUNDING
 
 
 class Terms(NamedTuple):
@@ -53,21 +53,46 @@ def rounding_of(matrix: Array) -> float:
     return EPS * (sum(matrix.shape) / 2 + 4)
 
 
+def is_negligible(reduced: Array, size: Array, end: Array, rounding: Array) -> Array:
+    """Whether a reduced cost counts as 0 on the way to the bound `end`, beside the `size` of its own terms.
+
+    No floating-point multipliers cancel a basic variable's cost exactly, so one without a bound would
+    always give −∞. Toward a finite bound, only the rounding of the sum itself is excused.
+    """
+    xp = namespace(reduced)
+    return (
+        xp.abs(reduced) <= xp.where(xp.abs(end) < INFINITE, rounding, xp.maximum(ROUNDING, rounding)) * size
+    )
+
+
 def box_minimum(
-    reduced: Array, size: Array, lower: Array, upper: Array, rounding: float, far: Array
+    reduced: Array, size: Array, lower: Array, upper: Array, rounding: float, far: Array = None
 ) -> Array:
     """Σᵢ min reducedᵢ xᵢ over the box, rounded down. `size` limits the terms that `reduced` was summed from.
 
-    No floating-point multipliers cancel a basic variable's cost exactly, so one without a bound would
-    always give −∞. A reduced cost of rounding size is therefore charged only for |xᵢ| ≤ `far`.
+    With `far`, a negligible reduced cost is charged only for |xᵢ| ≤ far. Then `size` must be no more than
+    the sum of those terms' sizes.
     """
     xp = namespace(reduced)
-    reach = xp.where(xp.abs(reduced) <= max(ROUNDING, rounding) * size, far, xp.inf)
-    low, high = xp.clip(-reach, lower, upper), xp.clip(reach, lower, upper)
+    low, high = lower, upper
+    if far is not None:
+        low = xp.where(is_negligible(reduced, size, lower, rounding), xp.clip(-far, lower, upper), lower)
+        high = xp.where(is_negligible(reduced, size, upper, rounding), xp.clip(far, lower, upper), upper)
     error = rounding * size
     at_low = times(reduced - error * xp.sign(low), low)
     at_high = times(reduced - error * xp.sign(high), high)
     return xp.sum(xp.minimum(at_low, at_high), axis=-1)
+
+
+def with_cleaned(multipliers: Array) -> Array:
+    """The sets of multipliers (…, k) as (2, …, k): as they are, and with their noise set to 0.
+
+    Noise on a row would be all of the reduced cost of a variable that appears in no other.
+    """
+    xp = namespace(multipliers)
+    sizes = xp.abs(multipliers)
+    is_noise = sizes <= ROUNDING * xp.max(sizes, axis=-1, keepdims=True, initial=0)
+    return xp.stack([multipliers, xp.where(is_noise, 0.0, multipliers)])
 
 
 def row_maximum(y: Array, lower: Array, upper: Array, rounding: float) -> Array:
@@ -95,9 +120,15 @@ def lagrangian(image: Image, lower: Array, upper: Array, multipliers: Array, mu:
     multipliers = xp.concatenate([w, y], axis=-1)
 
     cost = mu[..., :1] * image.linear
-    size = xp.abs(cost) + xp.max(xp.abs(multipliers), axis=-1, keepdims=True, initial=0) * image.column_sums
-    ends = xp.abs(xp.concatenate([lower, upper]))
-    far = xp.max(xp.where(xp.isinf(ends), 0.0, ends), initial=FAR)
+    if image.magnitudes is None:
+        largest = xp.max(xp.abs(multipliers), axis=-1, keepdims=True, initial=0)
+        size, far = xp.abs(cost) + largest * image.column_sums, None
+    else:
+        size, ends = (
+            xp.abs(cost) + xp.abs(multipliers) @ image.magnitudes,
+            xp.abs(xp.concatenate([lower, upper])),
+        )
+        far = xp.max(xp.where(xp.isinf(ends), 0.0, ends), initial=FAR)
     value = box_minimum(cost + multipliers @ image.matrix, size, image.x_lower, image.x_upper, rounding, far)
     value -= row_maximum(y, image.row_lower, image.row_upper, rounding)
     value += w @ image.offset + mu @ image.constants

@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-from jaxmp.arrays import Array
+from jaxmp.arrays import Array, namespace
 from jaxmp.kernels.relaxation import chord_error, largest_chord_error
-from jaxmp.kernels.terms import Image, concavity, namespace, phi, times
+from jaxmp.kernels.terms import Image, concavity, phi, times
 from jaxmp.tolerances import ACCEPTED
 
 

@@ -5,9 +5,8 @@ With α = Dx + g in [L, U] and x ≥ 0, the term αᵢCᵢⱼxⱼ is at least L�
 
 from typing import NamedTuple
 
-from jaxmp.arrays import Array
+from jaxmp.arrays import Array, namespace
 from jaxmp.kernels.bound import rounding_of
-from jaxmp.kernels.terms import namespace
 
 
 class Bilinear(NamedTuple):

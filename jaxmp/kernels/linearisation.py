@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-from jaxmp.arrays import Array
+from jaxmp.arrays import Array, namespace
 from jaxmp.kernels.bound import rounding_of
 from jaxmp.kernels.relaxation import chord_slope
-from jaxmp.kernels.terms import namespace, times
+from jaxmp.kernels.terms import times
 
 
 class Factors(NamedTuple):

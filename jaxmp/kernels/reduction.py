@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-from jaxmp.arrays import Array
+from jaxmp.arrays import Array, namespace
 from jaxmp.kernels.bound import Certificate, closed_form, lagrangian, least_values
-from jaxmp.kernels.terms import Image, namespace, phi_slope, times
+from jaxmp.kernels.terms import Image, phi_slope, times
 
 
 class Reduced(NamedTuple):

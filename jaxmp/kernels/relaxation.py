@@ -1,7 +1,7 @@
 """Linear estimators of φ on an edge [l, u]: the chord for concave terms, tangents for convex ones."""
 
-from jaxmp.arrays import Array
-from jaxmp.kernels.terms import namespace, phi, phi_slope
+from jaxmp.arrays import Array, namespace
+from jaxmp.kernels.terms import phi, phi_slope
 
 
 def chord_slope(square: Array, lower: Array, upper: Array) -> Array:

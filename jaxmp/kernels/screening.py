@@ -11,13 +11,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxmp.arrays import Array
+from jaxmp.arrays import Array, namespace
 from jaxmp.kernels.ascent import Columns, Frame, Iterate, climb, fit_metric
 from jaxmp.kernels.bound import lagrangian
 from jaxmp.kernels.branching import choose_split
 from jaxmp.kernels.reduction import Reduced, tighten_again, tighten_closed_form
 from jaxmp.kernels.relaxation import chord_error, largest_chord_error
-from jaxmp.kernels.terms import Image, concavity, namespace, phi, times
+from jaxmp.kernels.terms import Image, concavity, phi, times
 from jaxmp.kernels.working_set import on_working_set
 
 REDUCTIONS = 3  # per sweep

@@ -1,8 +1,8 @@
 """The image form, and the one-variable terms a·φ(t) it is made of: φ is ln t or t²."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from jaxmp.arrays import Array
+from jaxmp.arrays import Array, namespace
 
 
 class Image(NamedTuple):
@@ -22,10 +22,7 @@ class Image(NamedTuple):
     weights: Array  # (1 + K, p)
     constants: Array  # (1 + K,)
     square: Array  # (p,): whether φⱼ is t²
-
-
-def namespace(array: Array) -> Any:
-    return array.__array_namespace__()
+    magnitudes: Array = None  # |matrix|, where some bound on x is far; see `bound.box_minimum`
 
 
 def phi(square: Array, t: Array) -> Array:

@@ -6,10 +6,10 @@ those chords lies under ln t. The smaller of the parallel tangents kᵢt − 1 �
 
 from typing import NamedTuple
 
-from jaxmp.arrays import Array
+from jaxmp.arrays import Array, namespace
 from jaxmp.kernels.reduction import tighten_closed_form
 from jaxmp.kernels.relaxation import chord_slope
-from jaxmp.kernels.terms import Image, namespace
+from jaxmp.kernels.terms import Image
 
 
 class Pieces(NamedTuple):

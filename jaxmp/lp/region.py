@@ -9,13 +9,16 @@ from jaxmp import matrices
 from jaxmp.arrays import Array, Index
 from jaxmp.causes import Cause
 from jaxmp.effort import Effort, Stop
-from jaxmp.kernels.bound import box_minimum, rounding_of, row_maximum, signed
+from jaxmp.kernels.bound import box_minimum, rounding_of, row_maximum, signed, with_cleaned
 from jaxmp.lp.highs import LinearProgram, State
-from jaxmp.tolerances import ACCEPTED, FAR, LP_FEASIBILITY, ROUNDING
+from jaxmp.tolerances import ACCEPTED, FAR, LP_FEASIBILITY, NOISE, ROUNDING
 
 
 class Empty(Exception):
-    """The region is proven to have no point."""
+    """The region is proven to have no point. Where its rows show that, `ray` has their multipliers."""
+
+    def __init__(self, ray: np.ndarray | None = None) -> None:
+        self.ray = ray
 
 
 class Extreme(NamedTuple):
@@ -49,6 +52,9 @@ class Region:
             self.upper,
             self.effort,
         )
+
+    def with_bounds(self, lower: np.ndarray, upper: np.ndarray) -> "Region":
+        return Region(self.A, self.row_lower, self.row_upper, lower, upper, self.effort)
 
     def with_columns(self, lower: np.ndarray, upper: np.ndarray) -> "Region":
         """The same region with more variables, which appear in no row."""
@@ -89,8 +95,8 @@ class Region:
 
     def clip(self, x: np.ndarray) -> np.ndarray:
         """x within its bounds, and exactly on those it is within rounding of."""
-        x = np.where(x - self.lower <= ROUNDING / 100, self.lower, x)
-        return np.where(self.upper - x <= ROUNDING / 100, self.upper, x)
+        x = np.where(x - self.lower <= NOISE, self.lower, x)
+        return np.where(self.upper - x <= NOISE, self.upper, x)
 
     def satisfies_rows(self, x: np.ndarray, relative: float = ACCEPTED, absolute: float = ROUNDING) -> bool:
         values = self.A @ x
@@ -106,8 +112,8 @@ class Region:
         best, unbounded = None, 0
         for attempt in range(3):
             state, x, duals = self._program.solve(cost, attempt=attempt)
-            if state is State.INFEASIBLE and self._is_refuted(duals):
-                raise Empty
+            if state is State.INFEASIBLE and (ray := self._refutation(duals)) is not None:
+                raise Empty(ray)
             unbounded += state is State.UNBOUNDED
             if unbounded > attempt or unbounded > 1:
                 return Extreme(None, -np.inf, duals)
@@ -159,20 +165,25 @@ class Region:
         return LinearProgram(self.A, self.row_lower, self.row_upper, self.lower, self.upper, self.effort)
 
     @cached_property
-    def _column_sums(self) -> np.ndarray:
-        return self.magnitudes.sum(axis=0)
+    def _has_far_bounds(self) -> bool:
+        return bool(max(-self.lower.min(), self.upper.max()) > FAR)
 
     def _bound(self, cost: np.ndarray, duals: np.ndarray) -> float:
         """The best bound that any row of `duals` proves."""
-        y, rounding = signed(duals, self.row_lower, self.row_upper), rounding_of(self.A)
-        size = np.abs(cost) + np.abs(y).max(axis=-1, keepdims=True, initial=0) * self._column_sums
-        least = box_minimum(cost + y @ self.A, size, self.lower, self.upper, rounding, FAR)
-        bound = np.max(least - row_maximum(y, self.row_lower, self.row_upper, rounding))
-        return -np.inf if np.isnan(bound) else float(bound)
+        y, rounding = signed(np.atleast_2d(duals), self.row_lower, self.row_upper), rounding_of(self.A)
+        far = FAR if self._has_far_bounds else None
+        if far is not None:
+            y = np.concatenate(with_cleaned(y))
+        size = np.abs(cost) + np.abs(y) @ self.magnitudes
+        least = box_minimum(cost + y @ self.A, size, self.lower, self.upper, rounding, far)
+        bounds = least - row_maximum(y, self.row_lower, self.row_upper, rounding)
+        return float(np.fmax.reduce(bounds, initial=-np.inf))
 
-    def _is_refuted(self, ray: np.ndarray) -> bool:
-        """Whether the dual ray, or else a single row, proves the region empty."""
-        if self._bound(np.zeros(len(self.lower)), ray) > 0:
-            return True
+    def _refutation(self, ray: np.ndarray) -> np.ndarray | None:
+        """Multipliers that prove the region empty: those of a single row, or else of HiGHS's dual ray."""
         least, most = self.intervals(self.A, np.zeros(self.A.shape[0]))
-        return bool(((least > self.row_upper) | (most < self.row_lower)).any())
+        shortfall = np.maximum(least - self.row_upper, self.row_lower - most)
+        if (shortfall > 0).any():
+            worst = np.arange(len(shortfall)) == np.nanargmax(shortfall)
+            return worst * np.where(least > self.row_upper, 1.0, -1.0)
+        return next((y for y in with_cleaned(ray) if self._bound(np.zeros(len(self.lower)), y) > 0), None)

@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxmp.formulation.form import Form
 from jaxmp.formulation.root import bound_variables, root_rectangle
+from jaxmp.kernels.bound import with_cleaned
 from jaxmp.kernels.branching import choose_split
 from jaxmp.kernels.reduction import tighten
 from jaxmp.kernels.relaxation import chord_error
@@ -16,9 +17,9 @@ from jaxmp.search.frontier import Node
 from jaxmp.search.incumbent import Incumbent
 from jaxmp.search.interior import interior_solution
 from jaxmp.search.padding import pad_terms, padded
-from jaxmp.search.polish import Polisher, first_spread, inner_point
+from jaxmp.search.polish import Polisher, first_guess, first_spread, inner_point
 from jaxmp.search.strategy import Steps, Strategy
-from jaxmp.tolerances import ACCEPTED, HORIZON
+from jaxmp.tolerances import HORIZON
 
 _MOST_REFINEMENTS = 60  # LPs that move the tangents within one rectangle
 _MOST_FAILURES = 4  # generations without a usable LP, before splitting them is given up
@@ -36,7 +37,7 @@ class Chord(Strategy):
     def root(self) -> Node:
         form, incumbent = self.form, self.incumbent
         if form.concave.any():
-            self.polisher.descend(self.first_guess())
+            self.polisher.descend(first_guess(form, incumbent.x))
         else:
             self._solve_convex()
         if incumbent.x is None:
@@ -50,14 +51,6 @@ class Chord(Strategy):
         if not form.concave.any() and self.polisher.multipliers is not None:
             self._certify(node, self.polisher.multipliers, np.eye(len(form.image.constants))[0])
         return node
-
-    def first_guess(self) -> np.ndarray:
-        form, x = self.form, self.incumbent.x
-        if x is None:
-            region = form.region
-            x = np.clip(0, region.lower, region.upper)
-            x = (np.maximum(region.lower, x - 1) + np.minimum(region.upper, x + 1)) / 2
-        return form.C @ x + form.d
 
     def wanted_ends(self) -> np.ndarray:
         """The ends of the root to find by LPs. The cut-off pulls in a logarithm's upper end by itself."""
@@ -124,8 +117,9 @@ class Chord(Strategy):
             self.polisher.multipliers = found[1]
 
     def _certify(self, node: Node, multipliers: np.ndarray, mu: np.ndarray) -> None:
-        cutoff = self.incumbent.cutoff
-        self.narrow(node, *tighten(self.image, node.lower, node.upper, multipliers[None], mu[None], cutoff))
+        sets = multipliers[None] if self.image.magnitudes is None else with_cleaned(multipliers)
+        mu = np.broadcast_to(mu, (len(sets), len(mu)))
+        self.narrow(node, *tighten(self.image, node.lower, node.upper, sets, mu, self.incumbent.cutoff))
 
     def _follow_up(self, relaxed: Relaxed, node: Node) -> None:
         """Offer the LP's point; pull it onto the product constraints if that may pay."""
@@ -153,7 +147,7 @@ class Chord(Strategy):
         errors = times(concavity(image.square, image.weights), chord_error(image.square, lower, upper, t))
         hidden = np.nan_to_num(errors, nan=np.inf, posinf=np.inf).sum(axis=1)
         values = form.values(relaxed.x, t) - hidden  # with chords, but with the true convex terms
-        if (values[1:] > np.maximum(ACCEPTED / 4, hidden[1:])).any():
+        if (values[1:] > np.maximum(incumbent.accepted / 4, hidden[1:])).any():
             return True
         if relaxed.value == -np.inf:
             return False
@@ -199,7 +193,9 @@ class Chord(Strategy):
             if 0.15 < (best - lower[j]) / (upper[j] - lower[j]) < 0.85:
                 position = best
         node.coordinate, node.position = int(j), float(position)
-        settled = error <= 1e-3 * self.incumbent.allowance and violation_error <= 1e-3 * ACCEPTED
+        settled = (
+            error <= 1e-3 * self.incumbent.allowance and violation_error <= 1e-3 * self.incumbent.accepted
+        )
         beyond = np.isinf(upper[j] - lower[j]) and abs(position) > HORIZON
         vanishing = not self.image.square[j] and lower[j] == 0 and position < 1e-3 / HORIZON
         node.stuck = bool(settled or beyond or vanishing or not lower[j] < position < upper[j])

@@ -5,15 +5,21 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxmp.formulation.form import Form
-from jaxmp.tolerances import PRUNING_SHARE
+from jaxmp.tolerances import ACCEPTED, PRUNING_SHARE
 
 Allowance = Callable[[float, np.ndarray], float]
 
 
 class Incumbent:
-    """`allowance(value, x)` is the gap that may remain. A point under `target` ends the search."""
+    """`allowance(value, x)` is the gap that may remain. A point under `target` ends the search.
 
-    def __init__(self, form: Form, allowance: Allowance, target: float | None = None) -> None:
+    A point counts as feasible if it misses no constraint by more than `accepted`.
+    """
+
+    def __init__(
+        self, form: Form, allowance: Allowance, target: float | None = None, accepted: float = ACCEPTED
+    ) -> None:
+        self.accepted = accepted
         self._form, self._allowance, self._target = form, allowance, target
         self.x: np.ndarray | None = None
         self.value = np.inf
@@ -27,7 +33,7 @@ class Incumbent:
         x = form.region.clip(x)
         values = form.values(x, form.coordinates(x))
         value = float(values[0])
-        if not value < np.inf or not form.is_feasible(x, values):
+        if not value < np.inf or not form.is_feasible(x, values, self.accepted):
             return np.inf
         if value < self.value + slack:
             self.x, self.value, self.allowance = x, value, self._allowance(value, x)

@@ -97,6 +97,15 @@ class Polisher:
         return x
 
 
+def first_guess(form: Form, x: np.ndarray | None) -> np.ndarray:
+    """The coordinates of x, or for None those of a point within a unit of the origin."""
+    if x is None:
+        region = form.region
+        x = np.clip(0, region.lower, region.upper)
+        x = (np.maximum(region.lower, x - 1) + np.minimum(region.upper, x + 1)) / 2
+    return form.C @ x + form.d
+
+
 def inner_point(form: Form, t: np.ndarray | None, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
     """t moved into the rectangle and off zero, where a logarithm has no tangent; its middle for None."""
     square = form.image.square

@@ -43,7 +43,7 @@ def placeholder(problem: Problem) -> Stationary:
 
 def stationary(problem: Problem, x: np.ndarray) -> Stationary:
     """The active set and the multipliers at the optimum x."""
-    shift, unit = scale(problem, Effort())[0]
+    shift, unit = scale(problem, Effort())[0][:2]
     factors = tuple(np.where(t > 0, t, 1.0) for t in (_factors(each, x) for each in products(problem)))
     at_lower, at_upper = _binding(problem, x, shift, unit)
     face = _Face(problem, x, factors, at_lower | at_upper, unit)

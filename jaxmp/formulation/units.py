@@ -1,0 +1,140 @@
+"""Estimates of how large each variable is, from the sizes of the data."""
+
+import enum
+
+import numpy as np
+import scipy.sparse as sp
+
+from jaxmp import matrices
+from jaxmp.arrays import Array
+from jaxmp.problem import Problem, Product, Quadratic
+from jaxmp.tolerances import INFINITE, ROUNDING
+
+MODERATE = 2.0**8  # data within this factor of 1 are left alone
+_STEEP = 2.0**16  # a row is steep if half of its entries are this much smaller than its largest
+_CHANCE = 0.02  # the share of the entries of a well-scaled matrix that chance makes small
+
+Affine = tuple[Array, np.ndarray]
+
+
+class Guess(enum.Enum):
+    """Which to take of the sizes that the data suggest. Any one may be a loose limit or a tiny guard."""
+
+    TYPICAL = enum.auto()
+    SMALLEST = enum.auto()
+    LARGEST = enum.auto()
+
+
+def affine_functions(problem: Problem) -> Affine:
+    """The factors of the objective and the constraints; for a quadratic, the entries of its gradient."""
+    f = problem.objective
+    if isinstance(f, Product):
+        parts = [(f.C, f.d)]
+    elif isinstance(f, Quadratic):
+        H = f.Q + f.Q.T
+        H = H * (abs(H) > ROUNDING * abs(f.Q))  # what a skew part leaves behind says nothing about units
+        parts = [(H, 2 * f.q), (f.q[None], np.zeros(1))]
+    else:
+        parts = [(f.C, f.e), (f.D, f.g), (f.linear[None], np.zeros(1))]
+    parts += [(constraint.product.C, constraint.product.d) for constraint in problem.product_constraints]
+    return matrices.vstack([C for C, _ in parts]), np.concatenate([d for _, d in parts])
+
+
+def is_well_scaled(rows: Affine, functions: Affine, box: np.ndarray) -> bool:
+    """The quick test that spares most problems the estimate. `box` (2, n) holds the bounds."""
+    reach = np.abs(box).max(axis=0)
+    finite = reach[(reach > 0) & (reach < np.inf)]
+    if finite.size and not 1 / MODERATE <= finite.min() <= finite.max() <= MODERATE:
+        return False
+    if np.isfinite(reach).all():
+        return not _squeezes_the_box(rows, box)
+    is_near = np.abs(np.clip(0, *box)).max() <= MODERATE
+    return bool(is_near and _is_balanced(*rows) and _is_balanced(*functions))
+
+
+def estimate_units(rows: Affine, functions: Affine, box: np.ndarray, guess: Guess) -> np.ndarray:
+    """The size of each variable, as a power of two. `box` (2, n) holds the bounds that the rows imply."""
+    matrix = matrices.vstack([rows[0], functions[0]])
+    count, n = matrix.shape
+    i, j, values = matrices.entries(matrix)
+    row, column = _balance(i, j, np.log2(np.abs(values)), matrix.shape)
+    nearest, reach = np.abs(np.clip(0, *box)), np.abs(box).max(axis=0)
+    reach = np.where(reach < INFINITE, reach, 0.0)
+
+    # That fixes the variables of a connected block only relative to one another. Right-hand sides, offsets
+    # and bounds each suggest a common size.
+    graph = sp.coo_array((np.ones(len(i)), (j, n + i)), shape=(n + count, n + count))
+    blocks, block = sp.csgraph.connected_components(graph, directed=False)
+    offsets = np.log2(np.abs(np.concatenate([rows[1], functions[1]]))) - row
+    is_row = np.arange(count) < len(rows[1])
+    votes = [
+        _means(owner[use], sizes[use], np.ones(use.sum()), blocks)
+        for owner, sizes, group in (
+            (block[n:], offsets, is_row),
+            (block[n:], offsets, ~is_row),
+            (block[:n], np.log2(np.where(reach > 0, reach, nearest)) - column, True),
+        )
+        for use in [group & np.isfinite(sizes)]
+    ]
+    as_given = np.nan_to_num(_means(block[:n], -column, np.ones(n), blocks))
+    tie_break = np.where(np.isfinite(votes).sum(axis=0) % 2 == 0, as_given, np.nan)
+    common = np.nanmedian([*votes, tie_break], axis=0)
+    if guess is not Guess.TYPICAL:
+        extreme = np.minimum if guess is Guess.SMALLEST else np.maximum
+        hints = np.concatenate([np.log2(nearest) - column, offsets])
+        common = extreme(common, as_given)
+        extreme.at(common, block[np.isfinite(hints)], hints[np.isfinite(hints)])
+    estimate = np.maximum(2 ** np.clip(column + common[block[:n]], -300, 300), nearest)
+    by_bounds = (reach > 0) & ((reach < MODERATE * estimate) | (guess is Guess.LARGEST))
+    return matrices.power_of_two(np.where(by_bounds, reach, estimate))
+
+
+def _squeezes_the_box(rows: Affine, box: np.ndarray) -> bool:
+    """Whether a row is steep, or leaves some variable only a sliver of its range."""
+    A, offsets = rows
+    magnitudes, widths = abs(A), box[1] - box[0]
+    middle, spread = A @ box.mean(axis=0) + offsets, magnitudes @ widths / 2
+    largest = matrices.row_maxima(magnitudes)
+    room = spread - middle  # between each row's limit and its least value on the box
+    if ((room > ROUNDING * spread) & (room < largest * widths.max() / MODERATE)).any():
+        return True
+    large = (matrices.scaled(magnitudes, rows=_STEEP / matrices.power_of_two(largest)) > 1).sum(axis=1)
+    return bool(((large > 0) & (2 * large <= (magnitudes > 0).sum(axis=1))).any())
+
+
+def _is_balanced(matrix: Array, offsets: np.ndarray) -> bool:
+    """Whether the entries of each row are alike, no column is small, and the offsets suit the rows."""
+    slopes = matrices.row_maxima(matrix)
+    sizes = matrices.power_of_two(slopes)
+    matrix = abs(matrices.scaled(matrix, rows=1 / sizes))
+    columns, entries = matrices.row_maxima(matrix.T), (matrix > 0).sum()
+    if entries - (matrix > 1 / MODERATE).sum() > _CHANCE * entries:
+        return False
+    if ((columns > 0) & (columns < 1 / MODERATE)).any():
+        return False
+    anchors = np.abs(offsets / sizes)[slopes > 0]
+    anchors = anchors[(anchors > 0) & (anchors < np.inf)]
+    return not anchors.size or bool(1 / MODERATE <= anchors.max() <= MODERATE)
+
+
+def _balance(
+    i: np.ndarray, j: np.ndarray, logs: np.ndarray, shape: tuple[int, int]
+) -> tuple[np.ndarray, np.ndarray]:
+    """(row, column) with logs ≈ row[i] − column[j] in least squares, after Curtis and Reid.
+
+    It is fitted again twice, discounting entries so small that they are mere noise.
+    """
+    weights, column = np.ones(len(logs)), np.zeros(shape[1])
+    for sweeps in (150, 5, 5):
+        for _ in range(sweeps):
+            row = _means(i, logs + column[j], weights, shape[0])
+            before, column = column, np.nan_to_num(_means(j, row[i] - logs, weights, shape[1]))
+            if np.abs(column - before).max() < 0.02:  # in bits, far under the rounding to a power of two
+                break
+        weights = 1 / (1 + (np.minimum(logs + column[j] - row[i], 0) / 4) ** 2)
+    return row, column
+
+
+def _means(groups: np.ndarray, values: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
+    """The weighted mean of each group; NaN for an empty one."""
+    return np.bincount(groups, weights * values, count) / np.bincount(groups, weights, count)
