@@ -1,0 +1,42 @@
+"""A problem together with its truth."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from experiments.exact.arithmetic import Number
+from experiments.exact.evaluation import objective_value, sense
+from jaxmp import Problem, Status
+
+
+class Case(NamedTuple):
+    """A problem, with the witnesses of its true status as arrays of fractions.
+
+    Attributes:
+        problem: What the solver is given.
+        point: An optimal point; with `ray`, a feasible one. None if the problem is infeasible, which
+            it then is by far more than the feasibility tolerance.
+        ray: A direction along which the objective improves without end. None unless there is one.
+        variant: Which construction of its family made the case.
+    """
+
+    problem: Problem
+    point: np.ndarray | None
+    ray: np.ndarray | None = None
+    variant: str = ""
+
+    @property
+    def status(self) -> Status:
+        if self.point is None:
+            return Status.INFEASIBLE
+        return Status.OPTIMAL if self.ray is None else Status.UNBOUNDED
+
+    @property
+    def optimum(self) -> Number:
+        """The true `fun`, or `log_fun` for a `Product`. It is infinite if there is no optimal point."""
+        if self.point is None:
+            return sense(self.problem) * math.inf
+        if self.ray is not None:
+            return -sense(self.problem) * math.inf
+        return objective_value(self.problem, self.point)
