@@ -1,6 +1,10 @@
-"""The differential campaign: many small instances, each checked by `judge`.
+"""The differential campaign: many small instances, each judged with none of the solver's code.
 
-python -m experiments.campaign --count 5000
+Ordinary families are checked against SCIP and enumeration. Hard families, which strain floating point,
+are checked in rational arithmetic against a truth that is known. The exit status is 1 if any is wrong.
+
+python -m experiments.campaign --count 20000
+python -m experiments.campaign --kinds steep --first-seed 7 --count 1
 """
 
 import argparse
@@ -8,43 +12,117 @@ import collections
 import concurrent.futures
 import multiprocessing
 import sys
+import traceback
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from tqdm import tqdm
 
+from experiments.exact import judge as exact
+from experiments.hard import HARD_FAMILIES, generate
 from experiments.instances import KINDS
 from experiments.judge import Verdict, judge
 
+FINDINGS = ("agrees", "checked", "undecided", "wrong")
+
+# The degenerate family is the most varied, so it is drawn twice as often.
+DEFAULT_KINDS = (*KINDS, "degenerate", *HARD_FAMILIES)
+
+# Unfinished searches are judged for every graded case, and for one seed in this many of the other hard ones.
+STOP_EARLY_EVERY = 5
+
+_CHUNK = 10  # instances sent to a worker at once
+
+Tally = collections.Counter[tuple[str, str, str]]  # by kind, status and finding
+
+
+class Trial(NamedTuple):
+    kind: str
+    seed: int
+    rescaled: bool
+
 
 def check(kind: str, seed: int, rescaled: bool) -> Verdict:
+    """Judge one instance. A hard one is never rescaled, since its units are what makes it hard."""
+    if kind in HARD_FAMILIES:
+        return exact.judge(generate(kind, seed), stop_early=kind == "graded" or seed % STOP_EARLY_EVERY == 0)
     return judge(KINDS[kind](seed), np.random.default_rng([seed, 4]) if rescaled else None)
 
 
-def main() -> int:
+def guarded_check(trial: Trial) -> Verdict:
+    """`check`, with an exception counted as a wrong answer so that the campaign goes on."""
+    try:
+        return check(*trial)
+    except Exception as error:
+        origin = traceback.extract_tb(error.__traceback__)[-1]
+        return Verdict("exception", "wrong", f"{error!r} at {Path(origin.filename).name}:{origin.lineno}")
+
+
+def draw_trials(kinds: Sequence[str], seeds: range, rescaled_share: float) -> Iterator[Trial]:
+    rng = np.random.default_rng(seeds.start)
+    for seed in seeds:
+        kind, rescaled = str(rng.choice(kinds)), rng.random() < rescaled_share
+        yield Trial(kind, seed, rescaled and kind in KINDS)
+
+
+def run(trials: Iterable[Trial], workers: int | None) -> Iterator[Verdict]:
+    """The verdicts in order. A single worker is this process itself."""
+    if workers == 1:
+        yield from map(guarded_check, trials)
+        return
+    context = multiprocessing.get_context("spawn")
+    with concurrent.futures.ProcessPoolExecutor(workers, mp_context=context) as pool:
+        yield from pool.map(guarded_check, trials, chunksize=_CHUNK)
+
+
+def summary(tally: Tally) -> Iterator[str]:
+    """The lines of the report: by status, by family, and for the ordinary and the hard families apart."""
+    for key, count in sorted(tally.items()):
+        yield f"{count:6}  {' '.join(f'{word:12}' for word in key)}"
+
+    def counts(kinds: Iterable[str]) -> list[int]:
+        found = [finding for kind, _, finding in tally.elements() if kind in kinds]
+        return [found.count(finding) for finding in FINDINGS]
+
+    yield f"\n{'family':12}" + "".join(f"{word:>10}" for word in ("instances", *FINDINGS))
+    for kind in (*KINDS, *HARD_FAMILIES):
+        if any(row := counts([kind])):
+            yield f"{kind:12}" + "".join(f"{count:10}" for count in (sum(row), *row))
+    yield ""
+    for name, kinds in (("ordinary", KINDS), ("hard", HARD_FAMILIES)):
+        *_, undecided, wrong = row = counts(kinds)
+        if total := sum(row):
+            share = undecided / total
+            yield f"{name} families: {wrong} wrong and {undecided} undecided ({share:.2%}) in {total}"
+
+
+def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--count", type=int, default=5000, help="instances in all")
     parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--kinds", nargs="+", choices=list(KINDS), default=[*KINDS, "degenerate"])
-    parser.add_argument("--rescaled", type=float, default=0.4, help="the share restated in other units")
+    parser.add_argument("--kinds", nargs="+", choices=[*KINDS, *HARD_FAMILIES], default=DEFAULT_KINDS)
+    parser.add_argument(
+        "--rescaled", type=float, default=0.4, help="the share of ordinary ones in other units"
+    )
+    parser.add_argument("--workers", type=int, help="processes; by default one for each core")
     parser.add_argument("--verbose", action="store_true", help="also list where SCIP has no matching proof")
-    arguments = parser.parse_args()
+    return parser.parse_args(argv)
 
-    tally: collections.Counter[tuple[str, ...]] = collections.Counter()
-    rng = np.random.default_rng(arguments.first_seed)
-    cases = [
-        (str(rng.choice(arguments.kinds)), seed, rng.random() < arguments.rescaled)
-        for seed in range(arguments.first_seed, arguments.first_seed + arguments.count)
-    ]
-    pool = concurrent.futures.ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn"))
-    verdicts = pool.map(check, *zip(*cases, strict=True), chunksize=10)
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = parse_arguments(argv)
+    seeds = range(arguments.first_seed, arguments.first_seed + arguments.count)
+    trials = list(draw_trials(arguments.kinds, seeds, arguments.rescaled))
+    tally: Tally = collections.Counter()
     for (kind, seed, rescaled), (status, finding, detail) in zip(
-        tqdm(cases, disable=None), verdicts, strict=True
+        tqdm(trials, disable=None), run(trials, arguments.workers), strict=True
     ):
         tally[kind, status, finding] += 1
         if finding in ("wrong", "undecided") or (arguments.verbose and finding == "checked" and detail):
             tqdm.write(f"{kind} {seed}{' rescaled' * rescaled}: {status}, {finding}. {detail}")
-    for key, count in sorted(tally.items()):
-        print(f"{count:6}  {' '.join(f'{word:12}' for word in key)}")
+    print(*summary(tally), sep="\n")
     return int(any(finding == "wrong" for *_, finding in tally))
 
 
