@@ -79,8 +79,10 @@ class Instance:
         start = check_values(problem, self._options.x0)
         if (verdict := crossed_limits(problem)) is not None:
             return verdict
+        resolution = 0.0
         for hints, scaling, region in self._scalings():
             verdict, has_gained = yield from self._attempt(hints, scaling, region, start, ACCEPTED)
+            resolution = self.job.resolution if hints is None else resolution
             if has_gained and verdict.cause.status is Status.NUMERICAL:
                 lenient = self._known
                 verdict, _ = yield from self._attempt(hints, scaling, region, start, STRICT)
@@ -89,6 +91,9 @@ class Instance:
                     verdict = tolerated if tolerated.cause is Cause.PROVEN else verdict
             if verdict.cause.status is not Status.NUMERICAL:
                 return verdict
+        assert self._known is not None
+        if resolution:
+            return judge(problem, self._known[0]._replace(resolution=resolution), self._options.tol)
         assert verdict is not None
         if self._factors is not None and not verdict.gap < np.inf:
             with contextlib.suppress(Stop):

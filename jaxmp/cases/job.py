@@ -43,6 +43,7 @@ class Job:
         self.strategy: MakeStrategy = Auto
         self.tol = max(options.tol, LEAST_TOL)
         self.floor = 1.0  # the s of a quadratic objective's gap
+        self.resolution = 0.0  # the rounding of a huge quadratic's bounds, where that has kept its gap open
         self.best = Outcome(Cause.RUNNING)  # valid for the whole problem whenever the work is cut short
         self.start: np.ndarray | None = None
         self.on_round: Callable[[Form | None, list[Node]], None] | None = None

@@ -32,23 +32,29 @@ def solve_product(job: Job, region: Region, logs: Logarithms) -> Steps[Outcome]:
 
 
 def _zero_point(job: Job, region: Region, logs: Logarithms, j: Index) -> Steps[np.ndarray | None]:
-    """A feasible point where factor j is zero and the objective's denominators are not."""
-    if logs.divides[1:, j].any():
+    """A feasible point where factor j is zero and no denominator is.
+
+    Raises `InvalidProblem` if there are such points but for a denominator of the objective.
+    """
+    in_constraints = (logs.stated or logs).divides[1:].any(axis=0) & (logs.lower == 0)
+    if in_constraints[j]:
         return None
-    face, denominators = zero_face(region, logs, j), logs.divides[0] & (logs.lower == 0)
+    face, denominators = zero_face(region, logs, j), (logs.divides[0] & (logs.lower == 0)) | in_constraints
+    positive = np.zeros_like(denominators)
     try:
-        x, positive = support(face, logs.C[np.flatnonzero(denominators)], logs.d[denominators])
+        x, positive[denominators] = support(face, logs.C[np.flatnonzero(denominators)], logs.d[denominators])
     except Empty:
+        return None
+    if (in_constraints & ~positive).any():
         return None
     open_functions = np.append(True, ~logs.multiplies[1:, j])  # the others hold through factor j
     if open_functions.sum() > 1:
-        objective = -1.0 * denominators * positive.all()
-        form = Form(face, logs.select(open_functions).with_objective(objective))
+        form = Form(face, logs.select(open_functions).with_objective(-1.0 * positive))
         found = (yield from job.decide(form, np.inf)).x
         if found is None:
             return None
         x = found
-    if not positive.all():
+    if (denominators & ~positive).any():
         raise logs.zero_over_zero(0, j)
     return x
 

@@ -31,20 +31,21 @@ def solve_quadratic(
     if first.x is None or first.ray is not None or not np.isfinite(first.bound):
         return first
     squares = function.expand(region)
-    noise = case.noise(squares, first.x) + max(0.0, function.value(first.x) - first.value)
-    if noise <= (1 - PRUNING_SHARE) * case.allowance(first.value, first.x):
+    noise, loss = case.noise(squares, first.x), max(0.0, function.value(first.x) - first.value)
+    spare = (1 - PRUNING_SHARE) * case.allowance(first.value, first.x)
+    if noise + loss <= spare:
         return first
 
     job.best = job.best._replace(value=np.inf)  # the values of two expansions differ by that noise
+    if region.is_boxed() and loss > spare / 2:
+        function = function.with_slight_curvature()
     second = yield from minimise(QuadraticCase(job, logs, function, first.x), region)
     if second.x is None or second.ray is not None:
         second = first
     second = second._replace(bound=max(first.bound, second.bound))
-    if function.value(second.x) - second.bound <= case.allowance(second.value, second.x):
-        return second
-    # The optimum is so near 0 beside each term's range that rounding limits any proof.
-    if noise <= job.tol * _variation(region, squares):
-        job.floor = max(job.floor, noise / job.tol)
+    is_open = function.value(second.x) - second.bound > case.allowance(second.value, second.x)
+    if is_open and noise <= job.tol * _variation(region, squares):
+        job.resolution = noise
     return second
 
 
@@ -59,4 +60,4 @@ def _variation(region: Region, squares: Squares) -> float:
     changes = np.array([*curved, min(np.abs(squares.linear).max(), width(squares.linear[None], 0))])
     # A term that the region holds constant changes by the rounding of the LPs that measure it.
     sizes = np.append(np.abs(squares.weights) * ROUNDING, np.abs(squares.linear).max()) * LP_FEASIBILITY
-    return changes[changes > sizes].min(initial=np.inf)
+    return min(changes[changes > sizes], default=0.0)

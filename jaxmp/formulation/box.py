@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxmp import matrices
+from jaxmp.arrays import Index
 from jaxmp.formulation.propagation import propagate
 from jaxmp.lp.region import Region
 from jaxmp.tolerances import FAR
@@ -40,7 +41,7 @@ def _bound_by_lps(region: Region) -> np.ndarray:
     return np.sort(box, axis=0)
 
 
-def _variable_end(region: Region, i: int, side: int) -> float:
+def _variable_end(region: Region, i: Index, side: int) -> float:
     return region.end(matrices.unit_rows(np.array([i]), len(region.lower)), np.zeros(1), 0, side)
 
 

@@ -100,7 +100,7 @@ def with_ranges(logs: Logarithms, region: Region) -> Logarithms:
     C, d = logs.C, logs.d
     lower, upper = region.intervals(C, d)
     exact, vanishes = np.zeros((2, len(d)), dtype=bool), np.zeros(len(d), dtype=bool)
-    last, multiplies = None, logs.multiplies.any(axis=0)
+    last, multiplies = None, np.asarray(logs.multiplies.any(axis=0))
     for j in np.flatnonzero(lower <= 0):
         # A factor that cannot be negative needs no LP unless a zero would matter: as a convex term it
         # keeps the search away from 0 by itself.

@@ -12,7 +12,6 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-import scipy.special
 
 from jaxmp import matrices
 from jaxmp.arrays import dense
@@ -85,15 +84,17 @@ class LogRelaxation:
                 rows.append(powers)
                 limits.append(-logs)
                 for s in touching if len(logs) > 1 else ():
-                    shares = scipy.special.softmax(powers @ s + logs)
+                    log_shares = powers @ s + logs - np.logaddexp.reduce(powers @ s + logs)
+                    shares = np.exp(log_shares)
                     rows.append((shares @ powers)[None])
-                    limits.append([-shares @ logs - scipy.special.entr(shares).sum()])
+                    limits.append([shares @ (log_shares - logs)])
         upper = np.concatenate(limits)
         ends = np.log(self.ends)
         ends[1] = np.maximum(ends[1], _LOG_OF_ZERO)
         ends += np.array([[-ROUNDING], [ROUNDING]])
         upper = upper + ROUNDING / 10 * (1 + np.abs(upper))
-        return Region(np.concatenate(rows), np.full(len(upper), -np.inf), upper, *ends, self._region.effort)
+        lower = np.full(len(upper), -np.inf)
+        return Region(np.concatenate(rows), lower, upper, ends[0], ends[1], self._region.effort)
 
     def costs(self) -> np.ndarray:
         """A product objective is costs·s + constant."""

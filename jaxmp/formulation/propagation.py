@@ -7,16 +7,30 @@ from jaxmp.arrays import Array
 from jaxmp.tolerances import EPS
 
 _PROGRESS = 0.5  # a pass that leaves every range above this share of its width is the last
+_LONGEST_CHAIN = 12  # of rows, along which a variable's size is followed
+_WIDER_MARGIN = 16.0
 
 
-def propagate(
-    matrix: Array, row_ends: Array, box: Array, passes: int, *, forcing_rows: bool = True
-) -> np.ndarray:
+def sizing_box(matrix: Array, row_ends: Array, box: np.ndarray) -> np.ndarray:
+    """The implied bounds, as far as they tell how large a variable is.
+
+    Where the rows fix a variable, they leave it a range that is all rounding margin. A wider margin shows
+    which those are, and they keep their given bounds. So do all variables if the rows contradict the box.
+    """
+    implied = propagate(matrix, row_ends, box, _LONGEST_CHAIN)
+    if (implied[0] > implied[1]).any():
+        return box
+    if not _has_shrunk(box, implied):
+        return implied
+    widths, wider = implied[1] - implied[0], propagate(matrix, row_ends, box, _LONGEST_CHAIN, _WIDER_MARGIN)
+    return np.where((widths > 0) & (_PROGRESS * (wider[1] - wider[0]) <= widths), implied, box)
+
+
+def propagate(matrix: Array, row_ends: Array, box: Array, passes: int, margins: float = 1.0) -> np.ndarray:
     """Bound each term of a row by the row's limit less the least that its other terms can be.
 
     `row_ends` (2, m), `box` (2, n) and the result (2, n) hold lower ends above upper ones. The result is
-    rounded outward, so it crosses only if the rows contradict the box. Without `forcing_rows`, rows that
-    leave their variables no room but rounding are passed over.
+    moved outward by `margins` times its rounding error, so it crosses only if the rows contradict the box.
     """
     rows, columns, values = matrices.entries(matrix)
     limits = np.concatenate([row_ends[1], -row_ends[0]])
@@ -29,7 +43,7 @@ def propagate(
     def by_row(terms: np.ndarray) -> np.ndarray:
         return np.bincount(rows, terms, len(limits))
 
-    rounding = EPS * (np.bincount(rows, minlength=len(limits)) + 2)
+    rounding = margins * EPS * (np.bincount(rows, minlength=len(limits)) + 2)
     for _ in range(passes):
         before = box.copy()
         least = values * np.where(positive, box[0, columns], box[1, columns])
@@ -39,8 +53,6 @@ def propagate(
         margin = rounding * (by_row(np.abs(least)) + np.abs(limits))
         ends = ((room + margin)[rows] + least) / values
         usable = (open_terms[rows] == infinite) & np.isfinite(ends)
-        if not forcing_rows:
-            usable &= ((room > margin) | (open_terms > 0))[rows]
         np.maximum.at(box[0], columns[usable & ~positive], ends[usable & ~positive])
         np.minimum.at(box[1], columns[usable & positive], ends[usable & positive])
         if (box[0] > box[1]).any() or not _has_shrunk(before, box):

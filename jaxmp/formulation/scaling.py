@@ -11,14 +11,14 @@ import numpy as np
 from jaxmp import accurate, matrices
 from jaxmp.arrays import Array
 from jaxmp.effort import Effort
-from jaxmp.formulation.propagation import propagate
+from jaxmp.formulation.propagation import sizing_box
 from jaxmp.formulation.units import Affine, Guess, affine_functions, estimate_units, is_well_scaled
 from jaxmp.lp.region import Region
 from jaxmp.problem import Problem
 from jaxmp.tolerances import EPS, FAR, INFINITE, ROUNDING
 
 _NARROW = 16  # a range this many times narrower than its distance from 0 is moved to 0
-_PASSES = 12  # of propagation: the longest chain of rows along which a variable's size is followed
+_FARTHEST = INFINITE / 100  # in units, for a finite bound, which must not come to pass for infinite
 
 
 class Scaling(NamedTuple):
@@ -77,15 +77,15 @@ def scale(
         unit = np.ones(len(movable))
     else:
         guess, sizes, centre = hints or Hints()
-        implied = propagate(A, [np.where(is_equality, b, -np.inf), b], box, _PASSES, forcing_rows=False)
-        implied = implied if (implied[0] < implied[1])[movable].all() else box
-        implied = np.where(movable, implied, box)
+        implied = sizing_box(A, [np.where(is_equality, b, -np.inf), b], box)
         shift = _shift_for(implied) if centre is None else np.clip(centre, *box)
         scaling, rows, moved_functions = _shifted((A, -b), functions, implied, shift)
         if sizes is None:
             unit = estimate_units(rows, moved_functions, implied - shift, guess)
         else:
             unit = matrices.power_of_two(np.minimum(sizes, np.abs(implied - shift).max(axis=0)))
+        reach = np.where(np.abs(implied) < INFINITE, np.abs(implied - shift), 0.0).max(axis=0)
+        unit = np.where(reach > _FARTHEST * unit, matrices.power_of_two(reach / _FARTHEST), unit)
 
     ends = (box - scaling.shift) / unit
     if tighten and implied is not box:

@@ -41,6 +41,7 @@ class Spectrum(NamedTuple):
 class Needs(NamedTuple):
     negligible: float  # a curvature too small to show in the gap; 0 on an unbounded region
     effort: Effort
+    data_rounding: float = _DATA_ROUNDING  # a curvature within this of its terms is left out, and charged
 
 
 class Hessian:
@@ -245,7 +246,7 @@ def _refined(
         level = (sizes >= _LEVEL * sizes.max(initial=0)) & (sizes > max(_RESOLVED * error, needs.negligible))
         if not level.any() and len(directions) > 1:
             break
-        keep = sizes[level] > _DATA_ROUNDING * form.terms(vectors[level])
+        keep = sizes[level] > needs.data_rounding * form.terms(vectors[level])
         lost = max(lost, _lost(values[level], error, keep))
         weights.append(values[level][keep] - error)
         basis, rest = np.concatenate([basis, vectors[level]]), vectors[~level]

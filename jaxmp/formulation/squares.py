@@ -1,5 +1,6 @@
 """Sums of products and quadratics as signed sums of squares."""
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from jaxmp.verification.points import objective_at
 _PROJECTED_ENTRIES = 4_000_000  # the most that projecting on the equalities may make dense
 _FIRM = 1e-4  # equalities more nearly dependent than this would magnify rounding in a projection
 _NEGLIGIBLE_SHARE = 1e-3  # of the allowed gap: what the decomposition may lose without a second look
+_MOST_SLIGHT = 8  # concave directions of rounding size that are worth branching on
 _SMALLEST_FLOOR = 1e-2  # of a small objective's size, which only estimates its scale
 
 
@@ -55,14 +57,19 @@ class QuadraticFunction:
         self._spare = _NEGLIGIBLE_SHARE * tol * _floor_for(max(slope, curved))
         extent = (np.maximum(-region.lower, region.upper) + np.abs(origin)) ** 2
         self._needs = Needs(self._spare / max(extent.sum(), 1.0), region.effort)
-        if isinstance(f, Quadratic):
-            self._spectrum = spectrum.of_hessian(f.Q, self._needs)
-        else:
-            self._spectrum = spectrum.of_products(f.C, f.D, self._needs)
+        self._spectrum = _spectrum_of(f, self._needs)
 
         directions, weights, _ = self._spectrum
         curved = np.abs(weights * np.minimum(abs(directions) @ widths, 1) ** 2).max(initial=0)
         self.floor = _floor_for(max(slope, curved))  # the s of the gap
+
+    def with_slight_curvature(self) -> "QuadraticFunction":
+        """The function with squares for what rounding the data explains too, unless they are many."""
+        other = copy.copy(self)
+        other._needs = self._needs._replace(data_rounding=0.0)
+        other._spectrum = _spectrum_of(self.scaled, other._needs)
+        added = (other._spectrum.weights < 0).sum() - (self._spectrum.weights < 0).sum()
+        return other if added <= _MOST_SLIGHT else self
 
     def expand(self, region: Region, centre: np.ndarray | None = None) -> Squares:
         """Squares that are at most the objective on the region, and closest to it near `centre`."""
@@ -136,6 +143,12 @@ class QuadraticFunction:
 
         loss = over(np.array([region.lower, region.upper]))
         return loss if loss <= self._spare else min(loss, over(finite_box(region)))
+
+
+def _spectrum_of(f: SumOfProducts | Quadratic, needs: Needs) -> Spectrum:
+    if isinstance(f, Quadratic):
+        return spectrum.of_hessian(f.Q, needs)
+    return spectrum.of_products(f.C, f.D, needs)
 
 
 def _floor_for(size: float) -> float:

@@ -12,6 +12,7 @@ from jaxmp.tolerances import INFINITE, ROUNDING
 
 MODERATE = 2.0**8  # data within this factor of 1 are left alone
 _STEEP = 2.0**16  # a row is steep if half of its entries are this much smaller than its largest
+_PULL = 8  # in bits: how far a variable that cannot be small may stand out from those it shares rows with
 _CHANCE = 0.02  # the share of the entries of a well-scaled matrix that chance makes small
 
 Affine = tuple[Array, np.ndarray]
@@ -47,7 +48,7 @@ def is_well_scaled(rows: Affine, functions: Affine, box: np.ndarray) -> bool:
     if finite.size and not 1 / MODERATE <= finite.min() <= finite.max() <= MODERATE:
         return False
     if np.isfinite(reach).all():
-        return not _squeezes_the_box(rows, box)
+        return not (_squeezes_the_box(rows, box) or _has_steep_row(rows[0]) or _has_steep_row(functions[0]))
     is_near = np.abs(np.clip(0, *box)).max() <= MODERATE
     return bool(is_near and _is_balanced(*rows) and _is_balanced(*functions))
 
@@ -79,6 +80,8 @@ def estimate_units(rows: Affine, functions: Affine, box: np.ndarray, guess: Gues
     as_given = np.nan_to_num(_means(block[:n], -column, np.ones(n), blocks))
     tie_break = np.where(np.isfinite(votes).sum(axis=0) % 2 == 0, as_given, np.nan)
     common = np.nanmedian([*votes, tie_break], axis=0)
+    if guess is not Guess.SMALLEST:
+        np.maximum.at(common, block[:n], np.log2(nearest) - column - _PULL)
     if guess is not Guess.TYPICAL:
         extreme = np.minimum if guess is Guess.SMALLEST else np.maximum
         hints = np.concatenate([np.log2(nearest) - column, offsets])
@@ -90,15 +93,20 @@ def estimate_units(rows: Affine, functions: Affine, box: np.ndarray, guess: Gues
 
 
 def _squeezes_the_box(rows: Affine, box: np.ndarray) -> bool:
-    """Whether a row is steep, or leaves some variable only a sliver of its range."""
+    """Whether a row leaves some variable only a sliver of its range."""
     A, offsets = rows
     magnitudes, widths = abs(A), box[1] - box[0]
-    middle, spread = A @ box.mean(axis=0) + offsets, magnitudes @ widths / 2
-    largest = matrices.row_maxima(magnitudes)
-    room = spread - middle  # between each row's limit and its least value on the box
-    if ((room > ROUNDING * spread) & (room < largest * widths.max() / MODERATE)).any():
-        return True
-    large = (matrices.scaled(magnitudes, rows=_STEEP / matrices.power_of_two(largest)) > 1).sum(axis=1)
+    plus, minus = (magnitudes + A) / 2, (magnitudes - A) / 2
+    room = minus @ box[1] - plus @ box[0] - offsets  # between each row's limit and its least value on the box
+    terms = minus @ np.abs(box[1]) + plus @ np.abs(box[0]) + np.abs(offsets)
+    sliver = matrices.row_maxima(magnitudes) * widths.max() / MODERATE
+    return bool(((room > ROUNDING * terms) & (room < sliver)).any())
+
+
+def _has_steep_row(matrix: Array) -> bool:
+    magnitudes = abs(matrix)
+    sizes = matrices.power_of_two(matrices.row_maxima(magnitudes))
+    large = (matrices.scaled(magnitudes, rows=_STEEP / sizes) > 1).sum(axis=1)
     return bool(((large > 0) & (2 * large <= (magnitudes > 0).sum(axis=1))).any())
 
 

@@ -27,6 +27,7 @@ class Claim(NamedTuple):
     x: Array = None
     bound: float = -np.inf
     floor: float = 1.0  # the s of a quadratic's gap
+    resolution: float = 0.0  # the rounding of a huge quadratic's bounds, which excuses a gap at the value 0
     correction: Array = None  # a step from x, too small to take, after which no limit is exceeded
     curve: Curve | None = None  # for RAY and CURVE
     multipliers: Array = None  # of the rows: they prove EMPTY, or that `factor` is never positive
@@ -36,7 +37,7 @@ class Claim(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    """What can be said. `x` is None unless it is feasible, and `is_exact` if only rounding keeps it from so."""
+    """What can be said. `x` is None unless it is feasible; it `is_exact` if it owes nothing to tolerances."""
 
     cause: Cause
     x: Array = None
@@ -107,6 +108,7 @@ def _judge_gap(problem: Problem, claim: Claim, point: _Point, tol: float) -> Ver
     floor = 1.0
     if not isinstance(problem.objective, Product):
         floor = max(abs(value), claim.floor, points.value_rounding(problem, x, point.gradient) / tol)
+        floor = max(floor, claim.resolution / tol) if abs(value) <= tol * floor else floor
     if point.verdict.is_exact and claim.bound > value + gain + max(tol, FEASIBILITY) * floor:
         return verdict._replace(bound=-np.inf)
     bound = min(claim.bound, value)
