@@ -31,6 +31,7 @@ def solve(
     model = pyscipopt.Model()
     model.hideOutput()
     model.setParams({"presolving/donotaggr": True, "presolving/donotmultaggr": True})
+    model.setParam("misc/catchctrlc", False)  # its handler can outlive the solve
     model.setParams({"limits/time": time_limit, "limits/absgap": tol})
     if not isinstance(problem.objective, jaxmp.Product):
         model.setParam("limits/gap", tol)
