@@ -102,3 +102,29 @@ def test_problems_and_results_are_immutable_pytrees():
     for frozen, field in ((problem, "maximize"), (result, "fun")):
         with pytest.raises(dataclasses.FrozenInstanceError):
             setattr(frozen, field, True)
+
+
+def test_a_negative_factor_in_a_constraint_gets_advice_that_constraints_allow():
+    limit = jaxmp.ProductConstraint(Product([[1, 0], [1, -1]]), ub=1)
+    with pytest.raises(ValueError, match=r"Factor 1 of product_constraints\[0\]") as refusal:
+        jaxmp.solve(Problem(Product([[1, 1]], 1), bounds=(0, 2), product_constraints=[limit]))
+    assert "SumOfProducts" not in str(refusal.value)
+
+
+def test_crossed_bounds_and_limits_are_named():
+    result = jaxmp.solve(Problem(Product([[1, 1]], 1), bounds=[(0, 1), (3, 2)]))
+    assert result.status is jaxmp.Status.INFEASIBLE and "bounds[1]" in result.message
+    limit = jaxmp.ProductConstraint(Product(np.eye(2)), lb=2, ub=1)
+    result = jaxmp.solve(Problem(Product([[1, 1]], 1), product_constraints=[limit]))
+    assert result.status is jaxmp.Status.INFEASIBLE and "product_constraints[0]" in result.message
+
+
+def test_the_x_of_an_infeasible_instance_is_no_start():
+    def problem(demand):
+        return Problem(Product(np.eye(2), 1), A_ub=[[-1, -1]], b_ub=[-demand], bounds=(0, 2))
+
+    earlier = jaxmp.solve_batch([problem(1), problem(5)])
+    assert np.isnan(earlier.x[1]).all()
+    assert jaxmp.solve_batch([problem(1), problem(2)], x0=earlier.x).fun == pytest.approx([2, 3])
+    assert jaxmp.solve(problem(2), x0=earlier.x[1]).fun == pytest.approx(3)
+    assert jax.jit(lambda x0: jaxmp.solve(problem(2), x0=x0).fun)(earlier.x[1]) == pytest.approx(3)
