@@ -103,7 +103,8 @@ def _examine(
         rivals += enumeration.candidates(problem)
     # In other units the solver may choose another floor for the gap, but the answer must be the same.
     limit = max(bound - slack / 4, fun - slack if status is Status.OPTIMAL else -np.inf)
-    for rival in np.clip(rivals, *problem.bounds.T):
+    # What rounding leaves in place of 0 would bring a factor that the rows hold at 0 to life.
+    for rival in np.clip(np.where(np.abs(rivals) < 1e-14, 0.0, rivals), *problem.bounds.T):
         if np.abs(rival).max() > 1e8:
             continue  # so far out, rounding hides whether it is feasible
         excess, value = violation(problem, rival), value_at(problem, rival)

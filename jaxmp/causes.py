@@ -72,7 +72,7 @@ _SENTENCES = {
         "No point satisfies all the constraints with the default bounds x >= 0; "
         "pass bounds=(None, None) if the variables are free."
     ),
-    Cause.CROSSED_BOUNDS: "No point is feasible: the lower end of bounds[{row}] is {value:g} above the upper.",
+    Cause.CROSSED_BOUNDS: "No point is feasible: the lower end of bounds[{row}] is {value:g} over the upper.",
     Cause.CROSSED_LIMITS: "No point is feasible: the ub of {owner} is {value:g} below its lb, or below 0.",
     Cause.RAY: "The objective improves without end from x along ray; add bounds or constraints.",
     Cause.CURVE: "The objective improves without end along a curve; add bounds or constraints.",

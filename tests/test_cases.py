@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from experiments.judge import value_at, violation
+from experiments.instances import KINDS
+from experiments.judge import judge, value_at, violation
 from jaxmp import Problem, Product, ProductConstraint, Quadratic, Status, SumOfProducts, random_problem, solve
 
 I2, FREE = np.eye(2), (None, None)
@@ -225,3 +226,26 @@ def test_a_large_sparse_problem_is_never_made_dense():
     ends = sp.csr_array(([1.0, 1.0], ([0, 1], [0, n - 1])), shape=(2, n))
     for objective in Product(ends, 1), SumOfProducts(ends[:1], 1, ends[1:], 1):
         assert solve(Problem(objective, A_ub=pairs, b_ub=0, bounds=(1, 2))).fun == pytest.approx(4)
+
+
+@pytest.mark.parametrize(
+    ("product", "rows", "optimum"),
+    [
+        # (2y + z + 1)·√y / z falls toward 1 as z grows at y = 1.
+        (Product([[2, 1], [1, 0], [0, 1]], [1, 0, 0], [1, 0.5, -1]), {"bounds": (1, None)}, 1),
+        # (2y + 1)²(3x + 2) / (3x + 2y + 3) is least at (4.5, 0), and tends to 1 along x.
+        (
+            Product([[0, 2], [3, 0], [3, 2]], [1, 2, 3], [2, 1, -1]),
+            {"A_ub": [[-2, -3]], "b_ub": [-9]},
+            31 / 33,
+        ),
+    ],
+)
+def test_exponents_that_cancel_along_a_ray_beside_a_factor_that_stays(product, rows, optimum):
+    result = solve(Problem(product, **rows))
+    assert result.success and result.fun == pytest.approx(optimum, rel=1e-6) and result.bound <= optimum
+
+
+@pytest.mark.parametrize("seed", [22934, 24034, 25131])
+def test_one_failed_way_to_a_ray_leaves_the_others(seed):
+    assert judge(KINDS["degenerate"](seed)).finding in ("agrees", "checked")

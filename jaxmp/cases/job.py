@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxmp.arrays import Array
 from jaxmp.causes import Cause
-from jaxmp.effort import Effort
+from jaxmp.effort import Effort, Stop
 from jaxmp.formulation.form import Form
 from jaxmp.formulation.logarithms import Logarithms
 from jaxmp.lp.region import Empty, Region
@@ -105,7 +105,14 @@ class Job:
         if self.start is not None and len(self.start) == len(form.region.lower):
             incumbent.offer(self.start)
         strategy = Auto(form, incumbent, self.options.batch_size)
-        return (yield from self._run(strategy, -np.inf, lambda bound, nodes: self._end_round(None, nodes)))
+        try:
+            return (
+                yield from self._run(strategy, -np.inf, lambda bound, nodes: self._end_round(None, nodes))
+            )
+        except Stop as stop:
+            if stop.cause is not Cause.LP_FAILURE:
+                raise
+            return Outcome(Cause.LP_FAILURE)  # the caller may have another way
 
     def feasible_point(self, region: Region, logs: Logarithms) -> Steps[Outcome]:
         """Any point that satisfies the product constraints as well as the rows."""

@@ -2,7 +2,8 @@
 
 Along a ray the product grows like s to the sum of the growing factors' exponents. A negative sum means
 no minimum. Otherwise the search is made finite by a projective change of variables, or, where that
-would turn a factor into 0/0, by a proven bound on the far part of the region.
+would turn a factor into 0/0, by a proven bound on the far part of the region: in closed form, or
+from a search over the ratios of the factors.
 """
 
 import dataclasses
@@ -12,16 +13,19 @@ import numpy as np
 from jaxmp import matrices
 from jaxmp.cases.far_bound import far_bound
 from jaxmp.cases.job import Job, Outcome
+from jaxmp.cases.ratios import bound_by_ratios
 from jaxmp.cases.rays import ray_classes, support, widest_ray
 from jaxmp.causes import Cause
 from jaxmp.formulation.form import Form
 from jaxmp.formulation.logarithms import Logarithms
 from jaxmp.lp.region import Region
+from jaxmp.search.incumbent import Incumbent
 from jaxmp.search.strategy import Steps
 from jaxmp.tolerances import LP_FEASIBILITY, ROUNDING
 from jaxmp.verification.rays import net_powers
 
 _RADII = (1e2, 1e4, 1e8)  # in multiples of a factor's least value; further out LPs cannot be trusted
+_HOPELESS = 1e-3  # a gap, per unit of exponent, that the last radius is not tried on
 
 
 def search_unbounded(job: Job, region: Region, logs: Logarithms) -> Steps[Outcome]:
@@ -91,14 +95,39 @@ def _search_within_radius(job: Job, region: Region, logs: Logarithms, grows: np.
     base, rate = far_bound(region, logs, grows)
     capped = np.flatnonzero(grows & (logs.weights[0] > 0 if base > -np.inf else logs.weights[0] != 0))
     least = np.where(logs.lower > 0, logs.lower, 1.0)[capped]
-    for radius in _RADII if base > -np.inf else _RADII[1:2]:
-        near = region.with_rows(
-            logs.C[capped], np.full(len(capped), -np.inf), radius * least - logs.d[capped]
-        )
+    limits = least[:, None] * _RADII - logs.d[capped, None]
+    for radius, limit in zip(_RADII, limits.T, strict=True):
         outside = max(base, far_bound(region, logs, grows, radius)[0]) + rate * np.log(radius)
-        if radius == _RADII[-1] and outside < job.best.value - 1e-3 * np.abs(logs.weights[0]).sum():
-            break  # the last radius could not close the gap either
+        if radius == _RADII[-1] and outside < job.best.value - _HOPELESS * np.abs(logs.weights[0]).sum():
+            break
+        near = region.with_rows(logs.C[capped], np.full(len(capped), -np.inf), limit)
         outcome = yield from job.search(Form(near, logs), known=base, outside=outside)
+        if radius == _RADII[0] and outcome.cause is Cause.UNDECIDED_AT_INFINITY:
+            beyond = [
+                region.with_rows(logs.C[j : j + 1], np.array([end]), np.array([np.inf]))
+                for j, end in zip(capped, limit, strict=True)
+            ]
+            outcome = yield from _with_far_parts(job, Form(region, logs), Form(near, logs), beyond, logs)
         if outcome.value - outcome.bound <= job.tol:
             break
     return outcome
+
+
+def _with_far_parts(
+    job: Job, whole: Form, near: Form, beyond: list[Region], logs: Logarithms
+) -> Steps[Outcome]:
+    """Search the parts `beyond` by ratios, and then the near part under their bound."""
+    incumbent = Incumbent(whole, lambda value, x: job.tol, accepted=job.accepted)
+    if job.best.x is not None:
+        incumbent.offer(job.best.x)
+    outside = bound_by_ratios(beyond, logs, incumbent)
+    if incumbent.value < job.best.value:
+        job.best = job.best._replace(x=incumbent.x, value=incumbent.value)
+    if outside < incumbent.cutoff:
+        return job.best._replace(cause=Cause.UNDECIDED_AT_INFINITY)
+    outcome = yield from job.search(near, outside=outside)
+    return (
+        outcome
+        if outcome.value <= job.best.value
+        else job.best._replace(cause=Cause.STALLED, bound=outcome.bound)
+    )

@@ -25,9 +25,9 @@ def straight_descent(
         return None
     zeros = np.zeros(len(squares.d))
     ray = box.with_rows(squares.C, zeros, zeros).minimize(squares.linear, prove=False).x
-    if ray is None or slope_at(bend_along(f, without_noise(ray)), x) >= 0:
+    if ray is None or slope_at(bend := bend_along(f, without_noise(ray)), x) >= 0:
         return None
-    return verified(cone.with_rows(squares.C, zeros, zeros), ray)
+    return verified(cone.with_rows(squares.C, zeros, zeros) if bend.curvature > 0 else cone, ray)
 
 
 def open_sides(region: Region, squares: Squares) -> list[Side]:
