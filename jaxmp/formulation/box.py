@@ -17,7 +17,7 @@ def finite_box(region: Region, *, use_lps: bool = True) -> np.ndarray:
     box = np.array([region.lower, region.upper])
     if np.abs(box).max() <= FAR:
         return box
-    implied = propagate(region.A, [region.row_lower, region.row_upper], box, _PASSES)
+    implied = propagate(region.A, [region.row_lower, region.row_upper], box, _PASSES, enough=FAR)
     box = np.sort(np.where(np.abs(box) > FAR, implied, box), axis=0)
     if not use_lps or np.abs(box).max() <= FAR:
         return box

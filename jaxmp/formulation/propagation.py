@@ -26,11 +26,14 @@ def sizing_box(matrix: Array, row_ends: Array, box: np.ndarray) -> np.ndarray:
     return np.where((widths > 0) & (_PROGRESS * (wider[1] - wider[0]) <= widths), implied, box)
 
 
-def propagate(matrix: Array, row_ends: Array, box: Array, passes: int, margins: float = 1.0) -> np.ndarray:
+def propagate(
+    matrix: Array, row_ends: Array, box: Array, passes: int, margins: float = 1.0, enough: float = 0.0
+) -> np.ndarray:
     """Bound each term of a row by the row's limit less the least that its other terms can be.
 
     `row_ends` (2, m), `box` (2, n) and the result (2, n) hold lower ends above upper ones. The result is
     moved outward by `margins` times its rounding error, so it crosses only if the rows contradict the box.
+    The passes end early once no end is larger than `enough`.
     """
     rows, columns, values = matrices.entries(matrix)
     limits = np.concatenate([row_ends[1], -row_ends[0]])
@@ -55,7 +58,7 @@ def propagate(matrix: Array, row_ends: Array, box: Array, passes: int, margins: 
         usable = (open_terms[rows] == infinite) & np.isfinite(ends)
         np.maximum.at(box[0], columns[usable & ~positive], ends[usable & ~positive])
         np.minimum.at(box[1], columns[usable & positive], ends[usable & positive])
-        if (box[0] > box[1]).any() or not _has_shrunk(before, box):
+        if (box[0] > box[1]).any() or np.abs(box).max() <= enough or not _has_shrunk(before, box):
             break
     return box
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmp import matrices
-from jaxmp.arrays import Array
+from jaxmp import accurate, matrices
+from jaxmp.arrays import Array, dense
 from jaxmp.effort import Effort
 from jaxmp.lp.highs import LinearProgram, State
 from jaxmp.problem import Problem, Product
@@ -22,6 +22,9 @@ _LEEWAY = 0.6  # of the excess that rounding explains: a step may leave this, an
 _OUT_OF_REACH = 1e9  # times the excess: a limit further away does not stop the step
 _LONGEST_SUM = 100  # roundings in a row's value that are allowed for when asking whether they can matter
 _LEAST_PRICE = 1e-3  # of the gradient's largest entry: what moving any variable costs
+_VERTEX_ROUNDINGS = 1e4  # what a long run of simplex updates can leave in a row, in roundings of that row
+_MOST_REFINED = 200  # active rows; past this a sparse LP is cheaper than a dense solve
+_FIRM = 1e-4  # of the largest singular value: a weaker direction would magnify the step
 
 
 class Corrected(NamedTuple):
@@ -50,9 +53,12 @@ def corrected(
 
     Variables move in proportion to `units`. `allowed` is the change of the objective that is of no concern.
     """
-    start = x
+    start, beyond = x, points.excess(problem, x)
+    if zero is None and not problem.product_constraints and not points.is_exact(beyond):
+        refined = _refined_vertex(problem, x, units, beyond)
+        if points.is_exact(after := points.excess(problem, refined)):
+            x, beyond = refined, after
     for _ in range(_MOST_STEPS):
-        beyond = points.excess(problem, x)
         if points.is_exact(beyond) and (zero is None or points.zero_factors(_product(problem), x)[zero]):
             break
         step, ray = _shortest_step(problem, x, units, effort, _LEEWAY, zero)
@@ -61,6 +67,7 @@ def corrected(
             return Corrected(start, is_hopeless=is_hopeless)
         if np.array_equal(x, x := _after(problem, x, step)):
             return Corrected(start)
+        beyond = points.excess(problem, x)
     else:
         return Corrected(start)
 
@@ -73,6 +80,22 @@ def corrected(
     if step is None or not points.is_exact(points.excess(problem, moved := _after(problem, x, step))):
         return Corrected(x, step)
     return Corrected(moved, step - (moved - x))
+
+
+def _refined_vertex(problem: Problem, x: np.ndarray, units: np.ndarray, beyond: points.Excess) -> np.ndarray:
+    """x after a step of iterative refinement, if it is an LP's vertex that is only some roundings off."""
+    active = np.flatnonzero(beyond.amount > -_VERTEX_ROUNDINGS * beyond.rounding)
+    free = np.flatnonzero((x > problem.bounds[:, 0]) & (x < problem.bounds[:, 1]))
+    is_vertex = 0 < len(free) <= len(active) <= _MOST_REFINED
+    if not is_vertex or not (beyond.amount <= _VERTEX_ROUNDINGS * beyond.rounding).all():
+        return x
+    polyhedron = polyhedron_of(problem)
+    A = dense(polyhedron.A[active][:, free]) * units[free]
+    residuals = accurate.affine(polyhedron.A[active], x, -polyhedron.row_upper[active])
+    sizes = matrices.power_of_two(matrices.row_maxima(A))
+    step = np.zeros(len(x))
+    step[free] = -units[free] * np.linalg.lstsq(A / sizes[:, None], residuals / sizes, rcond=_FIRM)[0]
+    return _after(problem, x, step)
 
 
 def _product(problem: Problem) -> Product:
