@@ -71,6 +71,11 @@ def test_a_steep_penalty_stated_as_a_matrix():
     assert jaxmp.solve(problem).fun == pytest.approx(-380)
 
 
+@pytest.mark.parametrize("seed", [276, 854, 1167, 1388])
+def test_a_geometric_program_with_a_flat_direction_is_proved(seed):
+    assert check("geometric", seed, False)[:2] == ("optimal", "agrees")
+
+
 @pytest.mark.parametrize("family", HARD_FAMILIES)
 def test_each_construction_against_its_exact_truth(family):
     verdicts = [check(family, seed, False) for seed in range(2 * len(HARD_FAMILIES[family]))]

@@ -24,6 +24,9 @@ from jaxmp.tolerances import FAR, HORIZON, PRUNING_SHARE, ROUNDING
 
 _SLACK = 0.01  # relative room around the incumbent's value and the ends found, so that none of them binds
 _MOST_CUTS = 8  # rounds of moving the geometric means to the relaxation's own optimum
+_MOST_LAST_CUTS = 40  # the same, when the alternative is a search that may not end
+_STEPS_AROUND = (-1e-3, 1e-3, -0.5, 0.5)  # in ln x: a cut within √tol of the optimum, and one well away
+_MOST_SURROUNDED = 30  # variables; each adds four cuts to each posynomial
 _MOST_OPEN_ENDS = 100  # each costs an LP
 
 
@@ -56,7 +59,7 @@ def narrowed(
     x, value = incumbent.x, incumbent.value if function is None else function.value(incumbent.x)
     touching = [*touching, relaxation.logarithms_at(x)]
     cutoff = value - PRUNING_SHARE * incumbent.allowance
-    if _bound(relaxation, cutoff, touching, cuts=_MOST_CUTS)[0] == np.inf:
+    if _is_refuted(relaxation, cutoff, touching, x):
         return Narrowed(region, logs, cutoff, Outcome(Cause.STALLED, x, value, cutoff))
 
     ceiling = value + _SLACK * (1.0 if f is None else max(abs(value), job.floor))
@@ -65,6 +68,20 @@ def narrowed(
     else:
         job.start = x
     return Narrowed(*_within(relaxation, region, logs, ceiling, touching), bound)
+
+
+def _is_refuted(relaxation: LogRelaxation, cutoff: float, touching: list[np.ndarray], x: np.ndarray) -> bool:
+    """Whether no point is under the cut-off, which lies just under the value at x.
+
+    If x is slightly off and the LP has a flat direction, that takes cuts on all sides of x.
+    """
+    if _bound(relaxation, cutoff, touching, cuts=_MOST_CUTS)[0] == np.inf:
+        return True
+    if not relaxation.is_geometric or len(relaxation.variables) > _MOST_SURROUNDED:
+        return False
+    moves = np.eye(len(x))[relaxation.variables]
+    around = [relaxation.logarithms_at(x * np.exp(step * move)) for step in _STEPS_AROUND for move in moves]
+    return _bound(relaxation, cutoff, [*around, *touching], cuts=_MOST_LAST_CUTS)[0] == np.inf
 
 
 def _bound(
