@@ -7,7 +7,7 @@ import numpy as np
 
 import jaxmp
 from jaxmp import Problem, Product, ProductConstraint, Quadratic, SumOfProducts
-from jaxmp.families import FAMILIES
+from jaxmp.interfaces.families import FAMILIES
 
 Generator = np.random.Generator
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from experiments.table_rows import Row, Table
 from experiments.table_runs import Key, Run
 from jaxmp import Status
-from jaxmp.tolerances import FEASIBILITY
+from jaxmp.base.tolerances import FEASIBILITY
 
 _MEASURES = ("iterations", "lps", "seconds")
 _STATUSES = [status.name.lower() for status in Status]

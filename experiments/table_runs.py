@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax.monitoring
 
 import jaxmp
-from jaxmp.files.storage import replace
+from jaxmp.interfaces.files.storage import replace
 
 _COMPILATION = "/jax/core/compile/"
 _BRIEF = 1.0  # seconds under which a kernel's first call would still show, so the solve is made again

@@ -14,7 +14,7 @@ from tqdm import tqdm
 from experiments.table_report import contradictions, write_reports
 from experiments.table_rows import TABLES, Row, Table
 from experiments.table_runs import Journal, Key, Run, timed_solve
-from jaxmp.options import METHODS
+from jaxmp.pipeline.options import METHODS
 
 _SLOW = 20.0  # seconds of a solve after which two seeds are enough for its row
 

@@ -14,10 +14,10 @@ import numpy as np
 
 import jaxmp
 from experiments.timing import hardware, print_table, timed
-from jaxmp.effort import Effort
-from jaxmp.formulation.form import Form
+from jaxmp.base.budget import Budget
 from jaxmp.formulation.logarithms import logarithms
 from jaxmp.formulation.scaling import scale
+from jaxmp.formulation.subproblem import Subproblem
 from jaxmp.kernels.reduction import tighten
 
 SIZES, FACTORS = (1, 8, 64, 512), (5, 10, 20)
@@ -25,18 +25,18 @@ SIZES, FACTORS = (1, 8, 64, 512), (5, 10, 20)
 
 def bound_rates(problem: jaxmp.Problem, size: int) -> tuple[float, float]:
     """For the jitted kernel, transfers included, and for the NumPy loop."""
-    scaling, region = scale(problem, Effort())
-    form, rng = Form(region, logarithms(problem, scaling, region)), np.random.default_rng(size)
-    ends = np.sort(rng.uniform(form.lower, form.upper, (2, size, len(form.d))), axis=0)
-    rows = *ends, 0.01 * rng.normal(size=(size, 1, len(form.image.matrix))), np.ones((size, 1, 1))
+    scaling, region = scale(problem, Budget())
+    subproblem, rng = Subproblem(region, logarithms(problem, scaling, region)), np.random.default_rng(size)
+    ends = np.sort(rng.uniform(subproblem.lower, subproblem.upper, (2, size, len(subproblem.d))), axis=0)
+    rows = *ends, 0.01 * rng.normal(size=(size, 1, len(subproblem.image.matrix))), np.ones((size, 1, 1))
     cutoff = np.log(ends[0]).sum(axis=1) + 0.5
     kernel = jax.jit(jax.vmap(tighten, (None, 0, 0, 0, 0, 0)))
     with jax.enable_x64(True):
-        image = jax.device_put(form.image)
+        image = jax.device_put(subproblem.image)
         jitted = timed(lambda: jax.device_get(kernel(image, *rows, cutoff)), repeats=51)[1]
-    looped = timed(lambda: [tighten(form.image, *row) for row in zip(*rows, cutoff, strict=True)], repeats=5)[
-        1
-    ]
+    looped = timed(
+        lambda: [tighten(subproblem.image, *row) for row in zip(*rows, cutoff, strict=True)], repeats=5
+    )[1]
     return size / jitted, size / looped
 
 

@@ -1,16 +1,22 @@
 """Proven global optima of multiplicative programs."""
 
-from jaxmp.batch import solve_batch
-from jaxmp.causes import Status
-from jaxmp.complexity import iteration_bound
-from jaxmp.families import random_problem
-from jaxmp.files import read, write
-from jaxmp.plotting.picture import plot
+import sys as _sys
+
+from jaxmp.base import statuses as _statuses
+from jaxmp.base.statuses import Status
+from jaxmp.interfaces.complexity import iteration_bound
+from jaxmp.interfaces.families import random_problem
+from jaxmp.interfaces.files import read, write
+from jaxmp.interfaces.plotting.picture import plot
 from jaxmp.problem import Problem, Product, ProductConstraint, Quadratic, SumOfProducts
 from jaxmp.result import Result
+from jaxmp.runtime.batch import solve_batch
 from jaxmp.solver import solve
 
 __version__ = "0.1.0"
+
+# Stored pickles of a `Result` look for `Status` under this name.
+_sys.modules[f"{__name__}.causes"] = _statuses
 
 __all__ = [
     "Problem",

@@ -7,8 +7,8 @@ from typing import Any, ClassVar, Self
 import jax
 import numpy as np
 
-from jaxmp import arrays
-from jaxmp.arrays import Array
+from jaxmp.base import arrays
+from jaxmp.base.arrays import Array
 
 
 class _Node:

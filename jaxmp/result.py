@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmp.arrays import Array, is_traced
-from jaxmp.causes import DETAILS, Cause, Status, sentence
+from jaxmp.base.arrays import Array, is_traced
+from jaxmp.base.statuses import DETAILS, Reason, Status, sentence
 
 
 @jax.tree_util.register_dataclass
@@ -94,21 +94,21 @@ class Result:
         )
 
 
-def blank(n: int, cause: Cause, details: Sequence[float] = (-1,) * DETAILS, **known: Any) -> Result:
+def blank(n: int, reason: Reason, details: Sequence[float] = (-1,) * DETAILS, **known: Any) -> Result:
     """A result for n variables in which everything but `known` is unknown."""
     nan = np.float64(np.nan)
     fields: dict[str, Any] = dict.fromkeys(("fun", "log_fun", "bound", "log_bound"), nan)
     fields |= {"x": np.full(n, nan), "ray": np.full(n, nan), "stats": Stats(), "gap": np.float64(np.inf)}
     fields |= known
     return Result(
-        status=cause.status, _size=n, _cause=int(cause), _details=np.array(details, dtype=float), **fields
+        status=reason.status, _size=n, _cause=int(reason), _details=np.array(details, dtype=float), **fields
     )
 
 
 def stack(results: Sequence[Result]) -> Result:
     """The batch result for single `results`, with x and ray padded by NaN."""
     if not results:
-        return jax.tree.map(lambda leaf: leaf[:0], stack([blank(0, Cause.PROVEN)]))
+        return jax.tree.map(lambda leaf: leaf[:0], stack([blank(0, Reason.PROVEN)]))
 
     def column(items: Sequence[Any], name: str) -> Any:
         values = list(map(operator.attrgetter(name), items))

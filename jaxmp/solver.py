@@ -3,13 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
-from jaxmp.instance import Instance
-from jaxmp.lockstep import run_alone
-from jaxmp.options import Options
+from jaxmp.pipeline.options import Options
 from jaxmp.problem import Problem, concrete, stack_size
-from jaxmp.progress import search_line
 from jaxmp.result import Result
-from jaxmp.transforms.staging import is_transformed, solve_each
+from jaxmp.runtime.alone import run_alone
+from jaxmp.runtime.progress import search_line
+from jaxmp.runtime.transforms.staging import is_transformed, solve_each
 
 
 def solve(
@@ -57,4 +56,4 @@ def solve(
     if is_transformed():
         return solve_each([(problem, options.x0)], options)[0]
     with search_line(options.progress) as observer:
-        return run_alone(Instance(problem, options, observer), device)
+        return run_alone(problem, options, observer)

@@ -1,16 +1,16 @@
 """Published and derived optima."""
 
 import json
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 import jaxmp
 from experiments.judge import violation
+from tests.paths import ROOT, SHARED
 
-PAPERS = Path(__file__).parents[1] / "examples" / "papers"
-DATA = Path(__file__).parents[2] / "shared" / "data"
+PAPERS = ROOT / "examples" / "papers"
+DATA = SHARED / "data"
 ABSENT = pytest.mark.skip(reason="the shared problems are not beside this checkout")
 
 

@@ -22,6 +22,10 @@ from jaxmp import Problem, Product, ProductConstraint, Quadratic, SumOfProducts
 # isolated, and rounding the data moves it only by rounding.
 FIRMNESS = 0.15
 
+# A row x ≤ c·y must hold at the optimum as it stands. With a right-hand side of rounding size in place
+# of 0, it would admit points with y = 0 that are no part of the geometric program.
+_SLIGHTLY_MORE = 1 + 2.0**-50
+
 _EXPONENTS = (-2, -1, -1, -0.5, 0.5, 1, 1, 2)
 
 
@@ -190,7 +194,7 @@ def _program(objective: Objective, limits: list[_Limit], rooms: list[float], poi
                 bounds[i, 0] = max(bounds[i, 0], point[i] / room)
         elif written_as == "row":
             is_ratio = len(product.d) == 2
-            rows.append(product.C[0] - most * product.C[1] if is_ratio else product.C[0])
+            rows.append(product.C[0] - _SLIGHTLY_MORE * most * product.C[1] if is_ratio else product.C[0])
             right_sides.append(0 if is_ratio else most)
         elif written_as == "lower":
             constraints.append(ProductConstraint(Product(product.C, product.d, -product.gamma), 1 / most))

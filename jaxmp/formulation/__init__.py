@@ -1,1 +1,1 @@
-"""From a Problem to the image form: checks, scaling, logarithms and squares."""
+"""From a Problem to a `Subproblem`: checks, scaling, logarithms and squares."""

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from jaxmp import matrices
-from jaxmp.arrays import Index
+from jaxmp.base import matrices
+from jaxmp.base.arrays import Index
+from jaxmp.base.tolerances import FAR
 from jaxmp.formulation.propagation import propagate
 from jaxmp.lp.region import Region
-from jaxmp.tolerances import FAR
 
 _MOST_FREE_VARIABLES = 25  # each costs two LPs to bound
 _PASSES = 4  # of propagation; LPs do the rest

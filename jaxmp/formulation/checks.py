@@ -4,9 +4,9 @@ import re
 
 import numpy as np
 
-from jaxmp import matrices
-from jaxmp.arrays import Array
-from jaxmp.causes import Cause, InvalidProblem
+from jaxmp.base import matrices
+from jaxmp.base.arrays import Array
+from jaxmp.base.statuses import InvalidProblem, Reason
 from jaxmp.problem import Problem, map_arrays
 
 # Limits may be infinite on the side where that means "no limit".
@@ -24,7 +24,7 @@ def check_values(problem: Problem, x0: np.ndarray | None) -> np.ndarray | None:
     n = len(problem.bounds)
     if x0.shape != (n,):
         text = f"x0 must have {n} entries, one per variable, but its shape is {x0.shape}"
-        raise InvalidProblem(Cause.BAD_START, text)
+        raise InvalidProblem(Reason.BAD_START, text)
     if np.isnan(x0).all():
         return None
     _check_array("x0", x0, 1)
@@ -48,5 +48,10 @@ def _check_array(path: str, array: Array, _rank: int) -> None:
         owner = re.match(r"product_constraints\[(\d+)", path)
         constraint = int(owner[1]) if owner else -1
         raise InvalidProblem(
-            Cause.BAD_ENTRY, constraint=constraint, argument=argument, row=row, column=column, value=values[0]
+            Reason.BAD_ENTRY,
+            constraint=constraint,
+            argument=argument,
+            row=row,
+            column=column,
+            value=values[0],
         )

@@ -4,14 +4,14 @@ import dataclasses
 
 import numpy as np
 
-from jaxmp import accurate, matrices
-from jaxmp.arrays import Array, Index
-from jaxmp.causes import Cause, InvalidProblem
-from jaxmp.effort import Stop
+from jaxmp.base import accurate, matrices
+from jaxmp.base.arrays import Array, Index
+from jaxmp.base.budget import Stop
+from jaxmp.base.statuses import InvalidProblem, Reason
+from jaxmp.base.tolerances import EPS, FEASIBILITY, LP_FEASIBILITY, ROUNDING
 from jaxmp.formulation.scaling import Scaling
 from jaxmp.lp.region import Empty, Extreme, Region
 from jaxmp.problem import Problem, Product
-from jaxmp.tolerances import EPS, FEASIBILITY, LP_FEASIBILITY, ROUNDING
 
 _SAME = 4 * EPS  # numbers that differ by no more were rounded from the same
 
@@ -47,7 +47,7 @@ class Logarithms:
     def zero_over_zero(self, function: Index, factor: Index) -> InvalidProblem:
         """The refusal of a function in which the numerator `factor` vanishes with a denominator."""
         owner, row = int(self.owners[function]), int(self.numerators[function, factor])
-        return InvalidProblem(Cause.ZERO_OVER_ZERO, constraint=owner, row=row)
+        return InvalidProblem(Reason.ZERO_OVER_ZERO, constraint=owner, row=row)
 
     def with_objective(self, exponents: np.ndarray | float) -> "Logarithms":
         """The same constraints under another objective; 0 asks only for a feasible point."""
@@ -117,8 +117,8 @@ def with_ranges(logs: Logarithms, region: Region) -> Logarithms:
         exact[0, j], vanishes[j] = True, least == 0
         if least < 0:
             owner, row = logs.origins[j].tolist()
-            cause = Cause.NEGATIVE_FACTOR if owner < 0 else Cause.NEGATIVE_CONSTRAINT_FACTOR
-            raise InvalidProblem(cause, constraint=owner, row=row, value=least * logs.units[j])
+            reason = Reason.NEGATIVE_FACTOR if owner < 0 else Reason.NEGATIVE_CONSTRAINT_FACTOR
+            raise InvalidProblem(reason, constraint=owner, row=row, value=least * logs.units[j])
     return dataclasses.replace(logs, lower=lower, upper=upper, exact=exact, vanishes=vanishes)
 
 
@@ -210,7 +210,7 @@ def _require_negative(region: Region, c: np.ndarray, d: float, value: float) -> 
     except Empty:
         x = None
     if x is None or not (c @ x + d < 0 and region.satisfies_rows(x, ROUNDING, ROUNDING * -value)):
-        raise Stop(Cause.STALLED)
+        raise Stop(Reason.STALLED)
 
 
 def _dual_value(region: Region, c: np.ndarray, d: float, x: np.ndarray, y: np.ndarray) -> tuple[float, float]:

@@ -13,12 +13,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmp import matrices
-from jaxmp.arrays import dense
+from jaxmp.base import matrices
+from jaxmp.base.arrays import dense
+from jaxmp.base.tolerances import EPS, ROUNDING
 from jaxmp.formulation.logarithms import Logarithms
 from jaxmp.lp.region import Region
 from jaxmp.problem import Quadratic, SumOfProducts
-from jaxmp.tolerances import EPS, ROUNDING
 
 _MOST_VARIABLES, _MOST_ROWS = 100, 400  # past these, only the product constraints themselves take part
 _LOG_OF_ZERO = -700.0  # about that of the least float64
@@ -94,7 +94,7 @@ class LogRelaxation:
         ends += np.array([[-ROUNDING], [ROUNDING]])
         upper = upper + ROUNDING / 10 * (1 + np.abs(upper))
         lower = np.full(len(upper), -np.inf)
-        return Region(np.concatenate(rows), lower, upper, ends[0], ends[1], self._region.effort)
+        return Region(np.concatenate(rows), lower, upper, ends[0], ends[1], self._region.budget)
 
     def costs(self) -> np.ndarray:
         """A product objective is costs·s + constant."""

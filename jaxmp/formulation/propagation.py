@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from jaxmp import matrices
-from jaxmp.arrays import Array
-from jaxmp.tolerances import EPS
+from jaxmp.base import matrices
+from jaxmp.base.arrays import Array
+from jaxmp.base.tolerances import EPS
 
 _PROGRESS = 0.5  # a pass that leaves every range above this share of its width is the last
 _LONGEST_CHAIN = 12  # of rows, along which a variable's size is followed

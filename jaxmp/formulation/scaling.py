@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmp import accurate, matrices
-from jaxmp.arrays import Array
-from jaxmp.effort import Effort
+from jaxmp.base import accurate, matrices
+from jaxmp.base.arrays import Array
+from jaxmp.base.budget import Budget
+from jaxmp.base.tolerances import EPS, FAR, INFINITE, ROUNDING
 from jaxmp.formulation.propagation import sizing_box
 from jaxmp.formulation.units import Affine, Guess, affine_functions, estimate_units, is_well_scaled
 from jaxmp.lp.region import Region
 from jaxmp.problem import Problem
-from jaxmp.tolerances import EPS, FAR, INFINITE, ROUNDING
 
 _NARROW = 16  # a range this many times narrower than its distance from 0 is moved to 0
 _FARTHEST = INFINITE / 100  # in units, for a finite bound, which must not come to pass for infinite
@@ -26,21 +26,26 @@ class Scaling(NamedTuple):
     unit: np.ndarray  # 0 for a fixed variable, which removes it from every row
     widths: np.ndarray  # of the variables' ranges, in the user's units
     rows: Array = None  # the multiple of each row of A_ub and A_eq that the scaled region has
+    is_centred: bool = False  # the shift is a point that a search has found, and no bound of the user's
 
     def affine(self, C: Array, d: np.ndarray) -> Affine:
         """Cx + d as a function of z."""
         return matrices.scaled(C, columns=self.unit), self.moved(C, d)
 
     def moved(self, C: Array, d: np.ndarray) -> np.ndarray:
-        """Cx + d at x = shift. What is left of terms that cancel becomes 0, unless the range is as small."""
+        """Cx + d at x = shift. What is left of terms that cancel becomes 0, if it is tiny beside the range.
+
+        Terms that cancel at the user's bounds were meant to. At a centre, what is left is a true distance.
+        """
         if not self.shift.any():
             return d
         finite, magnitudes = np.where(np.isinf(d), 0.0, d), abs(C)
         moved = accurate.affine(C, self.shift, finite)
         length = (magnitudes > 0) @ (self.shift != 0).astype(float)
         rounding = EPS * (length + 2) / 2 * (np.abs(finite) + magnitudes @ np.abs(self.shift))
-        ranges = magnitudes @ np.minimum(self.widths, INFINITE)
-        is_noise = (np.abs(moved) <= rounding) & ((ranges == 0) | (np.abs(moved) <= ROUNDING * ranges))
+        ranges = magnitudes @ np.minimum(self.widths, FAR)
+        is_tiny = np.abs(moved) <= (0.0 if self.is_centred else ROUNDING) * ranges
+        is_noise = (np.abs(moved) <= rounding) & ((ranges == 0) | is_tiny)
         return np.where(np.isinf(d), d, np.where(is_noise, 0.0, moved))
 
     def to_user(self, z: np.ndarray) -> np.ndarray:
@@ -59,7 +64,7 @@ class Hints(NamedTuple):
 
 
 def scale(
-    problem: Problem, effort: Effort, hints: Hints | None = None, *, tighten: bool = True
+    problem: Problem, budget: Budget, hints: Hints | None = None, *, tighten: bool = True
 ) -> tuple[Scaling, Region]:
     """The scaling and the scaled polyhedron, for bounds that do not cross.
 
@@ -79,7 +84,7 @@ def scale(
         guess, sizes, centre = hints or Hints()
         implied = sizing_box(A, [np.where(is_equality, b, -np.inf), b], box)
         shift = _shift_for(implied) if centre is None else np.clip(centre, *box)
-        scaling, rows, moved_functions = _shifted((A, -b), functions, implied, shift)
+        scaling, rows, moved_functions = _shifted((A, -b), functions, implied, shift, centre is not None)
         if sizes is None:
             unit = estimate_units(rows, moved_functions, implied - shift, guess)
         else:
@@ -97,7 +102,7 @@ def scale(
     )
     row_upper = -rows[1] * factors
     row_lower = np.where(is_equality, row_upper, -np.inf)
-    region = Region(matrices.scaled(A, rows=factors), row_lower, row_upper, ends[0], ends[1], effort)
+    region = Region(matrices.scaled(A, rows=factors), row_lower, row_upper, ends[0], ends[1], budget)
     return scaling._replace(unit=unit * movable, rows=factors), region
 
 
@@ -108,11 +113,11 @@ def _shift_for(box: np.ndarray) -> np.ndarray:
 
 
 def _shifted(
-    rows: Affine, functions: Affine, box: np.ndarray, shift: np.ndarray
+    rows: Affine, functions: Affine, box: np.ndarray, shift: np.ndarray, is_centred: bool = False
 ) -> tuple[Scaling, Affine, Affine]:
     """The change of origin alone, and the rows and functions after it, without the fixed variables."""
     widths = box[1] - box[0]
-    scaling = Scaling(shift, (widths > 0).astype(float), widths)
+    scaling = Scaling(shift, (widths > 0).astype(float), widths, is_centred=is_centred)
     if widths.all() and not shift.any():
         return scaling, rows, functions
     return scaling, scaling.affine(*rows), scaling.affine(*functions)

@@ -13,11 +13,11 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from jaxmp import accurate, matrices
-from jaxmp.arrays import Array, dense
-from jaxmp.causes import Cause, InvalidProblem
-from jaxmp.effort import Effort, Stop
-from jaxmp.tolerances import EPS
+from jaxmp.base import accurate, matrices
+from jaxmp.base.arrays import Array, dense
+from jaxmp.base.budget import Budget, Stop
+from jaxmp.base.statuses import InvalidProblem, Reason
+from jaxmp.base.tolerances import EPS
 
 MOST_COUPLED = 10_000  # variables in one dense eigendecomposition: minutes, and about 3 GiB
 _DENSE_FACTORS = 4_000_000  # entries up to which sparse factors are made dense
@@ -40,7 +40,7 @@ class Spectrum(NamedTuple):
 
 class Needs(NamedTuple):
     negligible: float  # a curvature too small to show in the gap; 0 on an unbounded region
-    effort: Effort
+    budget: Budget
     data_rounding: float = _DATA_ROUNDING  # a curvature within this of its terms is left out, and charged
 
 
@@ -113,8 +113,8 @@ def of_products(C: Array, D: Array, needs: Needs) -> Spectrum:
         if np.diff(C.indptr).astype(float) @ np.diff(D.indptr) < min(p * n, MOST_COUPLED**2):
             return _through_the_matrix(sp.csc_array(C), sp.csc_array(D), needs)
         if p * n > MOST_COUPLED**2:
-            raise InvalidProblem(Cause.TOO_LARGE, row=n, value=MOST_COUPLED)
-    _admit(min(2 * p, n), 0, needs.effort)
+            raise InvalidProblem(Reason.TOO_LARGE, row=n, value=MOST_COUPLED)
+    _admit(min(2 * p, n), 0, needs.budget)
     C, D = dense(C), dense(D)
     if 2 * p >= n:
         return _through_the_matrix(C, D, needs)
@@ -198,7 +198,7 @@ def _blocks_of_one_size(
         members, errors, count = members[left], errors[left], sum(left)
         if not count:
             return
-    _admit(size, count, needs.effort)
+    _admit(size, count, needs.budget)
     entries = sp.coo_array(H[members.ravel()][:, members.ravel()])
     stack = np.zeros((count, size, size))
     stack[entries.row // size, entries.row % size, entries.col % size] = entries.data
@@ -216,7 +216,7 @@ def _blocks_of_one_size(
     weights, lost = (values - errors[:, None])[done][keep], _lost(values[done], errors[done], keep)
     yield members[done].ravel(), Spectrum(directions, weights, np.repeat(lost, size))
     for i in np.flatnonzero(~done):
-        needs.effort.time_left()
+        needs.budget.time_left()
         yield members[i], _refined(form.restricted(members[i]), values[i], vectors[i], errors[i], needs)
 
 
@@ -297,11 +297,11 @@ def _banded(H: Array, error: float, needs: Needs) -> Spectrum | None:
     return Spectrum(directions, weights, error + 2 * rounding * diagonal[back])
 
 
-def _admit(size: int, count: int, effort: Effort) -> None:
+def _admit(size: int, count: int, budget: Budget) -> None:
     """Refuse `count` eigendecompositions of this size if they are too large, or stop if they are too slow."""
     if size > MOST_COUPLED:
-        raise InvalidProblem(Cause.TOO_LARGE, row=size, value=MOST_COUPLED)
-    left = effort.time_left()
+        raise InvalidProblem(Reason.TOO_LARGE, row=size, value=MOST_COUPLED)
+    left = budget.time_left()
     work = max(count, 1) * float(size) ** 3
     if left < np.inf and work >= float(_TIMED_FROM) ** 3:
         sample = np.random.default_rng(0).random((_SAMPLE, _SAMPLE))
@@ -309,4 +309,4 @@ def _admit(size: int, count: int, effort: Effort) -> None:
         np.linalg.eigh(sample)
         # Large matrices run at up to twice the sample's pace.
         if (time.perf_counter() - start) * work / _SAMPLE**3 / 2 > left:
-            raise Stop(Cause.TIME_LIMIT)
+            raise Stop(Reason.TIME_LIMIT)

@@ -1,20 +1,22 @@
 """Sums of products and quadratics as signed sums of squares."""
 
 import copy
+import weakref
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxmp import accurate, matrices
-from jaxmp.arrays import Array, dense
+from jaxmp.base import accurate, matrices
+from jaxmp.base.arrays import Array, dense
+from jaxmp.base.tolerances import EPS, INFINITE, NOISE
 from jaxmp.formulation import spectrum
 from jaxmp.formulation.box import finite_box
 from jaxmp.formulation.scaling import Scaling
 from jaxmp.formulation.spectrum import Needs, Products, Spectrum
+from jaxmp.formulation.termwise import termwise_bound
+from jaxmp.kernels.objective import objective_at
 from jaxmp.lp.region import Region
 from jaxmp.problem import Quadratic, SumOfProducts
-from jaxmp.tolerances import EPS, INFINITE, NOISE
-from jaxmp.verification.points import objective_at
 
 _PROJECTED_ENTRIES = 4_000_000  # the most that projecting on the equalities may make dense
 _FIRM = 1e-4  # equalities more nearly dependent than this would magnify rounding in a projection
@@ -44,6 +46,7 @@ class QuadraticFunction:
     ) -> None:
         self._objective, self._scaling = objective, scaling
         self._box = region.lower, region.upper
+        self._termwise: weakref.WeakKeyDictionary[Region, float] = weakref.WeakKeyDictionary()
         f = self.scaled = _scaled(objective, scaling, sign, region.is_boxed())
         origin, widths = np.clip(0, region.lower, region.upper), np.minimum(region.upper - region.lower, 1)
         self._at_origin = objective_at(f, origin)
@@ -56,7 +59,7 @@ class QuadraticFunction:
             curved = (C * D).max(initial=0)
         self._spare = _NEGLIGIBLE_SHARE * tol * _floor_for(max(slope, curved))
         extent = (np.maximum(-region.lower, region.upper) + np.abs(origin)) ** 2
-        self._needs = Needs(self._spare / max(extent.sum(), 1.0), region.effort)
+        self._needs = Needs(self._spare / max(extent.sum(), 1.0), region.budget)
         self._spectrum = _spectrum_of(f, self._needs)
 
         directions, weights, _ = self._spectrum
@@ -81,6 +84,12 @@ class QuadraticFunction:
         value, gradient = self._at_origin if is_known else objective_at(self.scaled, centre)
         constant = value - gradient @ centre - self._loss(region, centre, lost)
         return Squares(C, -(C @ centre), weights, gradient, float(constant))
+
+    def termwise_bound(self, region: Region) -> float:
+        """The bound of `formulation.termwise`, which can cost an LP and so is kept for each region."""
+        if region not in self._termwise:
+            self._termwise[region] = termwise_bound(self.scaled, region)
+        return self._termwise[region]
 
     def value(self, z: np.ndarray) -> float:
         return float(objective_at(self.scaled, z).value)
@@ -121,8 +130,8 @@ class QuadraticFunction:
         left, values, normals = left[:, firm], values[firm], normals[firm]
         projected = dense(C) - (C @ normals.T) @ normals
         blur = np.full(len(weights), values[0] / values[-1])
-        form = Products(weights[:, None] * projected, projected, (np.abs(weights) * blur, blur))
-        along = spectrum.through_the_factors(form, np.abs(weights).max(), self._needs)
+        subproblem = Products(weights[:, None] * projected, projected, (np.abs(weights) * blur, blur))
+        along = spectrum.through_the_factors(subproblem, np.abs(weights).max(), self._needs)
         # The axes fit the bounds on x, so they are only given up for far fewer concave directions.
         share = 0.5 if (C != 0).sum() == len(weights) else 1.0
         if (along.weights < 0).sum() >= share * (weights < 0).sum():

@@ -5,10 +5,10 @@ It is exact where a product is flat on a whole face, as x·y is, which squares a
 
 import numpy as np
 
-from jaxmp import matrices
+from jaxmp.base import matrices
+from jaxmp.base.tolerances import EPS, FAR
 from jaxmp.lp.region import Region
 from jaxmp.problem import Quadratic, SumOfProducts
-from jaxmp.tolerances import EPS, FAR
 
 
 def termwise_bound(f: SumOfProducts | Quadratic, region: Region) -> float:

@@ -5,10 +5,10 @@ import enum
 import numpy as np
 import scipy.sparse as sp
 
-from jaxmp import matrices
-from jaxmp.arrays import Array
+from jaxmp.base import matrices
+from jaxmp.base.arrays import Array
+from jaxmp.base.tolerances import INFINITE, ROUNDING
 from jaxmp.problem import Problem, Product, Quadratic
-from jaxmp.tolerances import INFINITE, ROUNDING
 
 MODERATE = 2.0**8  # data within this factor of 1 are left alone
 _STEEP = 2.0**16  # a row is steep if half of its entries are this much smaller than its largest

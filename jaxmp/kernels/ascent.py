@@ -1,4 +1,4 @@
-"""Climbing the Lagrangian bound in float32. Nothing here needs to be right: `bound` checks the result.
+"""Raising the Lagrangian bound in float32. Nothing here needs to be right: `bound` checks the result.
 
 The method is a primal-dual proximal iteration on the chord relaxation, with s = Mx for M = (C; A):
 
@@ -14,15 +14,24 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jaxmp.arrays import Array
+from jaxmp.base.arrays import Array
+from jaxmp.kernels.layout import Layout
 from jaxmp.kernels.relaxation import chord_slope, chord_value
-from jaxmp.kernels.terms import Image, concavity
+from jaxmp.kernels.terms import ImageProblem, concavity
 
 RELAXATION = 1.9  # under 2, where convergence ends
+_TINY = 1e-30  # keeps a quotient of two zeros at 0
+_LEAST_FACTOR = 1e-12  # keeps a logarithm finite
+_LEAST_SPREAD = 0.05  # of the mean spread, so that no step size is 0 or infinite
+_COORDINATE_STEP, _LEAST_COORDINATE_STEP = 0.25, 1e-6  # of what x contributes to that entry of MXMᵀ
+# With product constraints, π and μ share the dual step, and over-relaxing would make μ circle.
+_PI_SHARE, _MU_SHARE = 0.7, 0.3
+_NEAREST_TO_0 = 1e-3  # of a factor's value at the origin: its slope is taken no nearer to 0, to size μ's step
+_LARGEST_REBALANCE, _REBALANCE_POWER = 10, 0.35  # τ changes by at most 10^0.35 a sweep, so it cannot swing
 
 
 class Columns(NamedTuple):
-    """The variables that an ascent moves, in the frame's coordinates and in float32."""
+    """The variables that an ascent moves, in `Coordinates` and in float32."""
 
     matrix: Array  # (p + m, n): M
     linear: Array  # (n,)
@@ -31,7 +40,7 @@ class Columns(NamedTuple):
     rest: Array  # (p + m,): what any other variables add to Mx
 
 
-class Frame(NamedTuple):
+class Coordinates(NamedTuple):
     """The ascent's coordinates. They are centred on a good point, so that float32 suffices near it."""
 
     x_origin: Array  # (n,)
@@ -42,13 +51,41 @@ class Frame(NamedTuple):
 
 
 class Iterate(NamedTuple):
-    """The state of one ascent, in the frame's coordinates."""
+    """The state of one ascent, in `Coordinates`."""
 
     x: Array  # (n,)
     s: Array  # (p + m,)
     pi: Array  # (p + m,)
     mu: Array  # (K,)
     tau: Array  # (1,)
+
+
+def iterate_layout(image: ImageProblem) -> Layout[Iterate]:
+    k, n = image.matrix.shape
+    return Layout(Iterate(x=(n,), s=(k,), pi=(k,), mu=(len(image.constants) - 1,), tau=(1,)))
+
+
+class Functions(NamedTuple):
+    """Each fᵢ with chords for its concave terms: levelᵢ + slopesᵢ·s + squaresᵢ·s² − logsᵢ·ln(s + shift)."""
+
+    level: Array  # (1 + K,)
+    slopes: Array  # (1 + K, p + m)
+    squares: Array
+    logs: Array
+    shift: Array  # (p + m,)
+
+    def violations(self, s: Array) -> Array:
+        logarithms = jnp.log(jnp.maximum(s + self.shift, _LEAST_FACTOR))
+        return self.level[1:] + self.slopes[1:] @ s - self.logs[1:] @ logarithms
+
+    def prox(self, s: Array, pi: Array, mu: Array, step: Array) -> Array:
+        """The proximal step from s for f₀ + μ·(f₁, …, f_K) − π·s."""
+
+        def weighted(table: Array) -> Array:
+            return table[0] + mu @ table[1:] if len(mu) else table[0]
+
+        s = (s + step * (pi - weighted(self.slopes))) / (1 + 2 * step * weighted(self.squares))
+        return _prox_log(s, self.shift, step * weighted(self.logs))
 
 
 class Metric(NamedTuple):
@@ -60,8 +97,8 @@ class Metric(NamedTuple):
     transposed: Array  # (n, p + m): Mᵀ, stored so that no step has to transpose it
 
 
-def fit_metric(frame: Frame, lanes: Iterate, p: int) -> Metric:
-    """Step sizes from how the ascents of one rectangle (the leading axis of `lanes`) differ.
+def fit_metric(coordinates: Coordinates, ascents: Iterate, p: int) -> Metric:
+    """Step sizes from how the ascents of one rectangle (the leading axis of `ascents`) differ.
 
     A variable that differs between them while its reduced cost does not is basic, and gets long steps.
     One that stays on a bound while its reduced cost moves gets short ones, and so hardly slows the rest.
@@ -70,46 +107,27 @@ def fit_metric(frame: Frame, lanes: Iterate, p: int) -> Metric:
     def spread(*parts: Array) -> Array:
         values = jnp.concatenate(parts, axis=-1)
         squares = jnp.mean((values - values[0]) ** 2, axis=0)
-        return jnp.sqrt(squares / (jnp.mean(squares) + 1e-30)) + 0.05
+        return jnp.sqrt(squares / (jnp.mean(squares) + _TINY)) + _LEAST_SPREAD
 
-    matrix = frame.columns.matrix
-    x, s = jnp.split(spread(lanes.x, lanes.s) / spread(lanes.pi @ matrix, lanes.pi), [matrix.shape[1]])
+    matrix = coordinates.columns.matrix
+    x, s = jnp.split(
+        spread(ascents.x, ascents.s) / spread(ascents.pi @ matrix, ascents.pi), [matrix.shape[1]]
+    )
     transposed = jax.lax.optimization_barrier(matrix.T)
     normal = (matrix * x) @ transposed
-    s = s.at[:p].set(0.25 * jnp.diagonal(normal)[:p] + 1e-6)
+    s = s.at[:p].set(_COORDINATE_STEP * jnp.diagonal(normal)[:p] + _LEAST_COORDINATE_STEP)
     factor = jax.lax.linalg.cholesky(normal + jnp.diag(s), symmetrize_input=False)
     root = jax.scipy.linalg.solve_triangular(factor, jnp.eye(len(s), dtype=s.dtype), lower=True)
     return Metric(x, s, root.T @ root, transposed)
 
 
-def climb(
-    image: Image,
-    frame: Frame,
-    metric: Metric,
-    lower: Array,
-    upper: Array,
-    steps: int,
-    face: tuple[Array, Array],
-    start: Iterate,
-) -> Iterate:
-    """Take `steps` steps with the chords of a rectangle (p,), keeping t on `face`, a part of it.
+def relaxed_functions(image: ImageProblem, coordinates: Coordinates, lower: Array, upper: Array) -> Functions:
+    """The functions with the chords of the rectangle (p,), in float32."""
+    p, origin, unit = len(lower), coordinates.s_origin, coordinates.s_unit
 
-    Returns a weighted mean of the iterates: it bounds better than the last one, and is the better restart.
-    """
-    p, constrained = len(lower), len(image.constants) > 1
-    origin, unit = frame.s_origin, frame.s_unit
-    matrix, linear, x_lower, x_upper, rest = frame.columns
+    def over_rows(table: Array) -> Array:
+        return jnp.pad(table, ((0, 0), (0, len(origin) - p)))
 
-    def single(value: Array) -> Array:
-        return value.astype(jnp.float32)
-
-    def over_rows(value: Array) -> Array:
-        return single(jnp.pad(value, [(0, 0)] * (value.ndim - 1) + [(0, len(origin) - p)]))
-
-    s_lower = single((jnp.concatenate([face[0], image.row_lower]) - origin) / unit)
-    s_upper = single((jnp.concatenate([face[1], image.row_upper]) - origin) / unit)
-
-    # Each fᵢ relaxes to levelᵢ + slopesᵢ·s + squaresᵢ·s² − logsᵢ·ln(s + shift).
     concave = concavity(image.square, image.weights) > 0
     chords = jnp.where(concave, image.weights, 0.0)
     squares = jnp.where(~concave & image.square, image.weights, 0.0)
@@ -117,40 +135,71 @@ def climb(
     used = jnp.any(concave, axis=0)
     slope = jnp.where(used, chord_slope(image.square, lower, upper), 0.0)
     at_origin = jnp.where(used, chord_value(image.square, lower, upper, origin[:p]), 0.0)
-    level = single(image.constants + chords @ at_origin - logs @ jnp.log(unit[:p]))
-    slopes = over_rows((chords * slope + 2 * squares * origin[:p]) * unit[:p])
-    squares, logs, shift = over_rows(squares * unit[:p] ** 2), over_rows(logs), single(origin / unit)
+    functions = Functions(
+        level=image.constants + chords @ at_origin - logs @ jnp.log(unit[:p]),
+        slopes=over_rows((chords * slope + 2 * squares * origin[:p]) * unit[:p]),
+        squares=over_rows(squares * unit[:p] ** 2),
+        logs=over_rows(logs),
+        shift=origin / unit,
+    )
+    return jax.tree.map(_single, functions)
 
-    tau = start.tau
+
+def limits_on_face(
+    image: ImageProblem, coordinates: Coordinates, lower: Array, upper: Array
+) -> tuple[Array, ...]:
+    """The lower and upper limits of s, where t is held within (lower, upper)."""
+    ends = jnp.concatenate([lower, image.row_lower]), jnp.concatenate([upper, image.row_upper])
+    return tuple(_single((end - coordinates.s_origin) / coordinates.s_unit) for end in ends)
+
+
+def ascend(
+    functions: Functions,
+    columns: Columns,
+    metric: Metric,
+    steps: int,
+    limits: tuple[Array, ...],
+    start: Iterate,
+) -> Iterate:
+    """Take `steps` steps from `start`, with s within `limits`.
+
+    Returns a weighted mean of the iterates: it bounds better than the last one, and is the better restart.
+    """
+    tau, is_constrained = start.tau, len(start.mu) > 0
     x_step, s_step = tau * metric.x, tau * metric.s
-    pull = slopes[1:] - logs[1:] / jnp.maximum(start.s + shift, 1e-3 * jnp.abs(shift) + 1e-12)
-    mu_rate = 0.3 / (single(jnp.sum(jnp.any(pull != 0, axis=-1))) * (pull * pull) @ s_step + 1e-30)
-    optimizer = optax.optimistic_gradient_descent(-(0.7 if constrained else 1.0) / tau)
-
-    def weighted(table: Array, mu: Array) -> Array:
-        return table[0] + mu @ table[1:] if constrained else table[0]
-
-    def violations(s: Array) -> Array:
-        return level[1:] + slopes[1:] @ s - logs[1:] @ jnp.log(jnp.maximum(s + shift, 1e-12))
+    mu_step, relaxation = _mu_step(functions, start.s, s_step), 1.0 if is_constrained else RELAXATION
+    optimizer = optax.optimistic_gradient_descent(-(_PI_SHARE if is_constrained else 1.0) / tau)
 
     def step(index: Array, carry: tuple[Iterate, Array, Iterate]) -> tuple[Iterate, Array, Iterate]:
         now, residual, mean = carry
-        x = jnp.clip(now.x - x_step * (linear + now.pi @ matrix), x_lower, x_upper)
-        s = now.s + s_step * (now.pi - weighted(slopes, now.mu))
-        s /= 1 + 2 * s_step * weighted(squares, now.mu)
-        s = jnp.clip(_prox_log(s, shift, s_step * weighted(logs, now.mu)), s_lower, s_upper)
-        new_residual = x @ metric.transposed + rest - s
+        x = jnp.clip(
+            now.x - x_step * (columns.linear + now.pi @ columns.matrix), columns.lower, columns.upper
+        )
+        s = jnp.clip(functions.prox(now.s, now.pi, now.mu, s_step), *limits)
+        new_residual = x @ metric.transposed + columns.rest - s
         update, _ = optimizer.update(new_residual, _remembering(optimizer, residual))
         pi = optax.apply_updates(now.pi, update @ metric.preconditioner)
-        mu = jnp.maximum(now.mu + mu_rate * (2 * violations(s) - violations(now.s)), 0)
-        new, share = Iterate(x, s, pi, mu, None), 1.0 if constrained else RELAXATION
-        now, residual = optax.incremental_update((new, new_residual), (now, residual), share)
-        return now, residual, optax.incremental_update(new, mean, single(2 / (index + 2)))
+        mu = jnp.maximum(now.mu + mu_step * (2 * functions.violations(s) - functions.violations(now.s)), 0)
+        new = Iterate(x, s, pi, mu, None)
+        now, residual = optax.incremental_update((new, new_residual), (now, residual), relaxation)
+        return now, residual, optax.incremental_update(new, mean, _single(2 / (index + 2)))
 
-    residual = start.x @ metric.transposed + rest - start.s
+    residual = start.x @ metric.transposed + columns.rest - start.s
     start = start._replace(tau=None)
     _, _, mean = jax.lax.fori_loop(0, steps, step, (start, residual, start))
-    return mean._replace(tau=_balanced_step(matrix, metric, tau, start, mean))
+    return mean._replace(tau=_balanced_step(columns.matrix, metric, tau, start, mean))
+
+
+def _single(value: Array) -> Array:
+    return value.astype(jnp.float32)
+
+
+def _mu_step(functions: Functions, s: Array, s_step: Array) -> Array:
+    """The step size of each constraint's multiplier, from the length of that constraint's gradient at s."""
+    factors = jnp.maximum(s + functions.shift, _NEAREST_TO_0 * jnp.abs(functions.shift) + _LEAST_FACTOR)
+    gradients = functions.slopes[1:] - functions.logs[1:] / factors
+    count = _single(jnp.sum(jnp.any(gradients != 0, axis=-1)))
+    return _MU_SHARE / (count * (gradients * gradients) @ s_step + _TINY)
 
 
 def _remembering(optimizer: optax.GradientTransformation, gradient: Array) -> optax.OptState:
@@ -170,5 +219,5 @@ def _balanced_step(matrix: Array, metric: Metric, tau: Array, before: Iterate, a
     primal = jnp.sum((after.x - before.x) ** 2 / metric.x) + jnp.sum((after.s - before.s) ** 2 / metric.s)
     change = after.pi - before.pi
     dual = (change @ matrix) ** 2 @ metric.x + change**2 @ metric.s
-    ratio = jnp.sqrt((primal + 1e-30) / (dual * tau**2 + 1e-30))
-    return tau * jnp.clip(2 * ratio, 0.1, 10) ** 0.35
+    ratio = jnp.sqrt((primal + _TINY) / (dual * tau**2 + _TINY))
+    return tau * jnp.clip(2 * ratio, 1 / _LARGEST_REBALANCE, _LARGEST_REBALANCE) ** _REBALANCE_POWER

@@ -10,9 +10,9 @@ is at most μ₀ f₀ at every feasible point of the rectangle. Each part is low
 
 from typing import NamedTuple
 
-from jaxmp.arrays import Array, namespace
-from jaxmp.kernels.terms import Image, phi, times
-from jaxmp.tolerances import EPS, FAR, INFINITE, ROUNDING
+from jaxmp.base.arrays import Array, namespace
+from jaxmp.base.tolerances import EPS, FAR, INFINITE, ROUNDING
+from jaxmp.kernels.terms import ImageProblem, phi, times
 
 
 class Terms(NamedTuple):
@@ -108,7 +108,7 @@ def signed(y: Array, lower: Array, upper: Array) -> Array:
     return xp.where(xp.isinf(xp.where(y > 0, upper, lower)), 0.0, y)
 
 
-def lagrangian(image: Image, lower: Array, upper: Array, multipliers: Array, mu: Array) -> Certificate:
+def lagrangian(image: ImageProblem, lower: Array, upper: Array, multipliers: Array, mu: Array) -> Certificate:
     """L for a rectangle (p,), `multipliers` = (w, y) of shape (…, p + m), and `mu` (…, 1 + K)."""
     xp = namespace(multipliers)
     p, rounding = len(image.offset), rounding_of(image.matrix)
@@ -140,7 +140,7 @@ def lagrangian(image: Image, lower: Array, upper: Array, multipliers: Array, mu:
     return Certificate(xp.where(xp.isnan(value), -xp.inf, value), terms, minima)
 
 
-def closed_form(image: Image, lower: Array, upper: Array) -> Certificate:
+def closed_form(image: ImageProblem, lower: Array, upper: Array) -> Certificate:
     """The least value of each of f₀, …, f_K over the rectangle alone: L at w = y = 0, of shape (1 + K,)."""
     xp = namespace(lower)
     count = len(image.constants)

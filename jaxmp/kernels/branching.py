@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-from jaxmp.arrays import Array, namespace
+from jaxmp.base.arrays import Array, namespace
+from jaxmp.base.tolerances import ACCEPTED
 from jaxmp.kernels.relaxation import chord_error, largest_chord_error
-from jaxmp.kernels.terms import Image, concavity, phi, times
-from jaxmp.tolerances import ACCEPTED
+from jaxmp.kernels.terms import ImageProblem, concavity, phi, times
 
 
 class Branching(NamedTuple):
@@ -15,7 +15,9 @@ class Branching(NamedTuple):
     violation_error: Array  # the same for the product constraints that the relaxed point violates
 
 
-def choose_split(image: Image, lower: Array, upper: Array, point: Array, mu: Array, gap: Array) -> Branching:
+def choose_split(
+    image: ImageProblem, lower: Array, upper: Array, point: Array, mu: Array, gap: Array
+) -> Branching:
     """Halve the edge whose chord hides most, given the relaxed `point` (p,) and multipliers `mu` (1 + K,).
 
     The largest error on an edge counts as well as the error at the point: following the point alone

@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-from jaxmp.arrays import Array, namespace
+from jaxmp.base.arrays import Array, namespace
 from jaxmp.kernels.bound import Certificate, closed_form, lagrangian, least_values
-from jaxmp.kernels.terms import Image, phi_slope, times
+from jaxmp.kernels.terms import ImageProblem, phi_slope, times
 
 
 class Reduced(NamedTuple):
@@ -16,7 +16,7 @@ class Reduced(NamedTuple):
 
 
 def tighten(
-    image: Image, lower: Array, upper: Array, multipliers: Array, mu: Array, cutoff: Array
+    image: ImageProblem, lower: Array, upper: Array, multipliers: Array, mu: Array, cutoff: Array
 ) -> Reduced:
     """Bound and reduce a rectangle by R sets of multipliers: (R, p + m) and (R, 1 + K), with μ₀ 1 or 0.
 
@@ -25,7 +25,7 @@ def tighten(
     return _apply(lagrangian(image, lower, upper, multipliers, mu), mu[:, 0] > 0, lower, upper, cutoff)
 
 
-def tighten_closed_form(image: Image, lower: Array, upper: Array, cutoff: Array) -> Reduced:
+def tighten_closed_form(image: ImageProblem, lower: Array, upper: Array, cutoff: Array) -> Reduced:
     """The bound LB and the reduction of Jiao, Wang and Shen, also applied to each product constraint."""
     is_objective = namespace(lower).arange(len(image.constants)) == 0
     return _apply(closed_form(image, lower, upper), is_objective, lower, upper, cutoff)

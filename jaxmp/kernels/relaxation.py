@@ -1,6 +1,6 @@
 """Linear estimators of φ on an edge [l, u]: the chord for concave terms, tangents for convex ones."""
 
-from jaxmp.arrays import Array, namespace
+from jaxmp.base.arrays import Array, namespace
 from jaxmp.kernels.terms import phi, phi_slope
 
 

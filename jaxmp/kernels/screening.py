@@ -1,4 +1,4 @@
-"""What happens to one rectangle in a round. `search.dispatch` jits and vmaps these over the frontiers.
+"""What happens to one rectangle in a round. `runtime.dispatch` jits and vmaps these over the frontiers.
 
 A sweep runs one ascent for the rectangle and one for each of its faces, the *probes*. The multipliers
 found on a face bound the whole rectangle too, and cut that face back as far as it can go. Shorter edges
@@ -11,39 +11,61 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxmp.arrays import Array, namespace
-from jaxmp.kernels.ascent import Columns, Frame, Iterate, climb, fit_metric
+from jaxmp.base.arrays import Array
+from jaxmp.kernels.ascent import (
+    Columns,
+    Coordinates,
+    Iterate,
+    ascend,
+    fit_metric,
+    iterate_layout,
+    limits_on_face,
+    relaxed_functions,
+)
 from jaxmp.kernels.bound import lagrangian
 from jaxmp.kernels.branching import choose_split
+from jaxmp.kernels.layout import Layout
 from jaxmp.kernels.reduction import Reduced, tighten_again, tighten_closed_form
 from jaxmp.kernels.relaxation import chord_error, largest_chord_error
-from jaxmp.kernels.terms import Image, concavity, phi, times
+from jaxmp.kernels.terms import ImageProblem, concavity, phi, times
 from jaxmp.kernels.working_set import on_working_set
 
-REDUCTIONS = 3  # per sweep
+REDUCTIONS = 3  # per sweep: they need no matrix product, and each one helps the next
 STALL = 0.94  # a sweep that leaves more than this share of the chords' error is not worth repeating
+_FEW_ROWS, _STEPS_FOR_FEW, _STEPS_FOR_MANY = 40, 14, 20  # per sweep; more rows take longer to settle
 
 
-class Screen(NamedTuple):
-    """The data of one instance. It stays on the device."""
+class SweepData(NamedTuple):
+    """The data of one subproblem. It stays on the device."""
 
-    image: Image
-    frame: Frame
-    faces: Array  # (lanes, p): −1 or +1 where a lane holds tⱼ at its lower or upper end; lane 0 holds none
+    image: ImageProblem
+    coordinates: Coordinates
+    faces: Array  # (ascents, p): −1 or +1 where an ascent holds tⱼ at its lower or upper end; row 0 is 0
 
 
-class Report(NamedTuple):
-    """The numbers that travel with a rectangle. The first three are also inputs."""
+class Swept(NamedTuple):
+    """A rectangle on its way through the sweeps. The first five fields are also inputs."""
 
-    cutoff: float
-    spare_sweeps: float
+    lower: Array  # (p,)
+    upper: Array
     bound: Array
-    relaxed: Array  # the relaxation's value at the relaxed point, with violations priced in
+    cutoff: Array
+    spare_sweeps: Array
+    shrinking: Array  # whether the last sweep shrank it
+    point: Array  # (p,): the relaxation's solution
+    relaxed: Array  # the relaxation's value there, with violations priced in
     value: Array  # the same for the objective itself: an estimate of what polishing would find
-    error: Array
-    shrinking: Array
-    coordinate: Array
+    error: Array  # the most that the chords can hide
+    coordinate: Array  # where to split it
     position: Array
+
+
+def swept_layout(p: int) -> Layout[Swept]:
+    return Layout(Swept(*((p,) if name in ("lower", "upper", "point") else () for name in Swept._fields)))
+
+
+def reduced_layout(p: int) -> Layout[Reduced]:
+    return Layout(Reduced(bound=(), lower=(p,), upper=(p,)))
 
 
 class Repeat(NamedTuple):
@@ -53,84 +75,95 @@ class Repeat(NamedTuple):
     again: Array
 
 
-def screen_closed_form(image: Image, box: Array) -> tuple[Array]:
-    """Closed-form bound and reduction. `box` packs lower, upper and the cut-off; the bound replaces it."""
-    xp, p = namespace(box), len(image.offset)
-    reduced = tighten_closed_form(image, box[:p], box[p:-1], box[-1])
-    return (xp.concatenate([reduced.lower, reduced.upper, reduced.bound[None]]),)
+def screen_closed_form(image: ImageProblem, packed: Array) -> tuple[Array]:
+    """Closed-form bound and reduction of a packed `Reduced`, whose `bound` comes in as the cut-off."""
+    layout = reduced_layout(len(image.offset))
+    cutoff, lower, upper = layout.unpack(packed)
+    return (layout.pack(tighten_closed_form(image, lower, upper, cutoff)),)
 
 
 def steps_for(rows: int) -> int:
-    """The ascent's steps per sweep. More rows take longer to settle."""
-    return 14 if rows <= 40 else 20
+    """The ascent's steps per sweep."""
+    return _STEPS_FOR_FEW if rows <= _FEW_ROWS else _STEPS_FOR_MANY
 
 
-def sweep(data: Screen, box: Array, state: Array) -> Repeat:
-    """One sweep, to be repeated until the rectangle closes or stops shrinking.
+def sweep(data: SweepData, packed: Array, warm_start: Array) -> Repeat:
+    """One sweep of a packed `Swept`, to be repeated until it closes or stops shrinking.
 
-    `box` packs lower, upper and the relaxed point, each (p,), and a `Report`. `state` packs an `Iterate`
-    per lane.
+    `warm_start` has a packed `Iterate` for each ascent.
     """
-    image, frame, faces = data
-    p, k, count = len(image.offset), len(image.matrix), len(image.constants)
-    lower, upper, point, report, lanes = _unpack(image, box, state)
-    face = jnp.where(faces > 0, upper, lower), jnp.where(faces < 0, lower, upper)
-    concave = jnp.sum(concavity(image.square, image.weights), axis=0)
+    image = data.image
+    layout, ascents_layout = swept_layout(len(image.offset)), iterate_layout(image)
+    swept = layout.unpack(packed)
+    before = Reduced(swept.bound, swept.lower, swept.upper)
+    ascents = _ascend_on_faces(data, before, ascents_layout.unpack(warm_start))
+    after = _reduce(data, before, ascents, swept.cutoff)
 
-    def climb_lanes(columns: Columns, lanes: Iterate) -> Iterate:
-        part = frame._replace(columns=columns)
-        metric = fit_metric(part, lanes, p)
-        return jax.vmap(partial(climb, image, part, metric, lower, upper, steps_for(k)))(face, lanes)
-
-    def width(reduced: Reduced) -> Array:
-        return jnp.sum(times(concave, largest_chord_error(image.square, reduced.lower, reduced.upper)))
-
-    lanes = on_working_set(climb_lanes, frame.columns, lanes)
-    # Rows of zeros add the closed forms of the objective and of each constraint.
-    multipliers = jnp.concatenate([lanes.pi / frame.s_unit, jnp.zeros((count, k))])
-    mu = jnp.concatenate([jnp.pad(lanes.mu, ((0, 0), (1, 0)), constant_values=1), jnp.eye(count)])
-    certificate, bounding = lagrangian(image, lower, upper, multipliers, mu), mu[:, 0] > 0
-    before = Reduced(report.bound, lower, upper)
-    after = jax.lax.fori_loop(
-        0, REDUCTIONS, lambda _, part: tighten_again(certificate, bounding, part, report.cutoff), before
-    )
-    shrinking = width(after) < STALL * width(before)
-    report = report._replace(bound=after.bound, shrinking=shrinking, spare_sweeps=report.spare_sweeps - 1)
-    again = shrinking & (after.bound < report.cutoff) & (report.spare_sweeps > 0)
-    return Repeat((_pack(after.lower, after.upper, point, report), jnp.concatenate(lanes, axis=-1)), again)
+    shrinking = _hidden_by_chords(image, after) < STALL * _hidden_by_chords(image, before)
+    swept = swept._replace(**after._asdict(), shrinking=shrinking, spare_sweeps=swept.spare_sweeps - 1)
+    again = shrinking & (after.bound < swept.cutoff) & (swept.spare_sweeps > 0)
+    return Repeat((layout.pack(swept), ascents_layout.pack(ascents)), again)
 
 
-def conclude(data: Screen, box: Array, state: Array) -> tuple[Array]:
-    """Fill in the relaxed point and the rest of the `Report`."""
-    lower, upper, _, report, lanes = _unpack(data.image, box, state)
-    centre = jax.tree.map(lambda part: part[0], lanes)
-    point, relaxed, value = _estimate(data.image, data.frame, lower, upper, centre)
+def conclude(data: SweepData, packed: Array, warm_start: Array) -> tuple[Array]:
+    """After the last sweep, fill in the relaxation's solution and where to split."""
+    image, layout = data.image, swept_layout(len(data.image.offset))
+    swept, centre = layout.unpack(packed), iterate_layout(image).unpack(warm_start[0])
+    point, relaxed, value = _estimate(data, swept.lower, swept.upper, centre)
     mu = jnp.pad(centre.mu, (1, 0), constant_values=1)
-    j, position, error, _ = choose_split(data.image, lower, upper, point, mu, report.cutoff - report.bound)
-    report = report._replace(relaxed=relaxed, value=value, error=error, coordinate=j, position=position)
-    return (_pack(lower, upper, point, report),)
+    j, position, error, _ = choose_split(
+        image, swept.lower, swept.upper, point, mu, swept.cutoff - swept.bound
+    )
+    swept = swept._replace(point=point, relaxed=relaxed, value=value, error=error)
+    return (layout.pack(swept._replace(coordinate=j, position=position)),)
 
 
-def _unpack(image: Image, box: Array, state: Array) -> tuple[Array, Array, Array, Report, Iterate]:
-    p, (k, n) = len(image.offset), image.matrix.shape
-    lanes = Iterate(*jnp.split(state, [n, n + k, n + 2 * k, state.shape[-1] - 1], axis=-1))
-    return box[:p], box[p : 2 * p], box[2 * p : 3 * p], Report(*box[3 * p :]), lanes
+def _ascend_on_faces(data: SweepData, rectangle: Reduced, ascents: Iterate) -> Iterate:
+    image, coordinates, faces = data
+    _, lower, upper = rectangle
+    face = jnp.where(faces > 0, upper, lower), jnp.where(faces < 0, lower, upper)
+
+    def with_columns(columns: Columns, ascents: Iterate) -> Iterate:
+        part = coordinates._replace(columns=columns)
+        functions, metric = (
+            relaxed_functions(image, part, lower, upper),
+            fit_metric(part, ascents, len(lower)),
+        )
+        limits = jax.vmap(partial(limits_on_face, image, part))(*face)
+        return jax.vmap(partial(ascend, functions, columns, metric, steps_for(len(image.matrix))))(
+            limits, ascents
+        )
+
+    return on_working_set(with_columns, coordinates.columns, ascents)
 
 
-def _pack(lower: Array, upper: Array, point: Array, report: Report) -> Array:
-    return jnp.concatenate([lower, upper, point, jnp.stack([jnp.asarray(x, lower.dtype) for x in report])])
+def _reduce(data: SweepData, rectangle: Reduced, ascents: Iterate, cutoff: Array) -> Reduced:
+    """Bound and shrink the rectangle in float64, by the multipliers of all the ascents."""
+    image = data.image
+    rows, functions = len(image.matrix), len(image.constants)
+    # Rows of zeros add the closed forms of the objective and of each constraint.
+    multipliers = jnp.concatenate([ascents.pi / data.coordinates.s_unit, jnp.zeros((functions, rows))])
+    mu = jnp.concatenate([jnp.pad(ascents.mu, ((0, 0), (1, 0)), constant_values=1), jnp.eye(functions)])
+    certificate = lagrangian(image, rectangle.lower, rectangle.upper, multipliers, mu)
+    return jax.lax.fori_loop(
+        0, REDUCTIONS, lambda _, part: tighten_again(certificate, mu[:, 0] > 0, part, cutoff), rectangle
+    )
 
 
-def _estimate(image: Image, frame: Frame, lower: Array, upper: Array, centre: Iterate) -> tuple[Array, ...]:
+def _hidden_by_chords(image: ImageProblem, rectangle: Reduced) -> Array:
+    concave = jnp.sum(concavity(image.square, image.weights), axis=0)
+    return jnp.sum(times(concave, largest_chord_error(image.square, rectangle.lower, rectangle.upper)))
+
+
+def _estimate(data: SweepData, lower: Array, upper: Array, centre: Iterate) -> tuple[Array, ...]:
     """The relaxed point, and the Lagrangian there with chords and with the true terms."""
-    p = len(lower)
-    point = jnp.clip(frame.s_origin[:p] + frame.s_unit[:p] * centre.s[:p], lower, upper)
+    image, coordinates, p = data.image, data.coordinates, len(lower)
+    point = jnp.clip(coordinates.s_origin[:p] + coordinates.s_unit[:p] * centre.s[:p], lower, upper)
+    x = coordinates.x_origin + coordinates.x_unit * centre.x
     mu = jnp.pad(centre.mu, (1, 0), constant_values=1)
     values = image.constants + jnp.sum(times(image.weights, phi(image.square, point)), axis=-1)
-    residual = frame.columns.matrix @ centre.x - centre.s
-    value = mu @ values + image.linear @ (frame.x_origin + frame.x_unit * centre.x) + centre.pi @ residual
-    hidden = times(
-        mu @ concavity(image.square, image.weights), chord_error(image.square, lower, upper, point)
-    )
-    doubt = jnp.linalg.norm(centre.pi * residual)
-    return point, value - jnp.sum(hidden), value + doubt
+    residual = coordinates.columns.matrix @ centre.x - centre.s
+    value = mu @ values + image.linear @ x + centre.pi @ residual
+    errors = chord_error(image.square, lower, upper, point)
+    hidden = jnp.sum(times(mu @ concavity(image.square, image.weights), errors))
+    return point, value - hidden, value + jnp.linalg.norm(centre.pi * residual)

@@ -1,11 +1,11 @@
-"""The image form, and the one-variable terms a·φ(t) it is made of: φ is ln t or t²."""
+"""A problem in image coordinates as plain arrays, and its terms a·φ(t), where φ is ln t or t²."""
 
 from typing import NamedTuple
 
-from jaxmp.arrays import Array, namespace
+from jaxmp.base.arrays import Array, namespace
 
 
-class Image(NamedTuple):
+class ImageProblem(NamedTuple):
     """Minimise f₀ subject to f₁, …, f_K ≤ 0, the rows and the bounds, where t = Cx + d and
 
     fᵢ = constantsᵢ + Σⱼ weightsᵢⱼ φⱼ(tⱼ), plus linear·x in f₀.

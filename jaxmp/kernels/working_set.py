@@ -1,12 +1,14 @@
-"""Climbing with few of many variables. The bound still prices them all, so any choice is valid."""
+"""An ascent with few of many variables. The bound still prices them all, so any choice is valid."""
 
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 
-from jaxmp.arrays import Array
+from jaxmp.base.arrays import Array
 from jaxmp.kernels.ascent import Columns, Iterate
+
+_FULLEST = 0.7  # share of the set that the doubtful variables may fill; the rest is for the nearly doubtful
 
 
 def working_size(rows: int, n: int) -> int:
@@ -15,22 +17,24 @@ def working_size(rows: int, n: int) -> int:
     return size if 3 * size <= n else n
 
 
-def on_working_set(climb: Callable[[Columns, Iterate], Iterate], columns: Columns, lanes: Iterate) -> Iterate:
-    """`climb` with the variables on which the lanes disagree, if those are few; the rest sit on a bound."""
+def on_working_set(
+    ascend: Callable[[Columns, Iterate], Iterate], columns: Columns, ascents: Iterate
+) -> Iterate:
+    """`ascend` in the variables on which the ascents disagree, if those are few; the rest sit on a bound."""
     size = working_size(*columns.matrix.shape)
     if size == len(columns.linear):
-        return climb(columns, lanes)
-    reduced = columns.linear + lanes.pi @ columns.matrix
+        return ascend(columns, ascents)
+    reduced = columns.linear + ascents.pi @ columns.matrix
     least, most = jnp.min(reduced, axis=0), jnp.max(reduced, axis=0)
     doubt = jnp.where(columns.upper > columns.lower, jnp.minimum(-least, most), -jnp.inf)
 
-    def with_few(lanes: Iterate) -> Iterate:
+    def with_few(ascents: Iterate) -> Iterate:
         chosen: Array = jax.lax.top_k(doubt, size)[1]
         settled = jnp.where(least > 0, columns.lower, columns.upper).at[chosen].set(0)
         few = Columns._make([*(part[..., chosen] for part in columns[:-1]), columns.matrix @ settled])
-        after = climb(few, lanes._replace(x=lanes.x[:, chosen]))
-        return after._replace(x=jnp.broadcast_to(settled, lanes.x.shape).at[:, chosen].set(after.x))
+        after = ascend(few, ascents._replace(x=ascents.x[:, chosen]))
+        return after._replace(x=jnp.broadcast_to(settled, ascents.x.shape).at[:, chosen].set(after.x))
 
-    # Lanes that have not yet parted say nothing about how far the multipliers may move.
-    few_enough = jnp.any(least < most) & (jnp.sum(doubt >= 0) <= 0.7 * size)
-    return jax.lax.cond(few_enough, with_few, lambda lanes: climb(columns, lanes), lanes)
+    # Ascents that have not yet parted say nothing about how far the multipliers may move.
+    few_enough = jnp.any(least < most) & (jnp.sum(doubt >= 0) <= _FULLEST * size)
+    return jax.lax.cond(few_enough, with_few, lambda ascents: ascend(columns, ascents), ascents)

@@ -9,11 +9,12 @@ import highspy
 import numpy as np
 import scipy.sparse as sp
 
-from jaxmp.arrays import Array
-from jaxmp.causes import Cause
-from jaxmp.effort import Effort, Stop
-from jaxmp.tolerances import LP_FEASIBILITY
+from jaxmp.base.arrays import Array
+from jaxmp.base.budget import Budget, Stop
+from jaxmp.base.statuses import Reason
+from jaxmp.base.tolerances import LP_FEASIBILITY
 
+ATTEMPTS = 3  # at one LP: warm, cold and scaled, and cold with the primal simplex
 _STATUS = highspy.HighsModelStatus
 _DUAL, _PRIMAL = 1, 4  # values of simplex_strategy
 _ANY_THREADS = 0  # the value of `threads` that accepts a scheduler of any size
@@ -46,10 +47,10 @@ class LinearProgram:
     """Minimise cost·x subject to row_lower ≤ matrix·x ≤ row_upper and lower ≤ x ≤ upper."""
 
     def __init__(
-        self, matrix: Array, row_lower: Array, row_upper: Array, lower: Array, upper: Array, effort: Effort
+        self, matrix: Array, row_lower: Array, row_upper: Array, lower: Array, upper: Array, budget: Budget
     ) -> None:
-        """Pass the model to HiGHS, with no costs yet. Its solves are charged to `effort`."""
-        self._effort = effort
+        """Pass the model to HiGHS, with no costs yet. Its solves are charged to `budget`."""
+        self._budget = budget
         self._rows, n = matrix.shape
         self._columns = np.arange(n, dtype=np.int32)
         self._highs = cast(Any, highspy.Highs())  # its type stubs lack methods that exist
@@ -61,8 +62,8 @@ class LinearProgram:
         # After a change of costs the primal simplex is faster on dense rows, but thrice slower on a network.
         self._dense = not sp.issparse(matrix)
         starts, indices, values = _by_rows(matrix)
-        rowwise, minimise = int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize)
-        header = (n, self._rows, len(values), rowwise, minimise, 0.0, np.zeros(n))
+        rowwise, sense = int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize)
+        header = (n, self._rows, len(values), rowwise, sense, 0.0, np.zeros(n))
         ends = (np.ascontiguousarray(end, dtype=float) for end in (lower, upper, row_lower, row_upper))
         _check(self._highs.passModel(*header, *ends, starts, indices, values, np.zeros(n, dtype=np.int32)))
 
@@ -96,12 +97,12 @@ class LinearProgram:
             highs.clearSolver()
             self._option("simplex_scale_strategy", 2 if attempt == 1 else 0)
             self._option("dual_feasibility_tolerance", LP_FEASIBILITY / 10)
-        if (left := self._effort.time_left()) < np.inf:  # HiGHS's limit counts all the runs of a model
+        if (left := self._budget.time_left()) < np.inf:  # HiGHS's limit counts all the runs of a model
             self._option("time_limit", highs.getRunTime() + left)
         status = self._run()
         self._only_costs_changed = status == _STATUS.kOptimal
         if status == _STATUS.kTimeLimit:
-            self._effort.time_left()
+            self._budget.time_left()
         if status == _STATUS.kOptimal:
             solution = highs.getSolution()
             x, duals = np.array(solution.col_value), np.array(solution.row_dual) * -unit
@@ -114,7 +115,7 @@ class LinearProgram:
         return Solution(State.UNBOUNDED if status == _STATUS.kUnbounded else State.FAILED)
 
     def _run(self) -> highspy.HighsModelStatus:
-        self._effort.lp_solves += 1
+        self._budget.lp_solves += 1
         with self._scheduler():
             failed = self._highs.run() == highspy.HighsStatus.kError
         return _STATUS.kSolveError if failed else self._highs.getModelStatus()
@@ -141,7 +142,7 @@ class LinearProgram:
 
 def _check(status: highspy.HighsStatus) -> None:
     if status == highspy.HighsStatus.kError:
-        raise Stop(Cause.LP_FAILURE)
+        raise Stop(Reason.LP_FAILURE)
 
 
 def _by_rows(matrix: Array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

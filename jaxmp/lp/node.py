@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jaxmp.causes import Cause
-from jaxmp.effort import Stop
+from jaxmp.base.budget import Stop
+from jaxmp.base.statuses import Reason
 from jaxmp.lp.region import Empty, Region
 
 
@@ -14,7 +14,7 @@ def solve_node(region: Region, cost: np.ndarray) -> tuple[np.ndarray | None, flo
     except Empty:
         return None, np.inf
     except Stop as stop:
-        if stop.cause is not Cause.LP_FAILURE:
+        if stop.reason is not Reason.LP_FAILURE:
             raise
         return None, -np.inf
     return found.x, found.bound

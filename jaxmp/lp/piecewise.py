@@ -7,17 +7,17 @@ first piece first because that is cheaper. A concave term is made to by a binary
 import numpy as np
 import scipy.sparse as sp
 
-from jaxmp import matrices
+from jaxmp.base import matrices
 from jaxmp.kernels.bound import rounding_of
-from jaxmp.kernels.terms import Image
-from jaxmp.kernels.two_pieces import Pieces
+from jaxmp.kernels.papers.two_pieces import Pieces
+from jaxmp.kernels.terms import ImageProblem
 from jaxmp.lp.mixed import MixedProgram, mip_margin
 from jaxmp.lp.node import solve_node
 from jaxmp.lp.region import Region
 
 
 class PiecewiseRelaxation:
-    def __init__(self, image: Image, region: Region) -> None:
+    def __init__(self, image: ImageProblem, region: Region) -> None:
         self._image, self._region = image, region
         (k, n), p = image.matrix.shape, len(image.offset)
         concave = np.flatnonzero(image.weights[0] > 0)
@@ -64,7 +64,7 @@ class PiecewiseRelaxation:
             np.concatenate([lower - image.offset, region.row_upper, np.zeros(links), [limit]]),
             np.append(region.lower, np.zeros(extra)),
             np.append(region.upper, np.ones(extra)),
-            region.effort,
+            region.budget,
         )
         if links:
             z, least = MixedProgram(*model).minimize(cost, self._binaries)

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmp import matrices
-from jaxmp.arrays import Array, Index
-from jaxmp.causes import Cause
-from jaxmp.effort import Effort, Stop
+from jaxmp.base import matrices
+from jaxmp.base.arrays import Array, Index
+from jaxmp.base.budget import Budget, Stop
+from jaxmp.base.statuses import Reason
+from jaxmp.base.tolerances import ACCEPTED, FAR, LP_FEASIBILITY, NOISE, ROUNDING
 from jaxmp.kernels.bound import box_minimum, rounding_of, row_maximum, signed, with_cleaned
-from jaxmp.lp.highs import LinearProgram, State
-from jaxmp.tolerances import ACCEPTED, FAR, LP_FEASIBILITY, NOISE, ROUNDING
+from jaxmp.lp.highs import ATTEMPTS, LinearProgram, State
 
 
 class Empty(Exception):
@@ -33,10 +33,10 @@ class Region:
     """row_lower ≤ A x ≤ row_upper and lower ≤ x ≤ upper. Its HiGHS model is built on first use."""
 
     def __init__(
-        self, A: Array, row_lower: Array, row_upper: Array, lower: Array, upper: Array, effort: Effort
+        self, A: Array, row_lower: Array, row_upper: Array, lower: Array, upper: Array, budget: Budget
     ) -> None:
         self.A, self.row_lower, self.row_upper = A, row_lower, row_upper
-        self.lower, self.upper, self.effort = lower, upper, effort
+        self.lower, self.upper, self.budget = lower, upper, budget
         self.magnitudes = abs(A)
 
     def is_boxed(self) -> bool:
@@ -50,20 +50,20 @@ class Region:
             np.concatenate([self.row_upper, upper * scale]),
             self.lower,
             self.upper,
-            self.effort,
+            self.budget,
         )
 
     def with_bounds(self, lower: np.ndarray, upper: np.ndarray) -> "Region":
-        return Region(self.A, self.row_lower, self.row_upper, lower, upper, self.effort)
+        return Region(self.A, self.row_lower, self.row_upper, lower, upper, self.budget)
 
     def with_columns(self, lower: np.ndarray, upper: np.ndarray) -> "Region":
         """The same region with more variables, which appear in no row."""
         A = matrices.hstack([self.A, np.zeros((self.A.shape[0], len(lower)))])
         ends = np.concatenate([self.lower, lower]), np.concatenate([self.upper, upper])
-        return Region(A, self.row_lower, self.row_upper, *ends, self.effort)
+        return Region(A, self.row_lower, self.row_upper, *ends, self.budget)
 
     def set_bounds(self, lower: np.ndarray, upper: np.ndarray) -> None:
-        """Move the bounds on x and keep the basis. Only for a region that no form shares."""
+        """Move the bounds on x and keep the basis. Only for a region that no subproblem shares."""
         self.lower, self.upper = lower, upper
         self._program.set_bounds(np.arange(len(lower)), lower, upper)
 
@@ -71,7 +71,7 @@ class Region:
         """The directions in which the region is unbounded."""
         ends = self.row_lower, self.row_upper, self.lower, self.upper
         row_lower, row_upper, lower, upper = (np.where(np.isinf(end), end, 0.0) for end in ends)
-        return Region(self.A, row_lower, row_upper, lower, upper, self.effort)
+        return Region(self.A, row_lower, row_upper, lower, upper, self.budget)
 
     def homogenised(self, most: float = np.inf) -> "Region":
         """The (y, τ) with y/τ in the region and 0 < τ ≤ `most`, and at τ = 0 the cone."""
@@ -90,7 +90,7 @@ class Region:
             np.append(np.where(self.upper <= 0, 0, np.inf), most),
         )
         nothing = np.zeros(0)
-        bare = Region(np.zeros((0, rows.shape[1])), nothing, nothing, *signs, self.effort)
+        bare = Region(np.zeros((0, rows.shape[1])), nothing, nothing, *signs, self.budget)
         return bare.with_rows(rows, floors, np.zeros(len(limits)))
 
     def clip(self, x: np.ndarray) -> np.ndarray:
@@ -110,7 +110,7 @@ class Region:
         if (self.lower > self.upper).any():
             raise Empty
         best, unbounded = None, 0
-        for attempt in range(3):
+        for attempt in range(ATTEMPTS):
             state, x, duals = self._program.solve(cost, attempt=attempt)
             if state is State.INFEASIBLE and (ray := self._refutation(duals)) is not None:
                 raise Empty(ray)
@@ -127,7 +127,7 @@ class Region:
                     return found
                 best = found if best is None or found.bound > best.bound else best
         if best is None:
-            raise Stop(Cause.LP_FAILURE)
+            raise Stop(Reason.LP_FAILURE)
         return best
 
     def surrogate_bound(self, cost: np.ndarray, duals: np.ndarray) -> float:
@@ -138,7 +138,7 @@ class Region:
         """Some point of the region; raises `Empty` if there is none."""
         x = self.minimize(np.zeros(len(self.lower)), prove=False).x
         if x is None:
-            raise Stop(Cause.LP_FAILURE)
+            raise Stop(Reason.LP_FAILURE)
         return x
 
     def intervals(self, C: Array, d: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -162,7 +162,7 @@ class Region:
 
     @cached_property
     def _program(self) -> LinearProgram:
-        return LinearProgram(self.A, self.row_lower, self.row_upper, self.lower, self.upper, self.effort)
+        return LinearProgram(self.A, self.row_lower, self.row_upper, self.lower, self.upper, self.budget)
 
     @cached_property
     def _has_far_bounds(self) -> bool:

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from jaxmp import matrices
+from jaxmp.base import matrices
 from jaxmp.kernels.relaxation import chord_slope, chord_value, tangent_pieces
-from jaxmp.kernels.terms import Image, concavity, phi, phi_slope, times
+from jaxmp.kernels.terms import ImageProblem, concavity, phi, phi_slope, times
 from jaxmp.lp.highs import LinearProgram, State
 from jaxmp.lp.region import Region
 
@@ -33,7 +33,7 @@ class Relaxed(NamedTuple):
 
 
 class Relaxation:
-    def __init__(self, image: Image, region: Region) -> None:
+    def __init__(self, image: ImageProblem, region: Region) -> None:
         self._image = image
         (k, n), p, count = image.matrix.shape, len(image.offset), len(image.constants) - 1
         self._concave = concavity(image.square, image.weights) > 0
@@ -53,7 +53,7 @@ class Relaxation:
             np.concatenate([np.zeros(p), region.row_upper, np.zeros(count)]),
             np.concatenate([region.lower, np.zeros(pieces)]),
             np.concatenate([region.upper, np.zeros(pieces)]),
-            region.effort,
+            region.budget,
         )
 
     def solve(

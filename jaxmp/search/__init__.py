@@ -1,1 +1,1 @@
-"""Branch and bound on an image form: one controller, and a bounding strategy per method."""
+"""Branch and bound on a `Subproblem`: one controller, and a bounding strategy per method."""

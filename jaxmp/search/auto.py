@@ -1,95 +1,110 @@
-"""method="auto": Lagrangian screening in the kernels, and HiGHS only for what that cannot settle."""
+"""method="auto": sweeps in the kernels, and HiGHS only for what they cannot settle."""
 
 import numpy as np
 
+from jaxmp.base.tolerances import FAR
 from jaxmp.formulation.root import bound_variables
+from jaxmp.formulation.subproblem import Subproblem
 from jaxmp.kernels.reduction import tighten_closed_form
-from jaxmp.kernels.screening import Report
-from jaxmp.search.chord import Chord
-from jaxmp.search.frontier import Node
+from jaxmp.kernels.screening import Swept
+from jaxmp.search.frontier import Node, Split
+from jaxmp.search.incumbent import Incumbent
+from jaxmp.search.lp_bounds import LpBounds
+from jaxmp.search.polish import Polisher
 from jaxmp.search.polygon import Polygon, suits_polygon
-from jaxmp.search.screener import Screener, suits_ascent
-from jaxmp.search.strategy import Steps
-from jaxmp.tolerances import FAR
+from jaxmp.search.strategy import Rounds, Strategy
+from jaxmp.search.sweeps import Sweeps, suits_sweeps
 
 # A problem this small is usually done after a few LPs, in far less time than compiling a kernel takes.
 _TINY_VARIABLES, _TINY_NODES = 6, 60
 _PATIENCE = 3  # stalled sweeps before a node goes to HiGHS
+_PROMISING = 0.02  # of a node's gap: an estimate this far under the cut-off is worth a local search
+_CONVERGED = 0.3  # of a node's gap: a bound this near the relaxation's value would gain little from an LP
+_WIDEST_BOX = 100 * FAR  # in a wider one, float32 multipliers bound nothing
 
 
-class Auto(Chord):
-    _screener: Screener | None = None
-    _polygon: Polygon | None = None
-    _planar = False
-    _ascent_from = np.inf  # the node count at which the ascent takes over
+class Auto(Strategy):
+    """Gives each rectangle to the cheapest bound that suits it: `Polygon`, `Sweeps` or `LpBounds`."""
+
+    def __init__(self, subproblem: Subproblem, incumbent: Incumbent, rounds: Rounds) -> None:
+        super().__init__(subproblem, incumbent, rounds)
+        self._polisher = Polisher(subproblem, incumbent)
+        self._lps = LpBounds(subproblem, incumbent, self._polisher)
+        self._polygon: Polygon | None = None
+        self._sweeps: Sweeps | None = None
+        is_tiny = len(subproblem.region.lower) <= _TINY_VARIABLES
+        self._is_planar = suits_polygon(subproblem) and not is_tiny
+        will_sweep = suits_sweeps(subproblem) and not self._is_planar
+        # The count of nodes from which on they are swept.
+        self._sweeps_from = self.budget.nodes + _TINY_NODES * is_tiny if will_sweep else np.inf
 
     def root(self) -> Node:
-        form = self.form
-        tiny = len(form.region.lower) <= _TINY_VARIABLES
-        self._planar = suits_polygon(form) and not tiny
-        if suits_ascent(form) and not self._planar:
-            self._ascent_from = self.effort.nodes + _TINY_NODES * tiny
-        node = super().root()
-        self._root = node.lower, node.upper
-        if self._planar and np.isfinite(node.upper).all():
-            self._polygon = Polygon(form, self.image, self.incumbent, node)
+        # Probes and planar cuts find the ends more cheaply than LPs do.
+        node = self._lps.root(ends_by_lps=self.budget.nodes < self._sweeps_from and not self._is_planar)
+        self._root_ends = node.lower, node.upper
+        if self._is_planar and np.isfinite(node.upper).all():
+            self._polygon = Polygon(self.subproblem, self._lps.image, self.incumbent, node)
         return node
 
-    def wanted_ends(self) -> np.ndarray:
-        """Probes and cuts find the ends more cheaply than LPs do."""
-        return super().wanted_ends() & (self.effort.nodes < self._ascent_from and not self._planar)
-
-    def screen(self, nodes: list[Node]) -> Steps[None]:
+    def screen(self, nodes: list[Node]) -> list[Node]:
+        """Sweep the nodes that have chords. The others get the closed form, and then an LP."""
         cutoff = self.incumbent.cutoff
-        if self._screener is None and self.effort.nodes - len(nodes) >= self._ascent_from:
-            self._start_ascent(nodes)
-        climbing = []
+        is_time_to_sweep = self.budget.nodes - len(nodes) >= self._sweeps_from
+        nodes = [node for node in nodes if node.bound < cutoff]
+        if self._polygon is not None or not nodes:
+            return nodes
+        if is_time_to_sweep:
+            self._start_sweeps()
+        swept = []
         for node in nodes:
-            node.needs_lp = True
-            if node.bound >= cutoff or self._polygon is not None:
-                continue
-            if self._screener is not None and self._screener.accepts(node):
-                climbing.append(node)
+            if self._sweeps is not None and self._sweeps.accepts(node):
+                swept.append(node)
             else:
-                self.narrow(node, *tighten_closed_form(self.image, node.lower, node.upper, cutoff))
-        if self._screener is not None and climbing:
-            for node, report in (yield from self._screener.sweep(climbing, cutoff)):
-                if node.bound < cutoff:
-                    self._decide(node, report)
+                node.narrow(*tighten_closed_form(self._lps.image, node.lower, node.upper, cutoff))
+        if self._sweeps is None or not swept:
+            return nodes
+        reports = zip(swept, self._sweeps.sweep(swept, cutoff), strict=True)
+        settled = {node for node, report in reports if node.bound >= cutoff or self._settles(node, report)}
+        return [node for node in nodes if node not in settled]
 
     def relax(self, node: Node) -> None:
         if self._polygon is not None and not self._polygon.cut(node):
             self._polygon = None
         if self._polygon is None and node.bound < self.incumbent.cutoff:
-            super().relax(node)
+            self._lps.relax(node)
 
-    def _start_ascent(self, nodes: list[Node]) -> None:
-        """The ascent's multipliers bound nothing unless every variable is bounded."""
-        if all(node.bound >= self.incumbent.cutoff for node in nodes):
-            return
-        self._ascent_from = np.inf
-        image = self.image
+    def polish(self) -> None:
+        self._polisher.follow_up()
+
+    def finish(self) -> None:
+        self._polisher.finish()
+
+    def _start_sweeps(self) -> None:
+        """This is tried once. The sweeps' multipliers bound nothing unless every variable is bounded."""
+        self._sweeps_from, image = np.inf, self._lps.image
         if max(-image.x_lower.min(), image.x_upper.max()) > FAR:
-            image = self.image = bound_variables(self.form, *self._root, use_lps=True)
-        if max(-image.x_lower.min(), image.x_upper.max()) <= 100 * FAR:
-            x, multipliers = self.incumbent.x, self.polisher.multipliers
-            self._screener = Screener(self.form, image, x, multipliers, self.batch_size)
+            image = self._lps.image = bound_variables(self.subproblem, *self._root_ends, use_lps=True)
+        if max(-image.x_lower.min(), image.x_upper.max()) <= _WIDEST_BOX:
+            x, multipliers = self.incumbent.x, self._polisher.multipliers
+            self._sweeps = Sweeps(self.subproblem, image, x, multipliers, self.rounds)
 
-    def _decide(self, node: Node, report: Report) -> None:
-        """Sweep again, split, or ask HiGHS. A split helps only if the chords hold the bound down."""
-        incumbent = self.incumbent
+    def _settles(self, node: Node, report: Swept) -> bool:
+        """Whether a swept node needs no LP: it is then split, or swept again whole.
+
+        A split helps only if it is the chords that hold the bound down.
+        """
+        incumbent, polisher = self.incumbent, self._polisher
         gap = incumbent.cutoff - node.bound
-        if report.value < incumbent.cutoff - 0.02 * gap and self.polisher.is_due():
-            self.promise(report.value, node.point)
-        converged = abs(report.relaxed - node.bound) <= 0.3 * gap
-        explained = gap <= report.error
-        node.coordinate, node.needs_lp = None, False
+        if report.value < incumbent.cutoff - _PROMISING * gap and polisher.is_due():
+            polisher.propose(report.value, node.point)
+        node.split = None
         node.stalls = 0 if report.shrinking else node.stalls + 1
         if incumbent.x is None or not np.isfinite(gap + report.relaxed):
-            node.needs_lp = True
-        elif report.error < incumbent.allowance:
-            node.needs_lp = self.promising is None or node.stalls > 0
-        elif not report.shrinking and converged and explained:
-            node.coordinate, node.position = int(report.coordinate), report.position
-        elif node.stalls > _PATIENCE:
-            node.needs_lp = True
+            return False
+        if report.error < incumbent.allowance:
+            return polisher.has_proposal() and node.stalls == 0
+        has_converged = abs(report.relaxed - node.bound) <= _CONVERGED * gap
+        if not report.shrinking and has_converged and gap <= report.error:
+            node.split = Split(int(report.coordinate), report.position)
+            return True
+        return node.stalls <= _PATIENCE

@@ -1,63 +1,85 @@
-"""The synchronous best-first search."""
+"""The synchronous best-first search, as a state and the steps that advance it.
 
-from collections.abc import Callable
+state = start(strategy, known_bound, memory_limit)
+while not is_finished(strategy, state):
+    state = step(strategy, state)
+finish(strategy)
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxmp.search.frontier import Frontier, Node
-from jaxmp.search.strategy import Steps, Strategy
+from jaxmp.search.strategy import Strategy
 
-_ROUNDS_PER_TURN = 16
 _MOST_STUCK = 50  # rectangles that rounding keeps open, before the rest is not worth searching
 
 
-def branch_and_bound(
-    strategy: Strategy, known_bound: float, memory_limit: float, on_round: Callable[[float, list[Node]], None]
-) -> Steps[float]:
-    """Search until no rectangle is open, and return the proven bound. The point is in the incumbent.
+class SearchState(NamedTuple):
+    """Where one search stands. Its best point is in the strategy's incumbent."""
 
-    `on_round` gets the bound and the round's rectangles. Limits end the search by raising `Stop`.
-    """
-    incumbent, effort = strategy.incumbent, strategy.effort
-    frontier = Frontier(memory_limit)
-    stuck: list[float] = []
-    nodes = [strategy.root()]
-    nodes[0].bound = max(nodes[0].bound, known_bound)
+    root: Node | None  # until the first round has bounded it
+    frontier: Frontier  # the open rectangles
+    known_bound: float  # proven before the search began
+    bound: float  # proven so far
+    stuck: tuple[float, ...] = ()  # the bounds of rectangles that are open, but that no work can close
+    bounded: Sequence[Node] = ()  # the last round's rectangles
+    relaxed: Sequence[Node] = ()  # those of them that HiGHS bounded
 
-    while nodes:
-        effort.start_round(len(nodes))
 
-        effort.enter("kernel")
-        yield from strategy.screen(nodes)
+def start(strategy: Strategy, known_bound: float, memory_limit: float) -> SearchState:
+    root = strategy.root()
+    root.bound = max(root.bound, known_bound)
+    return SearchState(root, Frontier(memory_limit), known_bound, known_bound)
 
-        effort.enter("lp")
-        for node in nodes:
-            node.relaxed = node.needs_lp and node.bound < incumbent.cutoff
-            if node.relaxed:
-                strategy.relax(node)
-            else:
-                effort.screened += 1
 
-        effort.enter("polish")
-        strategy.polish()
+def step(strategy: Strategy, state: SearchState) -> SearchState:
+    """One round: split the best rectangles, screen them all, relax the survivors, and polish."""
+    incumbent, budget, frontier = strategy.incumbent, strategy.budget, state.frontier
+    nodes = _split_the_best(strategy, frontier) if state.root is None else [state.root]
+    budget.start_round(len(nodes))
 
-        effort.enter("other")
-        survivors = [node for node in nodes if node.bound < incumbent.cutoff]
-        stuck += [node.bound for node in survivors if node.stuck]
-        frontier.push([node for node in survivors if not node.stuck])
-        bound = max(known_bound, min(frontier.bound(), incumbent.cutoff, *stuck))
-        on_round(bound, nodes)
-        if incumbent.hit_target() or sum(value < incumbent.cutoff for value in stuck) > _MOST_STUCK:
-            break
+    budget.enter("kernel")
+    unsettled = strategy.screen(nodes)
 
-        if effort.rounds % _ROUNDS_PER_TURN == 0:
-            yield None
-        room = max(1, (effort.node_limit - effort.nodes) // 2) if effort.node_limit < np.inf else np.inf
-        parents = frontier.take(min(strategy.batch_size, room), incumbent.cutoff)
-        effort.splits += sum(parent.coordinate is not None for parent in parents)
-        nodes = [child for parent in parents for child in parent.children()]
+    budget.enter("lp")
+    relaxed = []
+    for node in unsettled:
+        if node.bound < incumbent.cutoff:  # an earlier LP of this round may have lowered the cut-off
+            strategy.relax(node)
+            relaxed.append(node)
+    budget.screened += len(nodes) - len(relaxed)
 
-    effort.enter("polish")
+    budget.enter("polish")
+    strategy.polish()
+
+    budget.enter("other")
+    survivors = [node for node in nodes if node.bound < incumbent.cutoff]
+    stuck = (*state.stuck, *(node.bound for node in survivors if node.stuck))
+    frontier.push([node for node in survivors if not node.stuck])
+    bound = max(state.known_bound, min(frontier.bound(), incumbent.cutoff, *stuck))
+    return state._replace(root=None, bound=bound, stuck=stuck, bounded=nodes, relaxed=relaxed)
+
+
+def is_finished(strategy: Strategy, state: SearchState) -> bool:
+    if state.root is not None:
+        return False
+    incumbent = strategy.incumbent
+    is_hopeless = sum(bound < incumbent.cutoff for bound in state.stuck) > _MOST_STUCK
+    return not state.frontier.bound() < incumbent.cutoff or incumbent.hit_target() or is_hopeless
+
+
+def finish(strategy: Strategy) -> None:
+    strategy.budget.enter("polish")
     strategy.finish()
-    effort.enter("setup")
-    return bound
+    strategy.budget.enter("setup")
+
+
+def _split_the_best(strategy: Strategy, frontier: Frontier) -> list[Node]:
+    budget = strategy.budget
+    room = max(1, (budget.node_limit - budget.nodes) // 2) if budget.node_limit < np.inf else np.inf
+    parents = frontier.take(min(strategy.rounds.batch_size, room), strategy.incumbent.cutoff)
+    budget.splits += sum(parent.split is not None for parent in parents)
+    return [child for parent in parents for child in parent.children()]

@@ -3,48 +3,55 @@
 import dataclasses
 import heapq
 import itertools
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxmp.arrays import Array
+from jaxmp.base.arrays import Array
 
 _NODE_OVERHEAD = 800  # bytes of Python objects around a node's arrays
 
 
-@dataclasses.dataclass(slots=True)
+class Split(NamedTuple):
+    coordinate: int
+    position: float
+
+
+@dataclasses.dataclass(slots=True, eq=False)
 class Node:
     """A rectangle. Its arrays are never written to, so children share them."""
 
     lower: np.ndarray
     upper: np.ndarray
     bound: float = -np.inf
-    point: Array = None  # the relaxed point, once there is one
-    state: np.ndarray | None = None  # the ascent's warm start
+    point: Array = None  # the relaxation's solution, once there is one
+    carried: Array = None  # what a kernel hands on: the ascents' warm start, or a paper's relaxation
     failures: int = 0  # generations in a row without a usable LP
-    coordinate: int | None = None  # where to split it; None to bound it again whole
-    position: float = np.nan
-    needs_lp: bool = True
-    relaxed: bool = False  # whether HiGHS bounded it in its last round
-    stalls: int = 0  # sweeps in a row that neither shrank it nor converged
+    stalls: int = 0  # sweeps in a row that did not shrink it
+    split: Split | None = None  # None to bound it again whole
     stuck: bool = False  # no split or further work can raise its bound
 
+    def narrow(self, bound: float, lower: np.ndarray, upper: np.ndarray) -> None:
+        """Take on a reduction's result."""
+        self.bound, self.lower, self.upper = max(self.bound, float(bound)), lower, upper
+
     def nbytes(self) -> int:
-        return _NODE_OVERHEAD + 3 * self.lower.nbytes + (0 if self.state is None else self.state.nbytes)
+        return _NODE_OVERHEAD + 3 * self.lower.nbytes + (0 if self.carried is None else self.carried.nbytes)
 
     def children(self) -> list["Node"]:
-        if self.coordinate is None:
+        if self.split is None:
             return [self]
         lower, upper = self.lower.copy(), self.upper.copy()
-        lower[self.coordinate] = upper[self.coordinate] = self.position
-        inherited = self.bound, self.point, self.state, self.failures
+        lower[self.split.coordinate] = upper[self.split.coordinate] = self.split.position
+        inherited = self.bound, self.point, self.carried, self.failures
         return [Node(self.lower, upper, *inherited), Node(lower, self.upper, *inherited)]
 
 
 class Frontier:
-    """Best-first within the memory budget. Past it, new nodes go on a stack that is emptied first."""
+    """Best-first within the memory limit. Past it, new nodes go on a stack that is emptied first."""
 
-    def __init__(self, budget: float) -> None:
-        self._budget, self._bytes = budget, 0
+    def __init__(self, memory_limit: float) -> None:
+        self._memory_limit, self._bytes = memory_limit, 0
         self._heap: list[tuple[float, int, Node]] = []
         self._stack: list[Node] = []
         self._order = itertools.count()
@@ -58,7 +65,7 @@ class Frontier:
     def push(self, nodes: list[Node]) -> None:
         overflow = []
         for node in nodes:
-            if self._stack or self._bytes + node.nbytes() > self._budget:
+            if self._stack or self._bytes + node.nbytes() > self._memory_limit:
                 overflow.append(node)
             else:
                 self._bytes += node.nbytes()

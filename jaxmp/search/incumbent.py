@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxmp.formulation.form import Form
-from jaxmp.tolerances import ACCEPTED, PRUNING_SHARE
+from jaxmp.base.tolerances import ACCEPTED, PRUNING_SHARE
+from jaxmp.formulation.subproblem import Subproblem
 
 Allowance = Callable[[float, np.ndarray], float]
 
@@ -17,30 +17,31 @@ class Incumbent:
     """
 
     def __init__(
-        self, form: Form, allowance: Allowance, target: float | None = None, accepted: float = ACCEPTED
+        self,
+        subproblem: Subproblem,
+        allowance: Allowance,
+        target: float | None = None,
+        accepted: float = ACCEPTED,
     ) -> None:
         self.accepted = accepted
-        self._form, self._allowance, self._target = form, allowance, target
+        self._subproblem, self._allowance, self._target = subproblem, allowance, target
         self.x: np.ndarray | None = None
         self.value = np.inf
         self.cutoff = np.inf if target is None else target
-        self.allowance = allowance(0.0, np.zeros(len(form.region.lower)))
-        self.on_change: Callable[[], None] | None = None
+        self.allowance = allowance(0.0, np.zeros(len(subproblem.region.lower)))
 
     def offer(self, x: np.ndarray, slack: float = 0.0) -> float:
         """Keep x if it is feasible and no worse than the best plus `slack`. Returns its value, or ∞."""
-        form = self._form
-        x = form.region.clip(x)
-        values = form.values(x, form.coordinates(x))
+        subproblem = self._subproblem
+        x = subproblem.region.clip(x)
+        values = subproblem.values(x, subproblem.coordinates(x))
         value = float(values[0])
-        if not value < np.inf or not form.is_feasible(x, values, self.accepted):
+        if not value < np.inf or not subproblem.is_feasible(x, values, self.accepted):
             return np.inf
         if value < self.value + slack:
             self.x, self.value, self.allowance = x, value, self._allowance(value, x)
             if self._target is None:
                 self.cutoff = min(self.cutoff, value - PRUNING_SHARE * self.allowance)
-            if self.on_change is not None:
-                self.on_change()
         return value
 
     def hit_target(self) -> bool:

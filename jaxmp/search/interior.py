@@ -1,4 +1,4 @@
-"""A primal-dual interior-point method for convex forms with many terms, where tangents need many LPs.
+"""A primal-dual interior-point method for convex problems with many terms, where tangents need many LPs.
 
 It works on z = (x, s) with s = Mx + offset, so that the Hessian is diagonal and a step costs one
 factorisation of size p + m. Its multipliers are checked by the Lagrangian bound like any others.
@@ -10,22 +10,22 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from jaxmp import matrices
-from jaxmp.arrays import Array
-from jaxmp.formulation.form import Form
-from jaxmp.tolerances import FAR
+from jaxmp.base import matrices
+from jaxmp.base.arrays import Array
+from jaxmp.base.tolerances import FAR
+from jaxmp.formulation.subproblem import Subproblem
 
 _FEWEST_TERMS = 12  # below this, a few LPs and Newton steps are quicker
 _MOST_STEPS = 80
 
 
-def interior_solution(form: Form) -> tuple[np.ndarray, np.ndarray] | None:
+def interior_solution(subproblem: Subproblem) -> tuple[np.ndarray, np.ndarray] | None:
     """A nearly optimal x and multipliers (w, y), or None if the method does not apply or converge."""
-    image = form.image
-    p, (k, n) = len(form.d), image.matrix.shape
-    if p < _FEWEST_TERMS or form.constrained:
+    image = subproblem.image
+    p, (k, n) = len(subproblem.d), image.matrix.shape
+    if p < _FEWEST_TERMS or subproblem.constrained:
         return None
-    M, offset = image.matrix, np.concatenate([form.d, np.zeros(k - p)])
+    M, offset = image.matrix, np.concatenate([subproblem.d, np.zeros(k - p)])
     lower = np.concatenate([image.x_lower, np.where(image.square, -np.inf, 0.0), image.row_lower])
     upper = np.concatenate([image.x_upper, np.full(p, np.inf), image.row_upper])
     size = max(np.abs(image.weights).mean(), np.abs(image.linear).mean())
@@ -39,7 +39,7 @@ def interior_solution(form: Form) -> tuple[np.ndarray, np.ndarray] | None:
     pi, pressure = np.zeros(k), np.where(walls, 1 / (outward * (ends - z)), 0.0)
 
     for _ in range(_MOST_STEPS):
-        form.region.effort.time_left()
+        subproblem.region.budget.time_left()
         t = z[n : n + p]
         # For a logarithm, the wall at 0 with the barrier weight |a| *is* the term.
         own = np.zeros_like(pressure)

@@ -4,23 +4,23 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxmp.arrays import dense
-from jaxmp.formulation.form import Form
+from jaxmp.base.arrays import dense
+from jaxmp.base.tolerances import FEASIBILITY, LP_FEASIBILITY, ROUNDING
+from jaxmp.formulation.subproblem import Subproblem
 from jaxmp.kernels.terms import phi_slope, times
-from jaxmp.tolerances import FEASIBILITY, LP_FEASIBILITY, ROUNDING
 
 _LARGEST_FACE = 1200  # free variables; a step costs their cube
 _MOST_STEPS = 30
 
 
-def newton_points(form: Form, x: np.ndarray) -> Iterator[np.ndarray]:
+def newton_points(subproblem: Subproblem, x: np.ndarray) -> Iterator[np.ndarray]:
     """Iterates from x, which satisfies the rows. Constraints join the active set, but none leaves it."""
-    image, region = form.image, form.region
+    image, region = subproblem.image, subproblem.region
     binding = np.zeros(len(image.constants), dtype=bool)
     for _ in range(_MOST_STEPS):
-        region.effort.time_left()
-        t = form.coordinates(x)
-        values = form.values(x, t)
+        region.budget.time_left()
+        t = subproblem.coordinates(x)
+        values = subproblem.values(x, t)
         binding[1:] |= values[1:] > -FEASIBILITY
         rows = region.A @ x
         near = LP_FEASIBILITY * (1 + np.abs(rows))
@@ -33,7 +33,7 @@ def newton_points(form: Form, x: np.ndarray) -> Iterator[np.ndarray]:
         # A factor at zero stays there: its constraint holds because of it.
         zero = ~image.square & (t <= 0)
         slope = np.where(zero, 0.0, phi_slope(image.square, t))
-        C = dense(form.C[:, free])
+        C = dense(subproblem.C[:, free])
         gradients = times(image.weights, slope) @ C
         gradients[0] += image.linear[free]
         normals = np.concatenate(
@@ -47,7 +47,7 @@ def newton_points(form: Form, x: np.ndarray) -> Iterator[np.ndarray]:
         step = np.zeros(len(x))
         bends = np.where(image.square, 2.0, -slope * slope) * image.weights
         step[free] = _step(normals, residuals, gradients[0], C, bends[0], bends[binding])
-        length = _longest_step(form, x, step, np.where(active, np.nan, rows), np.where(zero, np.nan, t))
+        length = _longest_step(subproblem, x, step, np.where(active, np.nan, rows), np.where(zero, np.nan, t))
         moved = region.clip(x + length * step)
         if not np.abs(moved - x).max() > 0:
             return
@@ -85,11 +85,13 @@ def _step(
     return back - directions @ (slopes / np.maximum(np.abs(curvatures), floor)) @ along
 
 
-def _longest_step(form: Form, x: np.ndarray, step: np.ndarray, rows: np.ndarray, t: np.ndarray) -> float:
+def _longest_step(
+    subproblem: Subproblem, x: np.ndarray, step: np.ndarray, rows: np.ndarray, t: np.ndarray
+) -> float:
     """The share of `step` within the bounds and rows that changes no factor tenfold. NaN marks no limit."""
-    region, square = form.region, form.image.square
+    region, square = subproblem.region, subproblem.image.square
     now = np.concatenate([x, rows, t])
-    rate = np.concatenate([step, region.A @ step, form.C @ step])
+    rate = np.concatenate([step, region.A @ step, subproblem.C @ step])
     lower = np.concatenate([region.lower, region.row_lower, np.where(square, -np.inf, t / 10)])
     upper = np.concatenate([region.upper, region.row_upper, np.where(square, np.inf, t * 10)])
     shares = (np.where(rate > 0, upper, lower) - now) / rate

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxmp.kernels.terms import Image
+from jaxmp.kernels.terms import ImageProblem
 
 
 def padded(size: int, least: int = 4) -> int:
@@ -26,11 +26,11 @@ def pad_rows(array: np.ndarray, p: int, size: int, m: int, fill: float = 0) -> n
     return result
 
 
-def pad_image(image: Image, p: int, m: int, n: int) -> Image:
+def pad_image(image: ImageProblem, p: int, m: int, n: int) -> ImageProblem:
     """Added coordinates are the constant 1, added variables are 0, and added constraints always hold."""
     count = 1 if len(image.constants) == 1 else 1 + padded(len(image.constants) - 1)
     matrix = pad(image.matrix, (len(image.matrix), n))
-    return Image(
+    return ImageProblem(
         matrix=pad_rows(matrix, len(image.offset), p, m),
         offset=pad(image.offset, (p,), 1),
         row_lower=pad(image.row_lower, (m,), -np.inf),
@@ -45,7 +45,7 @@ def pad_image(image: Image, p: int, m: int, n: int) -> Image:
     )
 
 
-def pad_terms(image: Image) -> Image:
+def pad_terms(image: ImageProblem) -> ImageProblem:
     """The padded image without its matrix, which the closed-form bound does not use."""
     p, n, nothing = len(image.offset), len(image.linear), np.zeros(0)
     bare = image._replace(matrix=np.zeros((p, n)), row_lower=nothing, row_upper=nothing)

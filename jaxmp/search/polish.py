@@ -4,53 +4,77 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxmp.formulation.form import Form
+from jaxmp.base.tolerances import HORIZON
+from jaxmp.formulation.subproblem import Subproblem
 from jaxmp.kernels.branching import midpoints
 from jaxmp.kernels.terms import phi_slope
 from jaxmp.lp.highs import State
 from jaxmp.lp.relaxation import Relaxation
 from jaxmp.search.incumbent import Incumbent
 from jaxmp.search.newton import newton_points
-from jaxmp.tolerances import HORIZON
 
+PROGRESS = 0.01  # of the allowed gap: a smaller improvement is none
+WIDEST_LOG_SPREAD = 6  # of a logarithm's tangents; wider ones differ in slope by too much for one LP
 _MOST_STEPS = 25
+_LONGEST_WAIT = 30  # chances that are let pass, after many local searches have failed
+_MOST_STEPS_BEHIND = 10  # at its present pace, for a descent that is still worse than the incumbent
+_WIDEST_SQUARE_SPREAD = 8  # times the size of t, on an edge that is longer
+# Of the allowed gap: what a later Newton iterate may lose, for being more exactly feasible.
+_SLACK, _SLACK_WITH_CONSTRAINTS = 1e-3, 0.05
 
 
 class Polisher:
-    def __init__(self, form: Form, incumbent: Incumbent) -> None:
-        self._form, self._incumbent = form, incumbent
+    """Improves the incumbent by descents from image points, and by Newton's method where they end."""
+
+    def __init__(self, subproblem: Subproblem, incumbent: Incumbent) -> None:
+        self._subproblem, self._incumbent = subproblem, incumbent
         self.multipliers: np.ndarray | None = None  # (w, y) of the last step, a warm start for the ascent
         self._failures = self._skipped = 0
         self._local = np.inf  # the value of the best point that a descent has ended at
         self._settled: np.ndarray | None = None
+        self._proposal: tuple[float, np.ndarray] | None = None  # an estimated value, and its image point
 
     @cached_property
     def relaxation(self) -> Relaxation:
-        return Relaxation(self._form.image, self._form.region)
+        return Relaxation(self._subproblem.image, self._subproblem.region)
+
+    def propose(self, value: float, t: np.ndarray) -> None:
+        """Put an image point forward for the end of the round. The one with the least value is kept."""
+        if self._proposal is None or value < self._proposal[0]:
+            self._proposal = value, t
+
+    def has_proposal(self) -> bool:
+        return self._proposal is not None
+
+    def follow_up(self) -> None:
+        """Descend from the round's proposal, if there was one."""
+        if self._proposal is not None:
+            self.descend(self._proposal[1])
+            self._proposal = None
 
     def is_due(self) -> bool:
-        """Whether to follow up a mere promise. Promises that keep failing are followed less often."""
+        """Whether to try a point that is only estimated to be good. Failures make that rarer."""
         self._skipped += 1
-        return self._skipped > min(self._failures // 2, 30)
+        return self._skipped > min(self._failures // 2, _LONGEST_WAIT)
 
     def descend(self, t: np.ndarray) -> None:
         """Descend from the image point t, which need not be feasible."""
-        form, incumbent = self._form, self._incumbent
+        subproblem, incumbent = self._subproblem, self._incumbent
         before, last, previous = incumbent.value, np.inf, None
         for _ in range(_MOST_STEPS):
-            x = self._linearised_step(inner_point(form, t, form.lower, form.upper))
+            x = self._linearised_step(inner_point(subproblem, t, subproblem.lower, subproblem.upper))
             if x is None:
                 break
-            if previous is not None and not form.curved and (x == previous).all():
+            if previous is not None and not subproblem.curved and (x == previous).all():
                 break
             previous, (x, value) = x, self.settle(x)
-            if not value < last - 0.01 * incumbent.allowance:
+            if not value < last - PROGRESS * incumbent.allowance:
                 break
-            if value == -np.inf or abs(value - self._local) <= 0.01 * incumbent.allowance:
+            if value == -np.inf or abs(value - self._local) <= PROGRESS * incumbent.allowance:
                 break  # back at the known optimum
-            if value - incumbent.value > 10 * (last - value):
+            if value - incumbent.value > _MOST_STEPS_BEHIND * (last - value):
                 break  # too slow to catch up
-            t, last = form.coordinates(x), value
+            t, last = subproblem.coordinates(x), value
             if np.abs(t).max(initial=0) > HORIZON:
                 break
         self._local = incumbent.value
@@ -61,13 +85,12 @@ class Polisher:
 
     def settle(self, x: np.ndarray, final: bool = False) -> tuple[np.ndarray, float]:
         """Offer x and its Newton iterates. Returns the best of them, and its value or ∞."""
-        form, incumbent = self._form, self._incumbent
+        subproblem, incumbent = self._subproblem, self._incumbent
         before, value = incumbent.x, incumbent.offer(x)
-        if form.curved:
-            x = form.region.clip(x)
-            # A later iterate is more exactly feasible, so it may be worse by what infeasibility had gained.
-            slack = (0.05 if form.constrained else 1e-3) * incumbent.allowance
-            for iterate in newton_points(form, x):
+        if subproblem.curved:
+            x = subproblem.region.clip(x)
+            slack = (_SLACK_WITH_CONSTRAINTS if subproblem.constrained else _SLACK) * incumbent.allowance
+            for iterate in newton_points(subproblem, x):
                 found = incumbent.offer(iterate, slack if final or incumbent.x is not before else 0.0)
                 if found < value + slack or value == np.inf:
                     x, value = iterate, found
@@ -78,37 +101,39 @@ class Polisher:
     def finish(self) -> None:
         """Make x as accurate as its value: a point within tol of the optimum can be far from it."""
         x = self._incumbent.x
-        if x is not None and (x is not self._settled or self._form.constrained):
+        if x is not None and (x is not self._settled or self._subproblem.constrained):
             self.settle(x, final=True)
 
     def _linearised_step(self, t: np.ndarray) -> np.ndarray | None:
-        form, image = self._form, self._form.image
-        if form.curved:
-            spread = first_spread(form, t, form.lower, form.upper)
-            relaxed = self.relaxation.solve(form.lower, form.upper, t, spread, local=True)
+        subproblem, image = self._subproblem, self._subproblem.image
+        if subproblem.curved:
+            spread = first_spread(subproblem, t, subproblem.lower, subproblem.upper)
+            relaxed = self.relaxation.solve(subproblem.lower, subproblem.upper, t, spread, local=True)
             if relaxed.state is not State.SOLVED:
                 return None
             self.multipliers = relaxed.multipliers
             return relaxed.x
         slopes = image.weights[0] * phi_slope(image.square, t)
-        x, _, duals = form.region.minimize(image.linear + slopes @ form.C, prove=False)
+        x, _, duals = subproblem.region.minimize(image.linear + slopes @ subproblem.C, prove=False)
         if x is not None:
             self.multipliers = np.concatenate([slopes, duals])
         return x
 
 
-def first_guess(form: Form, x: np.ndarray | None) -> np.ndarray:
+def first_guess(subproblem: Subproblem, x: np.ndarray | None) -> np.ndarray:
     """The coordinates of x, or for None those of a point within a unit of the origin."""
     if x is None:
-        region = form.region
+        region = subproblem.region
         x = np.clip(0, region.lower, region.upper)
         x = (np.maximum(region.lower, x - 1) + np.minimum(region.upper, x + 1)) / 2
-    return form.C @ x + form.d
+    return subproblem.C @ x + subproblem.d
 
 
-def inner_point(form: Form, t: np.ndarray | None, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+def inner_point(
+    subproblem: Subproblem, t: np.ndarray | None, lower: np.ndarray, upper: np.ndarray
+) -> np.ndarray:
     """t moved into the rectangle and off zero, where a logarithm has no tangent; its middle for None."""
-    square = form.image.square
+    square = subproblem.image.square
     if t is None:
         return midpoints(square, lower, upper)
     t = np.clip(t, lower, upper)
@@ -116,10 +141,9 @@ def inner_point(form: Form, t: np.ndarray | None, lower: np.ndarray, upper: np.n
     return t if usable.all() else np.where(usable, t, midpoints(square, lower, upper))
 
 
-def first_spread(form: Form, t: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+def first_spread(subproblem: Subproblem, t: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
     """How far from t to lay tangents when nothing is known about the distance to the optimum."""
-    square = form.image.square
-    reach = np.where(
-        square, np.minimum(upper - lower, 8 * (1 + np.abs(t))), np.fmin(np.log(upper / lower), 6)
-    )
+    square = subproblem.image.square
+    for_squares = np.minimum(upper - lower, _WIDEST_SQUARE_SPREAD * (1 + np.abs(t)))
+    reach = np.where(square, for_squares, np.fmin(np.log(upper / lower), WIDEST_LOG_SPREAD))
     return reach / 2

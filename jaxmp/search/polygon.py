@@ -7,40 +7,47 @@ off or finds a point as good. Only costs change, and x needs no bounds, so a few
 
 import numpy as np
 
-from jaxmp.formulation.form import Form
+from jaxmp.base.tolerances import ROUNDING
+from jaxmp.formulation.subproblem import Subproblem
 from jaxmp.kernels.bound import lagrangian
-from jaxmp.kernels.terms import Image
+from jaxmp.kernels.terms import ImageProblem
 from jaxmp.search.frontier import Node
 from jaxmp.search.incumbent import Incumbent
-from jaxmp.tolerances import ROUNDING
+
+_PROOF_SHORTFALL = 0.3  # of the allowed gap: a cut that is proved less tightly is solved again
+_SHALLOWEST_CUT = 0.1  # of the allowed gap: one that removes less has stalled
 
 
-def suits_polygon(form: Form) -> bool:
-    image = form.image
-    planar = len(form.d) == 2 and not form.curved and not image.square.any() and not image.linear.any()
-    return planar and bool((form.lower > 0).all())
+def suits_polygon(subproblem: Subproblem) -> bool:
+    image = subproblem.image
+    planar = (
+        len(subproblem.d) == 2 and not subproblem.curved and not image.square.any() and not image.linear.any()
+    )
+    return planar and bool((subproblem.lower > 0).all())
 
 
 class Polygon:
-    def __init__(self, form: Form, image: Image, incumbent: Incumbent, node: Node) -> None:
-        self._form, self._image, self._incumbent = form, image, incumbent
+    """What is left of the root rectangle after the cuts so far."""
+
+    def __init__(self, subproblem: Subproblem, image: ImageProblem, incumbent: Incumbent, node: Node) -> None:
+        self._subproblem, self._image, self._incumbent = subproblem, image, incumbent
         (left, bottom), (right, top) = node.lower, node.upper
         self._corners = np.array([[left, bottom], [right, bottom], [right, top], [left, top]])
 
     def cut(self, node: Node) -> bool:
         """Solve one LP, and raise the bound of the node, which is the whole polygon. False if it stalls."""
-        form, image, incumbent = self._form, self._image, self._incumbent
+        subproblem, image, incumbent = self._subproblem, self._image, self._incumbent
         weights = image.weights[0]
         corner = self._corners[np.argmin(np.log(self._corners) @ weights)]
         w = weights / corner
         for careful in (False, True):  # the duals of a warm start can be too coarse to prove the cut
-            x, _, duals = form.region.minimize(w @ form.C, prove=careful)
+            x, _, duals = subproblem.region.minimize(w @ subproblem.C, prove=careful)
             if x is None:
                 return False
             incumbent.offer(x)
             # Without the objective, and for the rectangle {0}, the Lagrangian bound is the least of w·t.
             beta = lagrangian(image, np.zeros(2), np.zeros(2), np.concatenate([w, duals]), np.zeros(1)).value
-            if w @ (form.C @ x + form.d) - beta < 0.3 * incumbent.allowance:
+            if w @ (subproblem.C @ x + subproblem.d) - beta < _PROOF_SHORTFALL * incumbent.allowance:
                 break
         self._corners = _clipped(self._corners, w, float(beta))
         if not len(self._corners):
@@ -49,7 +56,7 @@ class Polygon:
         terms = np.log(self._corners) * weights
         margin = ROUNDING * (np.abs(terms).sum(axis=1) + weights.sum() + abs(image.constants[0]))
         node.bound = max(node.bound, float((terms.sum(axis=1) - margin).min() + image.constants[0]))
-        return bool(beta - w @ corner > 0.1 * incumbent.allowance)
+        return bool(beta - w @ corner > _SHALLOWEST_CUT * incumbent.allowance)
 
 
 def _clipped(corners: np.ndarray, w: np.ndarray, beta: float) -> np.ndarray:

@@ -1,39 +1,49 @@
 """What the controller asks of a method."""
 
-from collections.abc import Generator
-from typing import Any, TypeVar
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxmp.formulation.form import Form
-from jaxmp.search.dispatch import Request
+from jaxmp.formulation.subproblem import Subproblem
 from jaxmp.search.frontier import Node
 from jaxmp.search.incumbent import Incumbent
+from jaxmp.search.kernel_calls import Kernel, KernelCall, RunKernel, Stages
 
-T = TypeVar("T")
-# Work that pauses at each kernel call, so that a driver can merge the calls of many instances. It also
-# pauses now and then with no request, so that a long search does not hold up the others.
-Steps = Generator[Request | None, Any, T]
+DEFAULT_BATCH_SIZE = 8  # on a CPU, larger rounds gain little and bound nodes that a better point would close
+
+
+class Rounds(NamedTuple):
+    """How many rectangles a round splits, and who runs the kernels on their halves."""
+
+    batch_size: int
+    run_kernel: RunKernel
+
+    def kernel(self, function: Stages, data: object, width: int = 1) -> Kernel:
+        """A kernel with room for one round's rectangles."""
+        return Kernel(function, data, 2 * self.batch_size, width)
+
+    def run(self, kernel: Kernel, *rows: Sequence[np.ndarray] | np.ndarray) -> tuple[np.ndarray, ...]:
+        return self.run_kernel(KernelCall(kernel, rows))
 
 
 class Strategy:
-    """Bounds rectangles. A strategy only ever raises `node.bound`, and offers its points to the incumbent."""
+    """A way to bound rectangles. It only ever raises `node.bound`, and offers its points to the incumbent."""
 
-    batch_size = 8  # rectangles split per round, unless the user says otherwise
-
-    def __init__(self, form: Form, incumbent: Incumbent, batch_size: int | None) -> None:
-        self.form, self.incumbent, self.effort = form, incumbent, form.region.effort
-        self.batch_size = batch_size or self.batch_size
+    def __init__(self, subproblem: Subproblem, incumbent: Incumbent, rounds: Rounds) -> None:
+        self.subproblem, self.incumbent, self.rounds = subproblem, incumbent, rounds
+        self.budget = subproblem.region.budget
 
     def root(self) -> Node:
+        """A rectangle around every point that is better than the incumbent."""
         raise NotImplementedError
 
-    def screen(self, nodes: list[Node]) -> Steps[None]:
-        """Bound and shrink all the nodes in the kernels. Sets `needs_lp`, or else where to split."""
+    def screen(self, nodes: list[Node]) -> list[Node]:
+        """Bound and shrink all nodes at once. Returns those that need an LP, and sets the others' split."""
         raise NotImplementedError
 
     def relax(self, node: Node) -> None:
-        """Bound a node by HiGHS. Sets where to split, or `stuck`."""
+        """Bound a node by HiGHS. Sets its split, or `stuck`."""
         raise NotImplementedError
 
     def polish(self) -> None:
@@ -42,7 +52,5 @@ class Strategy:
     def finish(self) -> None:
         """Refine the incumbent once the search has ended."""
 
-    def narrow(self, node: Node, bound: float, lower: np.ndarray, upper: np.ndarray) -> bool:
-        """Take on a reduction's result; returns whether the node is still open."""
-        node.bound, node.lower, node.upper = max(node.bound, float(bound)), lower, upper
-        return node.bound < self.incumbent.cutoff
+
+MakeStrategy = Callable[[Subproblem, Incumbent, Rounds], Strategy]

@@ -1,0 +1,1 @@
+"""Array helpers, tolerances, statuses and the budget: what every layer uses."""

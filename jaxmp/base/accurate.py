@@ -1,0 +1,78 @@
+"""Matrix products in about twice the precision of float64, for sums that cancel.
+
+Each factor is cut into slices of so few bits that products of slices, and their sums, are exact in any
+order (the splitting of Ozaki, Ogita, Oishi and Rump). So the work is a few ordinary matrix products, and
+the same code runs on NumPy, SciPy sparse and JAX arrays.
+"""
+
+import math
+
+import numpy as np
+import scipy.sparse as sp
+
+from jaxmp.base import matrices
+from jaxmp.base.arrays import Array, namespace
+from jaxmp.base.tolerances import EPS
+
+_LEAST_EXPONENT = -900  # keeps the spacing of a slice's grid from underflowing
+
+
+def affine(A: Array, x: Array, offset: Array) -> Array:
+    """A·x + offset, with one rounding of the result, however much the terms cancel."""
+    leading, rest = affine_parts(A, x, offset)
+    return leading + rest
+
+
+def affine_parts(A: Array, x: Array, offset: Array) -> tuple[Array, Array]:
+    """Two vectors whose sum is A·x + offset. An infinite offset gives NaN."""
+    xp = namespace(x)
+    mantissas, exponents = xp.frexp(x)
+    sizes = xp.where(x == 0, 0.0, xp.ldexp(xp.ones_like(x), exponents))
+    columns = matrices.scaled(A, columns=sizes) if sp.issparse(A) else A * sizes
+    return _product_parts(columns, mantissas, offset)
+
+
+def product(A: Array, X: Array) -> Array:
+    """A·X for a dense X, with one rounding of each entry and an error of `residual_share` of its terms."""
+    leading, rest = _product_parts(A, X, 0.0)
+    return leading + rest
+
+
+def residual_share(length: int) -> float:
+    """What is left of the error of a sum of `length` products, relative to the largest of them."""
+    return (2 * EPS) ** 2 * (length + 1) ** 3
+
+
+def two_sum(a: Array, b: Array) -> tuple[Array, Array]:
+    """The rounded sum and its exact error, after Knuth."""
+    total = a + b
+    b_part = total - a
+    return total, (a - (total - b_part)) + (b - b_part)
+
+
+def _product_parts(A: Array, X: Array, offset: Array) -> tuple[Array, Array]:
+    bits = (52 - math.ceil(math.log2(A.shape[1] + 1))) // 2
+    A1, A2, A3 = _row_slices(A, bits)
+    X1, X2, X3 = _slices(X, abs(X).max(axis=0, initial=0), bits)
+    total, first_error = two_sum(A1 @ X1, offset)
+    total, second_error = two_sum(total, A1 @ X2 + A2 @ X1)
+    return total, first_error + second_error + (A1 @ X3 + A2 @ (X2 + X3) + A3 @ X)
+
+
+def _row_slices(A: Array, bits: int) -> tuple[Array, ...]:
+    if not sp.issparse(A):
+        return _slices(A, abs(A).max(axis=1, keepdims=True, initial=0), bits)
+    A = sp.csr_array(A)
+    largest = np.repeat(matrices.row_maxima(A), np.diff(A.indptr))
+    parts = _slices(A.data, largest, bits)
+    return tuple(sp.csr_array((part, A.indices, A.indptr), shape=A.shape) for part in parts)
+
+
+def _slices(values: Array, largest: Array, bits: int) -> tuple[Array, Array, Array]:
+    """Three parts that sum to `values`. The first two have `bits` bits, on grids that `largest` sets."""
+    xp = namespace(values)
+    grid = xp.ldexp(xp.ones_like(largest), xp.maximum(xp.frexp(largest)[1], _LEAST_EXPONENT) - bits)
+    first = xp.rint(values / grid) * grid
+    rest, finer = values - first, grid * 2.0**-bits
+    second = xp.rint(rest / finer) * finer
+    return first, second, rest - second

@@ -1,0 +1,64 @@
+"""The clock, the counters and the limits of one instance."""
+
+import time
+
+from jaxmp.base.statuses import Reason
+
+
+class Stop(Exception):
+    """Ends the work on an instance early. What was found so far stays valid."""
+
+    def __init__(self, reason: Reason) -> None:
+        self.reason = reason
+
+
+class Budget:
+    """The clock runs only while the instance is worked on, so waiting in a batch costs it nothing."""
+
+    def __init__(self, time_limit: float = float("inf"), node_limit: float = float("inf")) -> None:
+        self.time_limit, self.node_limit = time_limit, node_limit
+        self.nodes = self.screened = self.lp_solves = self.rounds = self.splits = 0
+        self.seconds = {"setup": 0.0, "kernel": 0.0, "lp": 0.0, "polish": 0.0, "other": 0.0}
+        self.interrupted = False  # by Ctrl-C, or from another thread, to end work that nobody waits for
+        self._phase = "setup"
+        self._since: float | None = None
+
+    def resume(self) -> None:
+        self._since = time.perf_counter()
+
+    def pause(self) -> None:
+        self.charge()
+        self._since = None
+
+    def enter(self, phase: str) -> None:
+        """Charge the time from now on to `phase`."""
+        self.charge()
+        self._phase = phase
+
+    def charge(self) -> None:
+        """Bring `seconds` up to date."""
+        if self._since is not None:
+            now = time.perf_counter()
+            self.seconds[self._phase] += now - self._since
+            self._since = now
+
+    def elapsed(self) -> float:
+        running = 0.0 if self._since is None else time.perf_counter() - self._since
+        return sum(self.seconds.values()) + running
+
+    def time_left(self) -> float:
+        """The seconds that remain; stops the instance if there are none."""
+        if self.interrupted:
+            raise Stop(Reason.INTERRUPTED)
+        left = self.time_limit - self.elapsed()
+        if left <= 0:
+            raise Stop(Reason.TIME_LIMIT)
+        return left
+
+    def start_round(self, nodes: int) -> None:
+        """Count a round of `nodes` rectangles; stops the instance if a limit does not allow it."""
+        if self.nodes + nodes > self.node_limit:
+            raise Stop(Reason.NODE_LIMIT)
+        self.time_left()
+        self.nodes += nodes
+        self.rounds += 1

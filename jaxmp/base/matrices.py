@@ -1,0 +1,64 @@
+"""The few operations that must treat dense and sparse matrices alike."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse as sp
+
+from jaxmp.base.arrays import Array, Index, dense
+
+DENSE_ENTRIES = 250_000  # up to here, dense storage is faster however few entries are nonzero
+
+
+def vstack(blocks: Sequence[Array]) -> Array:
+    """The blocks above one another: sparse if some are and the whole is large and mostly zero."""
+    if all(isinstance(block, np.ndarray) for block in blocks):
+        return np.concatenate(blocks)
+    size = sum(block.shape[0] for block in blocks) * blocks[0].shape[1]
+    if size <= max(DENSE_ENTRIES, 4 * sum(block.size for block in blocks)):
+        return np.concatenate([dense(block) for block in blocks])
+    return sp.vstack([sp.csr_array(block) for block in blocks], format="csr")
+
+
+def hstack(blocks: Sequence[Array]) -> Array:
+    joined = vstack([block.T for block in blocks]).T
+    return np.ascontiguousarray(joined) if isinstance(joined, np.ndarray) else joined.tocsr()
+
+
+def scaled(matrix: Array, rows: np.ndarray | None = None, columns: np.ndarray | None = None) -> Array:
+    """diag(rows) · matrix · diag(columns)."""
+    if rows is not None:
+        matrix = matrix * rows[:, None]
+    if columns is not None:
+        matrix = matrix * columns
+    return matrix if isinstance(matrix, np.ndarray) else sp.csr_array(matrix)
+
+
+def row_maxima(matrix: Array) -> np.ndarray:
+    """The largest magnitude in each row."""
+    if isinstance(matrix, np.ndarray):
+        return np.abs(matrix).max(axis=1, initial=0)
+    return abs(matrix).max(axis=1).toarray() if matrix.shape[0] else np.zeros(0)
+
+
+def row(matrix: Array, index: Index) -> np.ndarray:
+    return dense(matrix[index : index + 1])[0]
+
+
+def entries(matrix: Array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Rows, columns and values of the nonzero entries."""
+    if isinstance(matrix, np.ndarray):
+        rows, columns = np.nonzero(matrix)
+        return rows, columns, matrix[rows, columns]
+    return sp.find(matrix)
+
+
+def unit_rows(columns: np.ndarray, n: int) -> Array:
+    """The rows of the identity that pick out `columns`."""
+    count = len(columns)
+    return vstack([sp.csr_array((np.ones(count), (np.arange(count), columns)), shape=(count, n))])
+
+
+def power_of_two(size: np.ndarray) -> np.ndarray:
+    """The nearest power of two, by which scaling is exact; 1 for 0."""
+    return np.ldexp(1.0, np.frexp(np.where(size > 0, size, 1.0) * 0.7071)[1])

@@ -1,0 +1,1 @@
+"""What users call besides the solver: the command line, files, plots and random problems."""

@@ -1,0 +1,73 @@
+"""`iteration_bound`, the worst case of method="piecewise"."""
+
+import math
+from fractions import Fraction
+
+import numpy as np
+
+from jaxmp.base import matrices
+from jaxmp.base.budget import Budget, Stop
+from jaxmp.base.tolerances import ROUNDING
+from jaxmp.formulation.checks import check_values
+from jaxmp.formulation.scaling import scale
+from jaxmp.lp.region import Empty
+from jaxmp.pipeline.options import Options
+from jaxmp.pipeline.verification.gate import crossed_limits
+from jaxmp.problem import Problem, Product, concrete, stack_size
+
+_MOST_BITS = 1_000_000
+
+
+def iteration_bound(problem: Problem, tol: float = 1e-6) -> int:
+    """2^Σⱼ max(0, ⌈log₂(pβ(uⱼ − lⱼ)/tol)⌉) − 1, the most splits that method="piecewise" can need.
+
+    This is Theorem 3.8 of Jiao, Wang and Shen (2022). [lⱼ, uⱼ] is the range of factor j over the
+    polyhedron, β = maxⱼ |γⱼ|/lⱼ, and p counts the factors with γⱼ ≠ 0.
+
+    Raises:
+        ValueError: If the problem is not a product over a nonempty polyhedron, if the count is infinite
+            (a factor reaches 0 or has no upper limit), or if it has more than a million bits.
+    """
+    tol = Options(tol=tol).tol
+    if not isinstance(problem, Problem) or stack_size(problem) is not None:
+        raise ValueError("problem must be a single Problem")
+    problem = concrete(problem)
+    if not isinstance(problem.objective, Product) or problem.product_constraints:
+        raise ValueError("the iteration bound needs a Product objective and no product constraints")
+    check_values(problem, None)
+    try:
+        with np.errstate(all="ignore"):
+            factors = _ranges(problem, problem.objective)
+    except Empty:
+        raise ValueError("the iteration bound is undefined: no point satisfies the constraints") from None
+    except Stop:
+        raise ValueError("HiGHS could not find the factors' ranges; try rescaling the data") from None
+
+    beta = max((abs(exponent) / lower for exponent, lower, _ in factors), default=Fraction(0))
+    # Without the allowance, rounding in an LP could push an exact power of two up to the next one.
+    per_length = len(factors) * beta / Fraction(tol) * (1 - Fraction(ROUNDING))
+    bits = sum(
+        max(math.ceil(per_length * (upper - lower)) - 1, 0).bit_length() for _, lower, upper in factors
+    )
+    if bits > _MOST_BITS:
+        raise ValueError(f"the iteration bound is 2^{bits} - 1, which is too large to hold")
+    return (1 << bits) - 1
+
+
+def _ranges(problem: Problem, product: Product) -> list[tuple[Fraction, ...]]:
+    """The exponent, least value and greatest value of each factor that counts."""
+    if crossed_limits(problem) is not None:
+        raise Empty
+    scaling, region = scale(problem, Budget())
+    region.point()
+    C, d = scaling.affine(product.C, product.d)
+    factors = []
+    for j in np.flatnonzero(product.gamma):
+        row = matrices.row(C, j)
+        least, most = (region.minimize(sign * row, prove=False).x for sign in (1, -1))
+        if least is None or row @ least + d[j] <= ROUNDING / 10 * (np.abs(row) @ np.abs(least) + abs(d[j])):
+            raise ValueError(f"the iteration bound is infinite: factor {j} does not stay above 0")
+        if most is None or np.isinf(row @ most + d[j]):
+            raise ValueError(f"the iteration bound is infinite: factor {j} has no upper limit")
+        factors.append(tuple(map(Fraction, (product.gamma[j], row @ least + d[j], row @ most + d[j]))))
+    return factors

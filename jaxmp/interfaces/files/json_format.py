@@ -1,0 +1,216 @@
+"""jaxmp's own format, version 1, and its reader. The keys mirror the constructors."""
+
+import difflib
+import json
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from jaxmp.base.arrays import Array
+from jaxmp.problem import Problem, Product, ProductConstraint, Quadratic, SumOfProducts
+
+VERSION = 1
+COMMENT = None
+MAX_NESTING = 5  # the problem, its product constraints, one of them, its matrix, one row
+MAX_DIMENSION = 10**7  # a sparse shape claims memory that the file's size does not account for
+
+KINDS: dict[str, type] = {"product": Product, "sum_of_products": SumOfProducts, "quadratic": Quadratic}
+KEYS: dict[type, tuple[tuple[str, ...], tuple[str, ...]]] = {  # required, optional
+    Product: (("C",), ("d", "gamma")),
+    SumOfProducts: (("C", "e", "D", "g"), ("linear", "constant")),
+    Quadratic: (("Q",), ("q", "r")),
+}
+ROWS = ("A_ub", "b_ub", "A_eq", "b_eq")
+PLAIN = ("name", "variables", "maximize")
+_ENTRIES = ("rows", "columns", "values")
+_MATRICES = ("C", "D", "Q", "A_ub", "A_eq")
+_SCALARS = ("constant", "r", "lb", "ub")
+
+
+def parse(text: str) -> Problem:
+    document = _load(text)
+    _check_version(_object("the problem", document).get("version", float(VERSION)))
+    optional = ("version", *PLAIN, *ROWS, "bounds", "product_constraints")
+    _check_keys("the problem", document, ("objective",), optional)
+    check_dimensions(document)
+    given = {key: value for key, value in document.items() if value is not None}
+    constraints = _list("product_constraints", given.get("product_constraints", []))
+    if "bounds" in given:
+        _check_numbers("bounds", given["bounds"], rank=2, null=True)
+    return Problem(
+        _objective(document["objective"]),
+        bounds=given.get("bounds"),
+        product_constraints=[_constraint(f"product_constraints[{i}]", c) for i, c in enumerate(constraints)],
+        **{key: _array(key, given[key]) for key in ROWS if key in given},
+        **{key: document[key] for key in PLAIN if key in document},
+    )
+
+
+def check_dimensions(document: dict[str, Any]) -> None:
+    """Refuse sparse shapes past the limit, before any memory is taken for them."""
+    constraints = document.get("product_constraints")
+    owners = [document, document["objective"], *(constraints if isinstance(constraints, list) else ())]
+    shapes = [
+        _shape(key, owner[key]["shape"])
+        for owner in owners
+        for key in _MATRICES
+        if isinstance(owner, dict) and isinstance(owner.get(key), dict) and "shape" in owner[key]
+    ]
+    if max([sum(rows for rows, _ in shapes), *(columns for _, columns in shapes)]) > MAX_DIMENSION:
+        raise ValueError(
+            f"the sparse matrices are past the limit of {MAX_DIMENSION:,} columns, or rows in all"
+        )
+
+
+def _load(text: str) -> Any:
+    try:
+        # Integers as floats: -0 keeps its sign, and one type check covers every number.
+        return json.loads(text, parse_int=float, object_pairs_hook=_without_duplicates)
+    except json.JSONDecodeError as error:
+        cause = error.msg.removesuffix(" at").removesuffix(" starting")
+        found = f"at {text[error.pos : error.pos + 20]!r}" if text[error.pos :] else "at the end of the file"
+        raise ValueError(
+            f"line {error.lineno}, column {error.colno}: not valid JSON: {cause} {found}"
+        ) from None
+    except RecursionError:
+        raise ValueError(f"the nesting is deeper than the limit of {MAX_NESTING} levels") from None
+
+
+def _without_duplicates(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    fields = {}
+    for key, value in pairs:
+        if key in fields:
+            raise ValueError(f"the key {_show(key)} appears twice in one object")
+        fields[key] = value
+    return fields
+
+
+def _check_version(version: Any) -> None:
+    if type(version) is not float or not version.is_integer() or version < 1:
+        raise ValueError(f"version must be a whole number such as {VERSION}, but it is {_show(version)}")
+    if version > VERSION:
+        raise ValueError(
+            f"the file has format version {version:g}, which is too new: this jaxmp reads up to version "
+            f"{VERSION}; upgrade jaxmp"
+        )
+
+
+def _objective(fields: Any) -> Any:
+    kind = _object("objective", fields).get("kind")
+    if "kind" not in fields:
+        known = [key for required, optional in KEYS.values() for key in required + optional]
+        _check_keys("objective", fields, ("kind",), dict.fromkeys(known))
+    if not isinstance(kind, str) or kind not in KINDS:
+        raise ValueError(f"objective.kind cannot be {_show(kind)}; {_suggestion(str(kind), KINDS)}")
+    required, optional = KEYS[KINDS[kind]]
+    _check_keys("objective", fields, ("kind", *required), optional)
+    return _build("objective", KINDS[kind], fields)
+
+
+def _constraint(place: str, fields: Any) -> ProductConstraint:
+    required, optional = KEYS[Product]
+    _check_keys(place, _object(place, fields), required, (*optional, "lb", "ub"))
+    limits = {
+        key: _array(f"{place}.{key}", fields[key]) for key in ("lb", "ub") if fields.get(key) is not None
+    }
+    return ProductConstraint(_build(place, Product, fields), **limits)
+
+
+def _build(place: str, cls: type, fields: dict[str, Any]) -> Any:
+    required, optional = KEYS[cls]
+    arrays = {key: _array(f"{place}.{key}", fields[key]) for key in required + optional if key in fields}
+    try:
+        return cls(**arrays)
+    except ValueError as error:
+        raise ValueError(f"{place}.{error}") from None  # the constructors' messages start with the argument
+
+
+def _array(place: str, value: Any) -> Array:
+    key = place.rpartition(".")[2]
+    if key in _MATRICES and isinstance(value, dict):
+        return _sparse(place, value)
+    _check_numbers(place, value, rank=2 if key in _MATRICES else 0 if key in _SCALARS else 1)
+    try:
+        return np.array(value, dtype=float)  # the constructors are slow on long lists
+    except ValueError:
+        sizes = [len(row) if isinstance(row, list) else None for row in value]
+        odd = next(i for i, size in enumerate(sizes) if size != sizes[0])
+        raise ValueError(f"{place} must have rows of one length, but row {odd} differs from row 0") from None
+
+
+def _sparse(place: str, fields: dict[str, Any]) -> Array:
+    if list(fields) == ["shape"] and (shape := _shape(place, fields["shape"]))[0] == 0:
+        return np.empty(shape)  # an empty list could not give the number of columns
+    _check_keys(place, fields, ("shape", *_ENTRIES), ())
+    shape = _shape(place, fields["shape"])
+    rows, columns, values = (_array(f"{place}.{k}", _list(f"{place}.{k}", fields[k])) for k in _ENTRIES)
+    if not len(rows) == len(columns) == len(values):
+        raise ValueError(f"{place} must have equally many rows, columns and values, one of each per entry")
+    for key, indices, size in (("rows", rows, shape[0]), ("columns", columns, shape[1])):
+        for i in np.flatnonzero((indices < 0) | (indices >= size) | (indices != np.floor(indices))):
+            raise ValueError(
+                f"{place}.{key}[{i}] must be a whole number from 0 to {size - 1}, but it is {indices[i]:g}"
+            )
+    rows, columns = rows.astype(np.int64), columns.astype(np.int64)
+    cells, counts = np.unique(rows * shape[1] + columns, return_counts=True)
+    for cell in cells[counts > 1]:
+        raise ValueError(f"{place} gives the entry {divmod(int(cell), shape[1])} more than once")
+    return sp.csr_array((values, (rows, columns)), shape=shape)
+
+
+def _shape(place: str, value: Any) -> tuple[int, int]:
+    sizes = value if isinstance(value, list) else []
+    if len(sizes) != 2 or not all(
+        type(size) in (int, float) and size >= 0 and size % 1 == 0 for size in sizes
+    ):
+        raise ValueError(f"{place}.shape must be two whole numbers: [rows, columns]")
+    return int(sizes[0]), int(sizes[1])
+
+
+def _check_numbers(place: str, value: Any, rank: int, null: bool = False) -> None:
+    """Require numbers, in lists nested up to `rank` deep. NumPy would take true, and "1", for a number."""
+    if isinstance(value, list) and rank:
+        total = sum(value) if set(map(type, value)) == {float} else np.nan
+        if total != total:  # the common case is cleared without a call per entry
+            for i, item in enumerate(value):
+                _check_numbers(f"{place}[{i}]", item, rank - 1, null)
+    elif not ((type(value) is float and value == value) or (null and value is None)):
+        wanted = "a number" + (" or null" if null else "") + (", or a list of them" if rank else "")
+        raise ValueError(f"{place} must be {wanted}, but it is {_show(value)}")
+
+
+def _check_keys(place: str, fields: dict, required: Collection[str], optional: Collection[str]) -> None:
+    known = (*required, *optional)
+    for key in fields:
+        if key not in known:
+            raise ValueError(f"unknown key {_show(key)} in {place}; {_suggestion(key, known)}")
+    for key in required:
+        if key not in fields:
+            raise ValueError(f"{place} lacks the key {_show(key)}")
+
+
+def _suggestion(word: str, known: Collection[str]) -> str:
+    folded = {name.lower(): name for name in known}
+    for nearest in difflib.get_close_matches(word[:60].lower(), folded, n=1):
+        return f"did you mean {_show(folded[nearest])}?"
+    return f"use one of {', '.join(known)}"
+
+
+def _object(place: str, value: Any) -> dict[str, Any]:
+    if not isinstance(value, dict):
+        raise ValueError(f"{place} must be an object, in braces, but it is {_show(value)}")
+    return value
+
+
+def _list(place: str, value: Any) -> list[Any]:
+    if not isinstance(value, list):
+        raise ValueError(f"{place} must be a list, but it is {_show(value)}")
+    return value
+
+
+def _show(value: Any) -> str:
+    if isinstance(value, list | dict):
+        return "a list" if isinstance(value, list) else "an object"
+    return json.dumps(value[:60] if isinstance(value, str) else value, ensure_ascii=False)

@@ -1,0 +1,78 @@
+"""A problem as JSON text from which the reader rebuilds every bit."""
+
+import json
+import math
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from jaxmp.base.arrays import Array, is_traced
+from jaxmp.interfaces.files.json_format import KEYS, KINDS, PLAIN, ROWS, VERSION, check_dimensions
+from jaxmp.problem import Problem, Product, stack_size
+
+
+def render(problem: Problem) -> str:
+    if not isinstance(problem, Problem):
+        raise ValueError(f"problem must be a Problem, not a {type(problem).__name__}")
+    if is_traced(problem):
+        raise ValueError("the problem's arrays are tracers; write it outside jit, vmap and grad")
+    if stack_size(problem) is not None:
+        raise ValueError("a file holds one problem, but this is a stack of them; write each one separately")
+    kind = next(name for name, cls in KINDS.items() if isinstance(problem.objective, cls))
+    document: dict[str, Any] = {"version": VERSION}
+    document |= {key: getattr(problem, key) for key in PLAIN if getattr(problem, key) is not None}
+    document["objective"] = {"kind": kind, **_fields("objective.", problem.objective, *KEYS[KINDS[kind]])}
+    for A, b in (ROWS[:2], ROWS[2:]):
+        if getattr(problem, A).shape[0] or sp.issparse(getattr(problem, A)):
+            document |= _fields("", problem, (A, b))
+    document["bounds"] = _pairs(problem.bounds)
+    if problem.product_constraints:
+        document["product_constraints"] = [
+            _fields(f"product_constraints[{i}].", constraint.product, *KEYS[Product])
+            | _fields(f"product_constraints[{i}].", constraint, ("lb", "ub"))
+            for i, constraint in enumerate(problem.product_constraints)
+        ]
+    check_dimensions(document)
+    return _layout(document, "") + "\n"
+
+
+def _fields(prefix: str, node: Any, *groups: tuple[str, ...]) -> dict[str, Any]:
+    fields = {key: _plain(prefix + key, getattr(node, key)) for keys in groups for key in keys}
+    return {key: None if key == "ub" and value == math.inf else value for key, value in fields.items()}
+
+
+def _plain(place: str, array: Array) -> Any:
+    if sp.issparse(array):
+        entries = array.tocoo()
+        rows, columns = entries.row.tolist(), entries.col.tolist()
+        values = _plain(f"{place}.values", entries.data)
+        return {"shape": list(map(int, array.shape)), "rows": rows, "columns": columns, "values": values}
+    array = np.asarray(array, dtype=float)
+    for index in np.argwhere(np.isnan(array)):
+        raise ValueError(f"{place}{index.tolist() or ''} is NaN, which the format cannot hold")
+    return {"shape": list(array.shape)} if array.ndim == 2 and not len(array) else array.tolist()
+
+
+def _pairs(bounds: Array) -> list[Any]:
+    pairs = [
+        [None if lower == -math.inf else lower, None if upper == math.inf else upper]
+        for lower, upper in _plain("bounds", bounds)
+    ]
+    bits = np.array(bounds, dtype=float).view(np.int64)  # since 0.0 == -0.0
+    return pairs[0] if (bits == bits[0]).all() else pairs
+
+
+def _layout(value: Any, indent: str) -> str:
+    """A line for each key and for each row, so that the file reads and compares well."""
+    inner, first = indent + " ", value[0] if isinstance(value, list) and value else None
+    if isinstance(value, dict):
+        lines, ends = [f'"{key}": {_layout(item, inner)}' for key, item in value.items()], "{}"
+    elif isinstance(first, list | dict):
+        lines, ends = [_layout(item, inner) for item in value], "[]"
+    elif isinstance(value, list | float):
+        # JSON has no infinity, but a number that overflows is valid JSON, and reads back as one.
+        return json.dumps(value).replace("Infinity", "1e999")
+    else:
+        return json.dumps(value, ensure_ascii=False)
+    return f"{ends[0]}\n{inner}" + f",\n{inner}".join(lines) + f"\n{indent}{ends[1]}"

@@ -1,0 +1,181 @@
+"""The model that the LP and MPS readers fill, and the `Problem` that it stands for.
+
+A model can hold more than a `Problem` can, such as integer variables and quadratic rows. Its parts remember
+their lines, so that `Model.problem` can say where the file asks for too much.
+"""
+
+import dataclasses
+import enum
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from jaxmp.interfaces.files.numerals import INFINITE
+from jaxmp.problem import Problem, Quadratic
+
+
+class BadLine(ValueError):
+    def __init__(self, line: int, cause: object) -> None:
+        super().__init__(f"line {line}: {cause}")
+        self.line = line
+
+
+class Kind(enum.Enum):
+    """The ways in which a variable can fail to be continuous, as a message names them."""
+
+    INTEGER = "an integer"
+    BINARY = "a binary"
+    SEMI_CONTINUOUS = "a semi-continuous"
+    SEMI_INTEGER = "a semi-integer"
+    SOS = "an SOS"
+
+
+class Limit(NamedTuple):
+    """A bound on a variable or a row, with the line that set it."""
+
+    value: float
+    line: int = 0
+
+
+NO_LOWER, ZERO, NO_UPPER = Limit(-math.inf), Limit(0.0), Limit(math.inf)
+
+
+@dataclasses.dataclass(slots=True)
+class Variable:
+    index: int
+    name: str
+    lower: Limit = ZERO
+    upper: Limit = NO_UPPER
+
+
+@dataclasses.dataclass(slots=True)
+class Expression:
+    """½ xᵀQx + linear·x + constant, keyed by the variables' indices. Repeated terms are summed.
+
+    `hessian` holds the entries (i, j) of the symmetric Q that have i ≤ j.
+    """
+
+    linear: dict[int, float] = dataclasses.field(default_factory=dict)
+    hessian: dict[tuple[int, int], float] = dataclasses.field(default_factory=dict)
+    constant: float = 0.0
+    quadratic_line: int = 0  # where the quadratic part starts, if there is one
+
+    def add_constant(self, value: float) -> None:
+        self.constant = _finite(self.constant + value)
+
+    def add_linear(self, i: int, value: float) -> None:
+        self.linear[i] = _finite(self.linear.get(i, 0.0) + value)
+
+    def add_product(self, i: int, j: int, value: float) -> None:
+        """Add the term value·xᵢ·xⱼ."""
+        self.add_hessian(i, j, 2 * value if i == j else value)
+
+    def add_hessian(self, i: int, j: int, value: float) -> None:
+        """Add `value` to Qᵢⱼ, and so to Qⱼᵢ."""
+        key = min(i, j), max(i, j)
+        self.hessian[key] = _finite(self.hessian.get(key, 0.0) + value)
+
+
+class Row(NamedTuple):
+    """lower ≤ expression ≤ upper. A row without a name has an empty one."""
+
+    name: str
+    expression: Expression
+    lower: Limit
+    upper: Limit
+
+
+class Model:
+    """Variables in order of first appearance, and rows in the file's order."""
+
+    def __init__(self) -> None:
+        self.name: str | None = None
+        self.maximize = False
+        self.objective = Expression()
+        self.variables: dict[str, Variable] = {}
+        self.rows: list[Row] = []
+        self.discrete: list[tuple[Variable, Kind, int]] = []  # each declaration, with its line
+        self.last_line = 0
+
+    def variable(self, name: str) -> Variable:
+        """The variable of this name. A new one is continuous and at least 0."""
+        if name not in self.variables:
+            self.variables[name] = Variable(len(self.variables), name)
+        return self.variables[name]
+
+    def problem(self) -> Problem:
+        """The problem with sparse matrices, in which a ≥ row is negated and a ranged row gives two."""
+        self._refuse_what_a_problem_cannot_hold()
+        variables = list(self.variables.values())
+        bounds, n = _limits(variables), len(variables)
+        constants = np.array([row.expression.constant for row in self.rows])
+        lower, upper = _limits(self.rows).T - constants
+        matrix = _matrix([row.expression for row in self.rows], n)
+        equal = lower == upper
+        # Side by side, so that the inequalities keep the file's order.
+        limits = np.stack([upper, -lower], axis=1)
+        rows, sides = np.nonzero(np.isfinite(limits) & ~equal[:, None])
+        return Problem(
+            _quadratic(self.objective, n),
+            A_ub=sp.diags_array(1.0 - 2.0 * sides) @ matrix[rows],
+            b_ub=limits[rows, sides] + 0.0,  # which turns −0 into 0
+            A_eq=matrix[np.flatnonzero(equal)],
+            b_eq=upper[equal],
+            bounds=bounds,
+            maximize=self.maximize,
+            name=self.name,
+            variables=list(self.variables),
+        )
+
+    def _refuse_what_a_problem_cannot_hold(self) -> None:
+        if not self.variables:
+            raise BadLine(self.last_line, "the model has no variables")
+        for row in self.rows:
+            if any(row.expression.hessian.values()):
+                cause = not_supported(row.name, "a quadratic constraint")
+                raise BadLine(row.expression.quadratic_line, cause)
+        for variable, kind, line in self.discrete:
+            cause = f"{variable.name:.60} is {kind.value} variable"
+            raise BadLine(line, f"{cause}, but jaxmp solves problems in continuous variables only")
+
+
+def not_supported(name: str, kind: str) -> str:
+    return f"{name or 'this':.60} is {kind}, but jaxmp reads linear constraints only from LP and MPS files"
+
+
+def _finite(total: float) -> float:
+    if math.isinf(total):
+        raise ValueError("the terms add up to a coefficient outside the range of float64")
+    return total
+
+
+def _limits(items: Sequence[Variable | Row]) -> np.ndarray:
+    """A (lower, upper) pair for each item. They may cross, but may not be infinite on the wrong side."""
+    for item in items:
+        for side, limit, never in (("lower", item.lower, math.inf), ("upper", item.upper, -math.inf)):
+            if limit.value == never:
+                cause = f"{item.name or 'this row':.60} cannot reach its {side} limit"
+                raise BadLine(limit.line, f"{cause}, since one of size {INFINITE:g} or more is infinite")
+    return np.array([(item.lower.value, item.upper.value) for item in items]).reshape(-1, 2)
+
+
+def _matrix(expressions: Sequence[Expression], n: int) -> sp.csr_array:
+    """The linear parts, as rows."""
+    starts = np.cumsum([0, *(len(each.linear) for each in expressions)])
+    columns = np.fromiter((i for each in expressions for i in each.linear), np.int64)
+    values = np.fromiter((value for each in expressions for value in each.linear.values()), float)
+    matrix = sp.csr_array((values, columns, starts), shape=(len(expressions), n))
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def _quadratic(expression: Expression, n: int) -> Quadratic:
+    rows, columns = np.array(list(expression.hessian), np.int64).reshape(-1, 2).T
+    values = np.fromiter(expression.hessian.values(), float)
+    triangle = sp.csr_array((values, (rows, columns)), shape=(n, n))
+    Q = triangle + sp.triu(triangle, 1).T
+    Q.eliminate_zeros()
+    return Quadratic(Q, _matrix([expression], n).toarray()[0], expression.constant)

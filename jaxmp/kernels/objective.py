@@ -1,0 +1,40 @@
+"""An objective at a point, from the data as given and in about twice the precision of float64."""
+
+from typing import NamedTuple
+
+from jaxmp.base import accurate
+from jaxmp.base.arrays import Array, namespace
+from jaxmp.problem import Objective, Product, Quadratic
+
+
+class Value(NamedTuple):
+    """The objective, in logarithms for a product, and its gradient."""
+
+    value: Array
+    gradient: Array
+
+
+def objective_at(f: Objective, x: Array) -> Value:
+    """The objective at x. Terms that cancel cost it no digits."""
+    xp = namespace(x)
+    if isinstance(f, Product):
+        t = accurate.affine(f.C, x, f.d)
+        return Value(log_product(f.gamma, t), xp.where(f.gamma == 0, 0.0, f.gamma / t) @ f.C)
+    if isinstance(f, Quadratic):
+        by_rows, rest = accurate.affine_parts(f.Q, x / 2, f.q)
+        gradient = accurate.affine(f.Q.T, x / 2, by_rows) + rest
+        left, right, constant = xp.concatenate([x, x]), xp.concatenate([by_rows, rest]), f.r
+    else:
+        u, u_rest = accurate.two_sum(*accurate.affine_parts(f.C, x, f.e))
+        v, v_rest = accurate.two_sum(*accurate.affine_parts(f.D, x, f.g))
+        partial, rest = accurate.affine_parts(f.C.T, v, f.linear)
+        gradient = accurate.affine(f.D.T, u, partial) + (rest + v_rest @ f.C + u_rest @ f.D)
+        left, right = xp.concatenate([u, u, u_rest, x]), xp.concatenate([v, v_rest, v, f.linear])
+        constant = f.constant
+    return Value(accurate.affine(left[None], right, constant)[0], gradient)
+
+
+def log_product(gamma: Array, t: Array) -> Array:
+    """Σ γ·ln t, where a negative factor counts as 0."""
+    xp = namespace(t)
+    return xp.sum(gamma * xp.log(xp.where(gamma == 0, 1.0, xp.maximum(t, 0.0))))

@@ -1,0 +1,1 @@
+"""The relaxations of the three published methods."""

@@ -1,0 +1,64 @@
+"""Which units to try next. A problem is tried again only for as long as the gate lets nothing through."""
+
+import numpy as np
+
+from jaxmp.base.tolerances import ACCEPTED, STRICT
+from jaxmp.formulation.scaling import Hints, Scaling, scale
+from jaxmp.formulation.units import Guess
+from jaxmp.pipeline.state import Attempt, Findings, SolveState
+
+_NEW_UNITS = 30  # units that differ by a smaller factor are not worth another attempt
+
+
+def next_attempt(state: SolveState) -> Attempt | None:
+    """The typical units first. Then the same with no tolerance, if that may help, and then other units."""
+    if state.is_decided:
+        return None
+    if not state.attempts:
+        return _attempt(state, 0, None)
+    last = state.attempts[-1]
+    if state.leans_on_tolerance and last.accepted == ACCEPTED:
+        return last._replace(accepted=STRICT, findings=_first_findings(state, last.scaling))
+    for choice, hints in _other_units(state).items():
+        if choice > last.choice:
+            attempt = _attempt(state, choice, hints)
+            if not any(_is_like(attempt.scaling, earlier.scaling) for earlier in state.attempts):
+                return attempt
+    return None
+
+
+def best_start(state: SolveState) -> np.ndarray | None:
+    """The best point of the earlier attempts, or else the user's x0."""
+    return state.x0 if (x := _best_point(state)) is None else x
+
+
+def _best_point(state: SolveState) -> np.ndarray | None:
+    return None if state.verdict is None else state.verdict.x
+
+
+def _other_units(state: SolveState) -> dict[int, Hints]:
+    """The choices after the first, by their places in the order. Some need a feasible point."""
+    choices = {1: Hints(Guess.SMALLEST), 3: Hints(Guess.LARGEST)}
+    if (x := _best_point(state)) is not None:
+        first = state.attempts[0].scaling
+        sizes = np.abs(x - first.shift)
+        choices[2] = Hints(sizes=np.where(sizes > 0, sizes, first.unit))
+        choices[4], choices[5] = Hints(centre=x), Hints(Guess.SMALLEST, centre=x)
+    return dict(sorted(choices.items()))
+
+
+def _attempt(state: SolveState, choice: int, hints: Hints | None) -> Attempt:
+    scaling, region = scale(state.problem, state.budget, hints)
+    return Attempt(choice, hints, scaling, region, ACCEPTED, _first_findings(state, scaling))
+
+
+def _first_findings(state: SolveState, scaling: Scaling) -> Findings:
+    start = best_start(state)
+    return Findings(None if start is None else scaling.from_user(start))
+
+
+def _is_like(scaling: Scaling, other: Scaling) -> bool:
+    """Whether the units are about the same, and the origins within a few units of each other."""
+    larger, smaller = np.maximum(scaling.unit, other.unit), np.minimum(scaling.unit, other.unit)
+    distances = np.abs(scaling.shift - other.shift)
+    return bool((np.maximum(larger, distances) <= _NEW_UNITS * smaller).all())

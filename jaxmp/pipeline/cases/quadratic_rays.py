@@ -1,0 +1,70 @@
+"""How a sum of squares behaves along the rays of a region."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxmp.base import matrices
+from jaxmp.formulation.squares import Squares
+from jaxmp.formulation.subproblem import Subproblem
+from jaxmp.lp.region import Region
+from jaxmp.pipeline.cases.rays import verified, without_noise
+from jaxmp.pipeline.verification.rays import bend_along, rates, slope_at
+from jaxmp.problem import Quadratic, SumOfProducts
+
+Side = tuple[int, int]  # a concave coordinate, and the sign in which it is unbounded
+
+
+def straight_descent(
+    region: Region, f: Quadratic | SumOfProducts, squares: Squares, x: np.ndarray
+) -> np.ndarray | None:
+    """A ray along which the squares of f stay put, and f falls from x."""
+    cone = region.cone()
+    box = cone.with_bounds(*np.clip([cone.lower, cone.upper], -1, 1))
+    if box.intervals(squares.linear[None], np.zeros(1))[0][0] >= 0:
+        return None
+    zeros = np.zeros(len(squares.d))
+    ray = box.with_rows(squares.C, zeros, zeros).minimize(squares.linear, prove=False).x
+    if ray is None or slope_at(bend := bend_along(f, without_noise(ray)), x) >= 0:
+        return None
+    return verified(cone.with_rows(squares.C, zeros, zeros) if bend.curvature > 0 else cone, ray)
+
+
+def open_sides(region: Region, squares: Squares) -> list[Side]:
+    ends = region.intervals(squares.C, squares.d)
+    return [
+        (j, sign)
+        for j in np.flatnonzero(squares.weights < 0).tolist()
+        for sign, end in zip((-1, 1), ends, strict=True)
+        if np.isinf(end[j]) and np.isinf(region.end(squares.C, squares.d, j, sign))
+    ]
+
+
+def far_subproblem(
+    region: Region, squares: Squares, sides: list[Side], side: Side, radius: float, linear: np.ndarray
+) -> Subproblem:
+    """Σ weights·t²/T² + linear·(x, 1)/T where T ≥ `radius` is the largest concave |t|, taken at `side`."""
+    C = matrices.hstack([squares.C, squares.d[:, None]])
+    limited = np.unique([j for j, _ in sides])
+    lower, upper = (np.where(limited == side[0], side[1], end) for end in (-1.0, 1.0))
+    far = region.homogenised(1 / radius).with_rows(C[limited], lower, upper)
+    size = abs(squares.weights[side[0]])
+    return Subproblem(far, squares=Squares(C, 0 * squares.d, squares.weights / size, linear / size, 0.0))
+
+
+def within_radius(region: Region, squares: Squares, sides: list[Side], radius: float) -> Region:
+    """The part of the region where no coordinate with an open side exceeds `radius` in size."""
+    limited = np.unique([j for j, _ in sides])
+    return region.with_rows(squares.C[limited], -radius - squares.d[limited], radius - squares.d[limited])
+
+
+def entry_faces(region: Region, ray: np.ndarray) -> Iterator[Region]:
+    """The facets that the ray points away from."""
+    m = len(region.row_lower)
+    lower, upper = np.append(region.row_lower, region.lower), np.append(region.row_upper, region.upper)
+    moves = np.append(rates(region.A, ray), ray)
+    limits = np.where(moves > 0, lower, upper)
+    for i in np.flatnonzero((moves != 0) & np.isfinite(limits)):
+        low, high = lower.copy(), upper.copy()
+        low[i] = high[i] = limits[i]
+        yield Region(region.A, low[:m], high[:m], low[m:], high[m:], region.budget)

@@ -1,0 +1,101 @@
+"""From a search's outcome to a claim in the user's units, with the evidence that the gate asks for."""
+
+import contextlib
+
+import numpy as np
+
+from jaxmp.base import matrices
+from jaxmp.base.budget import Budget, Stop
+from jaxmp.base.statuses import Reason, Status
+from jaxmp.base.tolerances import PRUNING_SHARE
+from jaxmp.formulation.scaling import Hints, Scaling, scale
+from jaxmp.lp.region import Empty, Region
+from jaxmp.pipeline.cases.rays import without_noise
+from jaxmp.pipeline.state import Attempt, Outcome, SolveState
+from jaxmp.pipeline.verification import points
+from jaxmp.pipeline.verification.correction import corrected
+from jaxmp.pipeline.verification.gate import ZERO_REASONS, Claim, judge
+from jaxmp.pipeline.verification.rays import Curve
+from jaxmp.problem import Problem, Product
+
+
+def bare_claim(problem: Problem, attempt: Attempt, outcome: Outcome) -> Claim:
+    """The outcome's point and bound in the user's units. It costs no LP."""
+    x = None if outcome.x is None else _user_point(problem, attempt.scaling, outcome.x)
+    return Claim(outcome.reason, x, outcome.bound, attempt.findings.floor)
+
+
+def with_evidence(state: SolveState, claim: Claim, outcome: Outcome) -> Claim:
+    """The claim with its point corrected and its evidence gathered, as far as the LPs and the clock allow."""
+    problem, attempt = state.problem, state.attempts[-1]
+    with contextlib.suppress(Stop):
+        if claim.x is not None:
+            claim = _with_corrected_point(state, claim, outcome.value)
+        if claim.reason is Reason.EMPTY:
+            claim = _with_refutation(problem, attempt.region, claim, attempt.hints)
+        elif claim.reason is Reason.ZERO_EVERYWHERE:
+            claim = _with_dead_factor(problem, claim, state.budget, attempt.hints)
+        elif claim.reason.status is Status.UNBOUNDED and claim.x is not None:
+            claim = claim._replace(curve=_user_curve(problem, attempt.scaling, claim.x, outcome))
+    return claim
+
+
+def _user_point(problem: Problem, scaling: Scaling, z: np.ndarray) -> np.ndarray:
+    return np.clip(scaling.to_user(z), *problem.bounds.T) + 0.0
+
+
+def _with_corrected_point(state: SolveState, claim: Claim, value: float) -> Claim:
+    problem, scaling = state.problem, state.attempts[-1].scaling
+    f, zero = problem.objective, None
+    if isinstance(f, Product) and claim.reason in ZERO_REASONS:
+        is_numerator = problem.maximize == (claim.reason is Reason.ZERO_EVERYWHERE)
+        zero = _vanishing_factor(f, is_numerator, scaling, claim.x)
+    size = 1.0 if isinstance(f, Product) else max(abs(value), claim.floor)
+    allowed = (1 - PRUNING_SHARE) / 2 * state.options.search_tol * size
+    x, remaining, is_hopeless = corrected(problem, claim.x, scaling.unit, state.budget, allowed, zero)
+    return claim._replace(x=x + 0.0, correction=remaining, tolerated=is_hopeless)
+
+
+def _vanishing_factor(f: Product, is_numerator: bool, scaling: Scaling, x: np.ndarray) -> int:
+    """Of the factors with positive exponents, or with negative ones, the nearest to 0 at x."""
+    t = points.sums(f.C, x, f.d)
+    distances = np.where(t.value <= t.rounding, 0.0, t.value / (t.terms + abs(f.C) @ scaling.unit))
+    return int(np.argmin(np.where(f.gamma > 0 if is_numerator else f.gamma < 0, distances, np.inf)))
+
+
+def _with_refutation(problem: Problem, region: Region, claim: Claim, hints: Hints | None) -> Claim:
+    """Multipliers that refute the user's rows, or else the finding that the rows are not the cause."""
+    with contextlib.suppress(Empty):
+        region.point()
+        return claim._replace(by_products=True)
+    scaling, as_given = scale(problem, region.budget, hints, tighten=False)
+    try:
+        as_given.point()
+    except Empty as empty:
+        return claim if empty.ray is None else claim._replace(multipliers=empty.ray * scaling.rows)
+    return claim
+
+
+def _with_dead_factor(problem: Problem, claim: Claim, budget: Budget, hints: Hints | None) -> Claim:
+    """Multipliers that show a denominator to be zero on the whole polyhedron, if the rows alone do that."""
+    f = problem.objective
+    assert isinstance(f, Product)
+    if problem.product_constraints or claim.x is None:
+        return claim._replace(by_products=True)
+    scaling, region = scale(problem, budget, hints, tighten=False)
+    denominators = f.gamma > 0 if problem.maximize else f.gamma < 0
+    for j in np.flatnonzero(denominators & points.zero_factors(f, claim.x)).tolist():
+        with contextlib.suppress(Empty):
+            z, _, duals = region.minimize(-matrices.row(f.C, j) * scaling.unit, prove=False)
+            candidate = claim._replace(multipliers=duals * scaling.rows, factor=j) if z is not None else claim
+            if judge(problem, candidate, 0.0).reason is Reason.ZERO_EVERYWHERE:
+                return candidate
+    return claim
+
+
+def _user_curve(problem: Problem, scaling: Scaling, x: np.ndarray, outcome: Outcome) -> Curve | None:
+    """The outcome's ray or curve in the user's units."""
+    if outcome.ray is None:
+        return None
+    limit = x if outcome.limit is None else _user_point(problem, scaling, without_noise(outcome.limit))
+    return Curve(limit, scaling.unit * outcome.ray, outcome.speed)

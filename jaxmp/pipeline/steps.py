@@ -1,0 +1,108 @@
+"""One solve from top to bottom: check, formulate, search, verify, report."""
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxmp.base.budget import Budget, Stop
+from jaxmp.base.statuses import Reason
+from jaxmp.formulation.checks import check_values
+from jaxmp.formulation.logarithms import Logarithms, logarithms
+from jaxmp.formulation.squares import QuadraticFunction
+from jaxmp.lp.region import Empty
+from jaxmp.pipeline.attempts import next_attempt
+from jaxmp.pipeline.cases.analysis import solve_case
+from jaxmp.pipeline.methods import strategy_for
+from jaxmp.pipeline.options import Options
+from jaxmp.pipeline.report import report, report_so_far
+from jaxmp.pipeline.searcher import Searcher
+from jaxmp.pipeline.state import INFEASIBLE, Observer, Outcome, Round, SolveState
+from jaxmp.pipeline.verification.gate import crossed_limits
+from jaxmp.pipeline.verify import last_resort, verify
+from jaxmp.problem import Problem, Product
+from jaxmp.result import Result
+from jaxmp.search.kernel_calls import RunKernel
+from jaxmp.search.strategy import MakeStrategy
+
+
+class Formulation(NamedTuple):
+    """The problem as sums of logarithms and of squares, in an attempt's units, and the method for it."""
+
+    strategy: MakeStrategy
+    logs: Logarithms
+    quadratic: QuadraticFunction | None  # the objective, unless that is the product in `logs`
+
+
+def solve_one(
+    problem: Problem,
+    options: Options,
+    budget: Budget,
+    run_kernel: RunKernel,
+    observer: Observer | None = None,
+) -> Result:
+    """Solve one problem. Raises `InvalidProblem` for bad values. Ctrl-C marks `budget` as interrupted."""
+    state = SolveState(problem, options, budget)
+    on_round = functools.partial(_announce, observer, np.geterr())
+    # Infinite ends and zero factors are ordinary values in the formulas, and NaN never prunes.
+    with np.errstate(all="ignore"):
+        try:
+            state = check(state)
+            while (attempt := next_attempt(state)) is not None:
+                state = state._replace(attempts=(*state.attempts, attempt))
+                try:
+                    outcome = search(state, formulate(state), run_kernel, on_round)
+                except (Empty, Stop, np.linalg.LinAlgError) as end:
+                    outcome = _cut_short(state, end)
+                state = verify(state, outcome)
+            return report(state, last_resort(state))
+        except KeyboardInterrupt:
+            budget.interrupted = True
+            return report_so_far(state, Reason.INTERRUPTED)
+
+
+def check(state: SolveState) -> SolveState:
+    """Refuse NaN and misplaced infinities. Limits that cross decide the problem at once."""
+    x0 = check_values(state.problem, state.options.x0)
+    return state._replace(x0=x0, verdict=crossed_limits(state.problem))
+
+
+def formulate(state: SolveState) -> Formulation:
+    """Restate the objective and the product constraints. Refuses a factor that goes negative."""
+    problem, options, attempt = state.problem, state.options, state.attempts[-1]
+    strategy = strategy_for(options.method, problem, attempt.scaling)
+    logs = logarithms(problem, attempt.scaling, attempt.region)
+    if isinstance(problem.objective, Product):
+        return Formulation(strategy, logs, None)
+    sign = -1.0 if problem.maximize else 1.0
+    quadratic = QuadraticFunction(
+        problem.objective, attempt.scaling, sign, attempt.region, options.search_tol
+    )
+    return Formulation(strategy, logs, quadratic)
+
+
+def search(state: SolveState, formulation: Formulation, run_kernel: RunKernel, on_round: Observer) -> Outcome:
+    """Deal with zero factors and rays, and run branch and bound on what is left."""
+    attempt, (strategy, logs, quadratic) = state.attempts[-1], formulation
+    announce = functools.partial(on_round, state)
+    searcher = Searcher(state.options, attempt.accepted, attempt.findings, strategy, run_kernel, announce)
+    return solve_case(searcher, attempt.region, logs, quadratic)
+
+
+def _cut_short(state: SolveState, end: Exception) -> Outcome:
+    """The outcome of an attempt that has met an empty region, a limit, or a failure of the linear algebra."""
+    if isinstance(end, Empty):
+        return INFEASIBLE
+    reason = end.reason if isinstance(end, Stop) else Reason.STALLED
+    return state.attempts[-1].findings.best._replace(reason=reason)
+
+
+def _announce(observer: Observer | None, user_errors: Any, state: SolveState, ended: Round) -> None:
+    """Tell the observer of a round, and then the user's callback, under the user's own NumPy settings."""
+    if observer is not None:
+        observer(state, ended)
+    if state.options.callback is not None:
+        so_far = report_so_far(state)
+        with np.errstate(**user_errors):
+            if state.options.callback(so_far):
+                raise Stop(Reason.INTERRUPTED)

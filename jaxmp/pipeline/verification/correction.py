@@ -1,0 +1,173 @@
+"""Moving a point that is feasible only within the tolerance until it is feasible but for rounding.
+
+Each step is the shortest that meets the linearised limits. It is found by an LP that is magnified until
+the largest excess is 1, so the LP's own tolerance no longer matters.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmp.base import accurate, matrices
+from jaxmp.base.arrays import Array, dense
+from jaxmp.base.budget import Budget
+from jaxmp.base.tolerances import EPS, LP_FEASIBILITY, ROUNDING
+from jaxmp.kernels.objective import objective_at
+from jaxmp.lp.highs import LinearProgram, State
+from jaxmp.pipeline.verification import duals, points
+from jaxmp.pipeline.verification.gate import polyhedron_of
+from jaxmp.problem import Problem, Product
+
+_MOST_STEPS = 40  # where two limits touch, each step only halves the distance
+_LEEWAY = 0.6  # of the excess that rounding explains: a step may leave this, and rounding x adds the rest
+_OUT_OF_REACH = 1e9  # times the excess: a limit further away does not stop the step
+_LONGEST_SUM = 100  # roundings in a row's value that are allowed for when asking whether they can matter
+_LEAST_PRICE = 1e-3  # of the gradient's largest entry: what moving any variable costs
+_VERTEX_ROUNDINGS = 1e4  # what a long run of simplex updates can leave in a row, in roundings of that row
+_MOST_REFINED = 200  # active rows; past this a sparse LP is cheaper than a dense solve
+_FIRM = 1e-4  # of the largest singular value: a weaker direction would magnify the step
+
+
+class Corrected(NamedTuple):
+    x: np.ndarray
+    remaining: Array = None  # the step that would remove the excess left by rounding, where that may matter
+    is_hopeless: bool = False  # whether the rows are proven to have no exact solution
+
+
+class _Limits(NamedTuple):
+    """Linearised limits: normals·step ≤ leeway·rounding − excess, for each row."""
+
+    normals: Array
+    excess: np.ndarray
+    rounding: np.ndarray
+
+
+def corrected(
+    problem: Problem,
+    x: np.ndarray,
+    units: np.ndarray,
+    budget: Budget,
+    allowed: float,
+    zero: int | None = None,
+) -> Corrected:
+    """x moved onto the limits that it exceeds, and onto the zero of the objective's factor `zero`.
+
+    Variables move in proportion to `units`. `allowed` is the change of the objective that is of no concern.
+    """
+    start, beyond = x, points.excess(problem, x)
+    if zero is None and not problem.product_constraints and not points.is_exact(beyond):
+        refined = _refined_vertex(problem, x, units, beyond)
+        if points.is_exact(after := points.excess(problem, refined)):
+            x, beyond = refined, after
+    for _ in range(_MOST_STEPS):
+        if points.is_exact(beyond) and (zero is None or points.zero_factors(_product(problem), x)[zero]):
+            break
+        step, ray = _shortest_step(problem, x, units, budget, _LEEWAY, zero)
+        if step is None:
+            is_hopeless = ray is not None and bool(duals.is_refuted(polyhedron_of(problem), ray))
+            return Corrected(start, is_hopeless=is_hopeless)
+        if np.array_equal(x, x := _after(problem, x, step)):
+            return Corrected(start)
+        beyond = points.excess(problem, x)
+    else:
+        return Corrected(start)
+
+    if zero is not None or not (beyond.amount > 0).any():
+        return Corrected(x)
+    gradient = objective_at(problem.objective, x).gradient
+    if not _LONGEST_SUM * EPS * (np.abs(gradient) @ np.abs(x)) > allowed:
+        return Corrected(x)
+    step, _ = _shortest_step(problem, x, units, budget, 0.0, None)
+    if step is None or not points.is_exact(points.excess(problem, moved := _after(problem, x, step))):
+        return Corrected(x, step)
+    return Corrected(moved, step - (moved - x))
+
+
+def _refined_vertex(problem: Problem, x: np.ndarray, units: np.ndarray, beyond: points.Excess) -> np.ndarray:
+    """x after a step of iterative refinement, if it is an LP's vertex that is only some roundings off."""
+    active = np.flatnonzero(beyond.amount > -_VERTEX_ROUNDINGS * beyond.rounding)
+    free = np.flatnonzero((x > problem.bounds[:, 0]) & (x < problem.bounds[:, 1]))
+    is_vertex = 0 < len(free) <= len(active) <= _MOST_REFINED
+    if not is_vertex or not (beyond.amount <= _VERTEX_ROUNDINGS * beyond.rounding).all():
+        return x
+    polyhedron = polyhedron_of(problem)
+    A = dense(polyhedron.A[active][:, free]) * units[free]
+    residuals = accurate.affine(polyhedron.A[active], x, -polyhedron.row_upper[active])
+    sizes = matrices.power_of_two(matrices.row_maxima(A))
+    step = np.zeros(len(x))
+    step[free] = -units[free] * np.linalg.lstsq(A / sizes[:, None], residuals / sizes, rcond=_FIRM)[0]
+    return _after(problem, x, step)
+
+
+def _product(problem: Problem) -> Product:
+    assert isinstance(problem.objective, Product)
+    return problem.objective
+
+
+def _after(problem: Problem, x: np.ndarray, step: np.ndarray) -> np.ndarray:
+    """x + step within the bounds. An entry that the step cancels becomes exactly 0."""
+    moved = x + step
+    return np.clip(np.where(np.abs(moved) <= LP_FEASIBILITY * np.abs(x), 0.0, moved), *problem.bounds.T)
+
+
+def _shortest_step(
+    problem: Problem, x: np.ndarray, units: np.ndarray, budget: Budget, leeway: float, zero: int | None
+) -> tuple[np.ndarray | None, np.ndarray | None]:
+    """The step, or else None and, if the LP has a dual ray, its multipliers of the user's rows."""
+    parts = list(_linearised(problem, x, zero))
+    normals = matrices.scaled(matrices.vstack([part.normals for part in parts]), columns=units)
+    factors = 1 / matrices.power_of_two(matrices.row_maxima(normals))
+    room = np.concatenate([leeway * part.rounding - part.excess for part in parts]) * factors
+    size = -room.min(initial=0)
+    if not 0 < size < np.inf:
+        return None, None
+    near = np.flatnonzero(room < _OUT_OF_REACH * size)
+    normals = matrices.scaled(normals[near], rows=factors[near])
+
+    # The step is the difference of two nonnegative parts, each priced by what it does to the objective.
+    distances = np.concatenate([problem.bounds[:, 1] - x, x - problem.bounds[:, 0]])
+    lengths = np.tile(units, 2) * size
+    upper = np.where(lengths > 0, distances / lengths, 0.0)
+    prices = np.nan_to_num(np.abs(objective_at(problem.objective, x).gradient * units), posinf=0)
+    prices = np.tile(prices / (prices.max() or 1.0) + _LEAST_PRICE, 2)
+    row_ends = np.full(len(near), -np.inf), room[near] / size
+    ends = np.zeros(len(upper)), np.where(upper < _OUT_OF_REACH, upper, np.inf)
+    program = LinearProgram(matrices.hstack([normals, -normals]), *row_ends, *ends, budget)
+    state, moves, multipliers = program.solve(prices)
+    if state is State.SOLVED:
+        forward, backward = np.split(moves * lengths, 2)
+        return forward - backward, None
+    if state is not State.INFEASIBLE:
+        return None, None
+    ray = np.zeros(len(room))
+    ray[near] = multipliers * factors[near]
+    on_ub, above, below = np.split(ray, np.cumsum([len(part.excess) for part in parts[:3]]))[:3]
+    return None, np.concatenate([on_ub, above - below])
+
+
+def _linearised(problem: Problem, x: np.ndarray, zero: int | None) -> list[_Limits]:
+    """A_ub's rows, A_eq's from above and from below, and then the products' limits."""
+    ub, eq = points.sums(problem.A_ub, x, -problem.b_ub), points.sums(problem.A_eq, x, -problem.b_eq)
+    parts = [
+        _Limits(problem.A_ub, ub.value, ub.rounding),
+        _Limits(problem.A_eq, eq.value, eq.rounding),
+        _Limits(-problem.A_eq, -eq.value, eq.rounding),
+    ]
+    if zero is not None:
+        parts.append(_at_zero(_product(problem), x, np.array([zero])))
+    for constraint in problem.product_constraints:
+        f = constraint.product
+        t, gradient = points.sums(f.C, x, f.d), objective_at(f, x).gradient
+        amounts, roundings = points.product_excess(f, constraint.lb, constraint.ub, x)
+        for side, (sign, has_limit) in enumerate([(1, constraint.ub < np.inf), (-1, constraint.lb > 0)]):
+            vanishing = np.flatnonzero((sign * f.gamma > 0) & (t.value <= ROUNDING * t.terms))
+            if has_limit and vanishing.size:
+                parts.append(_at_zero(f, x, vanishing))
+            elif has_limit and np.isfinite(gradient).all():
+                parts.append(_Limits(sign * gradient[None], amounts[side, None], roundings[side, None]))
+    return parts
+
+
+def _at_zero(f: Product, x: np.ndarray, factors: np.ndarray) -> _Limits:
+    t = points.sums(f.C[factors], x, f.d[factors])
+    return _Limits(f.C[factors], t.value, t.rounding)

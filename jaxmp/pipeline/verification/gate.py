@@ -1,0 +1,166 @@
+"""The gate: the one place that turns a claim into `OPTIMAL`, `INFEASIBLE` or `UNBOUNDED`.
+
+It works on the user's own data and units. A claim that does not pass becomes `NUMERICAL`, and loses its
+bound if the data contradict it. The tests themselves are the array code in `points`, `rays` and `duals`.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmp.base import matrices
+from jaxmp.base.arrays import Array
+from jaxmp.base.statuses import Reason, Status, details_of
+from jaxmp.base.tolerances import FEASIBILITY
+from jaxmp.kernels.objective import objective_at
+from jaxmp.pipeline.verification import duals, points, rays
+from jaxmp.pipeline.verification.duals import Polyhedron
+from jaxmp.pipeline.verification.rays import Curve
+from jaxmp.problem import Problem, Product
+
+ZERO_REASONS = (Reason.ZERO_FACTOR, Reason.ZERO_EVERYWHERE)
+
+
+class Claim(NamedTuple):
+    """What a search believes, with its evidence. The bound is for minimising, and of ln for a product."""
+
+    reason: Reason  # why the search ended
+    x: Array = None
+    bound: float = -np.inf
+    floor: float = 1.0  # the s of a quadratic's gap
+    resolution: float = 0.0  # the rounding of a huge quadratic's bounds, which excuses a gap at the value 0
+    correction: Array = None  # a step from x, too small to take, after which no limit is exceeded
+    curve: Curve | None = None  # for RAY and CURVE
+    multipliers: Array = None  # of the rows: they prove EMPTY, or that `factor` is never positive
+    factor: int = -1
+    by_products: bool = False  # the polyhedron has points, and the product constraints rule them out
+    tolerated: bool = False  # no point is exactly feasible, so one within the tolerance has to do
+
+
+class Verdict(NamedTuple):
+    """What can be said. `x` is None unless it is feasible; it `is_exact` if it owes nothing to tolerances."""
+
+    reason: Reason
+    x: Array = None
+    value: float = np.nan
+    bound: float = -np.inf
+    gap: float = np.inf
+    is_exact: bool = False
+    ray: Array = None
+    details: tuple[float, ...] = details_of()
+
+
+def judge(problem: Problem, claim: Claim, tol: float) -> Verdict:
+    """The verdict on a claim."""
+    point = _check_point(problem, claim)
+    if claim.reason is Reason.PROVEN:  # only `_judge_gap` can confirm that
+        claim = claim._replace(reason=Reason.STALLED)
+    if claim.reason.status is Status.INFEASIBLE:
+        return _judge_empty(problem, claim, point)
+    if claim.reason.status is Status.UNBOUNDED:
+        return _judge_unbounded(problem, claim, point)
+    if claim.reason in ZERO_REASONS:
+        return _judge_zero(problem, claim, point)
+    return _judge_gap(problem, claim, point, tol)
+
+
+def crossed_limits(problem: Problem) -> Verdict | None:
+    """`INFEASIBLE` with the place, if a lower bound or limit is above its upper one."""
+    overlaps = problem.bounds[:, 0] - problem.bounds[:, 1]
+    if (overlaps > 0).any():
+        i = int(np.argmax(overlaps > 0))
+        return Verdict(Reason.CROSSED_BOUNDS, bound=np.inf, details=details_of(row=i, value=overlaps[i]))
+    for i, constraint in enumerate(problem.product_constraints):
+        if (overlap := float(max(constraint.lb, 0) - constraint.ub)) > 0:
+            return Verdict(
+                Reason.CROSSED_LIMITS, bound=np.inf, details=details_of(constraint=i, value=overlap)
+            )
+    return None
+
+
+def polyhedron_of(problem: Problem) -> Polyhedron:
+    """The user's rows, A_ub's above A_eq's, and bounds."""
+    row_lower = np.concatenate([np.full(len(problem.b_ub), -np.inf), problem.b_eq])
+    row_upper = np.concatenate([problem.b_ub, problem.b_eq])
+    return Polyhedron(matrices.vstack([problem.A_ub, problem.A_eq]), row_lower, row_upper, *problem.bounds.T)
+
+
+class _Point(NamedTuple):
+    verdict: Verdict  # NUMERICAL, with the point and its value if it is feasible
+    counts: bool  # whether it can support a definite status
+    gradient: Array = None
+
+
+def _check_point(problem: Problem, claim: Claim) -> _Point:
+    x = claim.x
+    if x is None or not points.is_feasible(problem, x, beyond := points.excess(problem, x)):
+        return _Point(Verdict(Reason.STALLED), False)
+    sign, is_exact = -1 if problem.maximize else 1, bool(points.is_exact(beyond))
+    value, gradient = objective_at(problem.objective, x)
+    verdict = Verdict(Reason.STALLED, x, sign * value, is_exact=is_exact)
+    return _Point(verdict, is_exact or claim.tolerated, sign * gradient)
+
+
+def _judge_gap(problem: Problem, claim: Claim, point: _Point, tol: float) -> Verdict:
+    """The gap counts what x gains from exceeding a limit: the excess times that limit's multiplier."""
+    verdict = point.verdict._replace(reason=claim.reason, bound=claim.bound)
+    x, value = verdict.x, verdict.value
+    if x is None or not np.isfinite(value):  # an infinite value is optimal only as a zero factor
+        return verdict._replace(bound=np.fmin(claim.bound, value))
+    gain = 0.0 if claim.correction is None else max(0.0, point.gradient @ claim.correction)
+    floor = 1.0
+    if not isinstance(problem.objective, Product):
+        floor = max(abs(value), claim.floor, points.value_rounding(problem, x, point.gradient) / tol)
+        floor = max(floor, claim.resolution / tol) if abs(value) <= tol * floor else floor
+    if point.verdict.is_exact and claim.bound > value + gain + max(tol, FEASIBILITY) * floor:
+        return verdict._replace(bound=-np.inf)
+    bound = min(claim.bound, value)
+    gap = (value + gain - bound) / floor
+    is_proven = gap <= tol and point.counts and claim.reason is not Reason.RUNNING
+    return verdict._replace(reason=Reason.PROVEN if is_proven else claim.reason, bound=bound, gap=gap)
+
+
+def _judge_empty(problem: Problem, claim: Claim, point: _Point) -> Verdict:
+    if point.verdict.is_exact:
+        return point.verdict
+    if claim.multipliers is None:
+        is_proven = claim.by_products and bool(problem.product_constraints)
+    else:
+        is_proven = bool(duals.is_refuted(polyhedron_of(problem), claim.multipliers))
+    if not is_proven:
+        return point.verdict
+    has_default_bounds = (problem.bounds == (0, np.inf)).all()
+    return Verdict(Reason.EMPTY_WITH_DEFAULT_BOUNDS if has_default_bounds else Reason.EMPTY, bound=np.inf)
+
+
+def _judge_unbounded(problem: Problem, claim: Claim, point: _Point) -> Verdict:
+    x, curve = claim.x, claim.curve
+    undecided = point.verdict._replace(reason=Reason.UNDECIDED_AT_INFINITY)
+    if not point.counts or curve is None or not rays.escapes(problem, x, curve):
+        return undecided
+    if claim.reason is Reason.CURVE:
+        is_inside = points.is_in_polyhedron(problem, curve.limit)
+        return point.verdict._replace(reason=Reason.CURVE) if is_inside else undecided
+    if not rays.stays_feasible(problem, x, curve.ray):
+        return undecided
+    return point.verdict._replace(reason=Reason.RAY, ray=curve.ray / np.abs(curve.ray).max() + 0.0)
+
+
+def _judge_zero(problem: Problem, claim: Claim, point: _Point) -> Verdict:
+    """A numerator that is zero at x, or a denominator that is zero at every feasible point."""
+    f, x = problem.objective, claim.x
+    if not point.counts or not isinstance(f, Product):
+        return point.verdict
+    zero, exponents = points.zero_factors(f, x), -f.gamma if problem.maximize else f.gamma
+    on_top, below = (zero & (exponents > 0)).any(), (zero & (exponents < 0)).any()
+    if claim.reason is Reason.ZERO_FACTOR:
+        is_proven, value = on_top and not below, -np.inf
+    elif claim.multipliers is None:
+        is_proven, value = below and claim.by_products and bool(problem.product_constraints), np.inf
+    else:
+        c, d = matrices.row(f.C, claim.factor), f.d[claim.factor]
+        is_dead = duals.is_never_positive(polyhedron_of(problem), c, d, claim.multipliers, x)
+        is_proven, value = is_dead and exponents[claim.factor] < 0, np.inf
+    if not is_proven:
+        return point.verdict
+    return point.verdict._replace(reason=claim.reason, value=value, bound=value, gap=0.0)

@@ -1,0 +1,70 @@
+"""The step that takes an attempt's outcome through the gate, together with what earlier attempts found."""
+
+import contextlib
+
+import numpy as np
+
+from jaxmp.base.budget import Stop
+from jaxmp.base.statuses import Reason, Status
+from jaxmp.base.tolerances import STRICT
+from jaxmp.formulation.logarithms import logarithms
+from jaxmp.lp.region import Empty
+from jaxmp.pipeline.attempts import best_start
+from jaxmp.pipeline.cases.constraints import refuse_zero_over_zero
+from jaxmp.pipeline.claims import bare_claim, with_evidence
+from jaxmp.pipeline.state import Outcome, SolveState
+from jaxmp.pipeline.verification import points
+from jaxmp.pipeline.verification.gate import Claim, Verdict, judge
+
+
+def verify(state: SolveState, outcome: Outcome) -> SolveState:
+    """The state with the verdict on the current attempt's outcome."""
+    problem, attempt = state.problem, state.attempts[-1]
+    if outcome.x is None:
+        outcome = outcome._replace(x=attempt.findings.best.x)
+    found = bare_claim(problem, attempt, outcome)
+    claim = with_evidence(state, found, outcome)
+    if claim.reason is Reason.EMPTY and claim.x is None:
+        claim = claim._replace(x=best_start(state))  # if that is feasible, it refutes the claim
+    claim, verdict = judge_with_earlier(state, claim)
+
+    if verdict.reason.status is Status.INFEASIBLE and attempt.accepted == STRICT and state.claim is not None:
+        # No point is exactly feasible, but the attempt before found one within the tolerance.
+        tolerated = judge(problem, state.claim._replace(tolerated=True), state.options.tol)
+        verdict = tolerated if tolerated.reason is Reason.PROVEN else verdict
+    is_open = verdict.reason.status is Status.NUMERICAL and found.x is not None
+    leans = is_open and not (points.excess(problem, found.x).amount <= STRICT).all()
+    return state._replace(claim=claim, verdict=verdict, leans_on_tolerance=leans)
+
+
+def judge_with_earlier(state: SolveState, claim: Claim) -> tuple[Claim, Verdict]:
+    """The verdict on a claim. If that is not definite, the best point and bound of all attempts count."""
+    problem, tol = state.problem, state.options.tol
+    verdict = judge(problem, claim, tol)
+    if verdict.reason.is_definite:
+        return claim, verdict
+    claim = claim._replace(reason=verdict.reason, bound=verdict.bound)
+    if state.claim is None or state.verdict is None:
+        return claim, verdict
+    best = claim if _rank(verdict) <= _rank(state.verdict) else state.claim
+    claim = best._replace(reason=verdict.reason, bound=max(verdict.bound, state.verdict.bound))
+    return claim, judge(problem, claim, tol)
+
+
+def last_resort(state: SolveState) -> Verdict:
+    """The final verdict. Where no attempt gave a proof, a huge objective's rounding or a 0/0 may be why."""
+    problem, claim, verdict = state.problem, state.claim, state.verdict
+    assert verdict is not None
+    if state.is_decided or claim is None:
+        return verdict
+    first = state.attempts[0]
+    if first.findings.resolution:
+        return judge(problem, claim._replace(resolution=first.findings.resolution), state.options.tol)
+    if not verdict.gap < np.inf:
+        with contextlib.suppress(Empty, Stop):
+            refuse_zero_over_zero(first.region, logarithms(problem, first.scaling, first.region))
+    return verdict
+
+
+def _rank(verdict: Verdict) -> tuple[bool, bool, float]:
+    return verdict.x is None, not verdict.is_exact, np.nan_to_num(verdict.value, nan=np.inf)

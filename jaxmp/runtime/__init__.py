@@ -1,0 +1,1 @@
+"""Running solves: alone, in batches, on executors and under JAX transforms."""

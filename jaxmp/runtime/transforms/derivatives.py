@@ -1,0 +1,123 @@
+"""The derivatives of a solution, from the Lagrangian L(z, θ) of z = (x, λ) and the data θ.
+
+    d value = ∂L/∂θ · dθ                        the envelope theorem
+    ∂²L/∂z² · dz = −∂²L/∂z∂θ · dθ               the optimality conditions ∂L/∂z = 0, differentiated
+
+Both are linear in dθ, so JAX can transpose them. Both are themselves differentiable.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmp.base.arrays import Array
+from jaxmp.problem import Problem, Product, Quadratic
+from jaxmp.result import Result
+from jaxmp.runtime.transforms.active_set import Stationary, products
+from jaxmp.runtime.transforms.wire import Sparse
+
+
+def tangents(
+    problem: Problem, change: Problem, result: Result, point: Stationary, solve_kkt: Callable[[Array], Array]
+) -> tuple[Result, Stationary]:
+    """How `result` and `point` move when the data of `problem` move by `change`."""
+    # An infinite limit binds nowhere, and an instance with other such entries has no derivative anyway.
+    problem = jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, jnp.zeros_like(leaf)), problem)
+    z, n, smooth = jnp.concatenate([point.x, point.multipliers]), len(point.x), point.is_smooth > 0
+
+    def conditions(z: Array, problem: Problem) -> Array:
+        return jax.grad(lagrangian)(z, problem, point)
+
+    value = jax.jvp(lambda problem: lagrangian(z, problem, point), (problem,), (change,))[1]
+    dz = jax.lax.custom_linear_solve(
+        lambda step: jax.jvp(lambda z: conditions(z, problem), (z,), (step,))[1],
+        -jax.jvp(lambda problem: conditions(z, problem), (problem,), (change,))[1],
+        lambda _, right: solve_kkt(right),
+        symmetric=True,
+    )
+
+    if isinstance(problem.objective, Product):
+        fits = jnp.isfinite(result.fun)
+        fun, log_fun = (
+            _defined(jnp.where(fits, result.fun, 0) * value, smooth & fits),
+            _defined(value, smooth),
+        )
+    else:
+        fun, log_fun = _defined(value, smooth), _defined(value, jnp.array(False))
+    moved = {
+        "x": _defined(dz[:n], smooth),
+        "fun": fun,
+        "bound": fun,
+        "log_fun": log_fun,
+        "log_bound": log_fun,
+    }
+    return dataclasses.replace(still(result), **moved), still(point)._replace(x=dz[:n], multipliers=dz[n:])
+
+
+def lagrangian(z: Array, problem: Problem, point: Stationary) -> Array:
+    """f + Σ λ·(c − limit) over the constraints that bind at `point`, + Σ λ²/2 over the others.
+
+    The constraints c are those of `active_set`. The second sum only keeps their multipliers at 0.
+    """
+    n, f, constraints = len(point.x), problem.objective, problem.product_constraints
+    x, multipliers = z[:n], z[n:]
+    logs = [
+        jnp.sum(product.gamma * _log(_times(product.C, x) + product.d, t))
+        for product, t in zip(products(problem), point.factors, strict=True)
+    ]
+    if isinstance(f, Product):
+        value = logs.pop()
+    elif isinstance(f, Quadratic):
+        value = jnp.sum(x * (_times(f.Q, x) / 2 + f.q)) + f.r
+    else:
+        value = jnp.sum((_times(f.C, x) + f.e) * (_times(f.D, x) + f.g)) + jnp.sum(f.linear * x) + f.constant
+
+    def limits(bounds: Array, ends: list[Array]) -> Array:
+        logs = (_log(end, jnp.where(end > 0, jax.lax.stop_gradient(end), 1)) for end in ends)
+        return jnp.hstack([bounds, problem.b_ub, problem.b_eq, *logs])
+
+    lower = limits(problem.bounds[:, 0], [constraint.lb for constraint in constraints])
+    upper = limits(problem.bounds[:, 1], [constraint.ub for constraint in constraints])
+    c = jnp.hstack([x, _times(problem.A_ub, x), _times(problem.A_eq, x), *logs])
+    excess = point.at_lower * (c - lower) + point.at_upper * (c - upper)
+    idle = 1 - point.at_lower - point.at_upper
+    return value + jnp.sum(multipliers * (excess + idle * multipliers / 2))
+
+
+def still(tree: Any) -> Any:
+    """The tangent of something that does not move."""
+
+    def zero(leaf: Array) -> Array:
+        is_float = jnp.issubdtype(leaf.dtype, jnp.floating)
+        return jnp.zeros_like(leaf) if is_float else np.zeros(leaf.shape, jax.dtypes.float0)
+
+    return jax.tree.map(zero, tree)
+
+
+def _times(matrix: Array, x: Array) -> Array:
+    if isinstance(matrix, Sparse):
+        return jax.ops.segment_sum(matrix.values * x[matrix.columns], matrix.rows, matrix.shape[0])
+    return jnp.matmul(matrix, x, precision="highest")
+
+
+def _log(t: Array, known: Array) -> Array:
+    """ln t, where t has the value `known`: in float32, cancellation could even give it the wrong sign."""
+    return jnp.log(known + (t - jax.lax.stop_gradient(t)))
+
+
+def _defined(tangent: Array, exists: Array) -> Array:
+    """`tangent` where the derivative `exists`, else NaN; in reverse mode, only for a nonzero cotangent.
+
+    A product with NaN would do in forward mode. In reverse, 0 × NaN from an output that nobody asked about
+    would spoil the gradient of all shared data. A linear solve is JAX's way to state a transpose.
+    """
+    return jax.lax.custom_linear_solve(
+        lambda step: step,
+        tangent,
+        solve=lambda _, step: jnp.where(exists, step, jnp.nan),
+        transpose_solve=lambda _, weight: jnp.where(exists | (weight == 0), weight, jnp.nan),
+    )

@@ -1,0 +1,132 @@
+"""A solve as an operation that JAX can trace, batch and differentiate.
+
+Each problem is passed twice: `values` in JAX's float type, for the derivatives, and `packed` exactly, for
+the solver. So concrete float64 data reach the solver unrounded even when x64 is off.
+"""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import get_opaque_trace_state
+
+from jaxmp.base.arrays import Array, real_array
+from jaxmp.pipeline.options import Options
+from jaxmp.problem import Problem, concrete, instance, map_arrays, stack_size
+from jaxmp.result import Result, stack
+from jaxmp.runtime.tasks import require_sequence, single, starts
+from jaxmp.runtime.transforms import callback, derivatives, wire
+from jaxmp.runtime.transforms.host import Pairs, Solver, kkt_solver
+
+
+def is_transformed() -> bool:
+    """Whether a transform is tracing. The data do not tell: under jit they may all be concrete."""
+    state = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return state != get_opaque_trace_state()
+
+
+@contextlib.contextmanager
+def _sending_constants() -> Iterator[None]:
+    """Outside jit, a problem's NumPy data go to the device on purpose, whatever guard the user has set."""
+    with jax.transfer_guard_host_to_device("allow"):
+        yield
+
+
+@_sending_constants()
+def solve_each(pairs: Sequence[tuple[Problem, Any]], options: Options) -> list[Result]:
+    """Solve each problem from its x0, all in one call of the host."""
+    return _results(*_operands(pairs, options))
+
+
+@_sending_constants()
+def solve_many(problems: Any, x0: Any, options: Options) -> Result:
+    """`solve_batch` under a transform."""
+    if isinstance(problems, Problem):
+        problems = concrete(problems)
+        count = stack_size(problems)
+        has_gaps = isinstance(x0, list | tuple) and any(row is None for row in x0)
+        if count is not None and not has_gaps:
+            return _solve_stack(problems, count, x0, options)
+        problems = [instance(problems, index) for index in range(1 if count is None else count)]
+    require_sequence(problems)
+    given = list(problems)
+    start_for, pairs = starts(x0, len(given)), []
+    for index, item in enumerate(given):
+        if (problem := single(item)) is None:
+            raise ValueError(f"problems[{index}] must be a single Problem, but it is {item!r:.60}")
+        pairs.append((problem, start_for(index)))
+    if not pairs:
+        return jax.tree.map(jnp.asarray, wire.narrow(stack([]), jnp.result_type(float)))
+    results = solve_each(pairs, options)
+    widest = max(len(result.x) for result in results)
+
+    def padded(vector: Array) -> Array:
+        return jnp.concatenate([vector, jnp.full(widest - len(vector), jnp.nan, vector.dtype)])
+
+    results = [dataclasses.replace(each, x=padded(each.x), ray=padded(each.ray)) for each in results]
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *results)
+
+
+def _solve_stack(problem: Problem, count: int, x0: Any, options: Options) -> Result:
+    starts(x0, count)  # for its check of the count
+    x0 = None if x0 is None else real_array("x0", x0)
+    axes = map_arrays(lambda _, array, rank: 0 if array.ndim > rank else None, problem)
+    x0_axis = 0 if np.ndim(x0) > 1 else None
+    solver, values, packed = _operands([(problem, x0)], options)
+    solve = jax.vmap(functools.partial(_results, solver), in_axes=((axes,), ((axes, x0_axis),)))
+    return solve(values, packed)[0]
+
+
+def _operands(
+    pairs: Sequence[tuple[Problem, Any]], options: Options
+) -> tuple[Solver, tuple[Problem, ...], Pairs]:
+    options.refuse(["callback", "device", "chunk_size"], "under a JAX transform, where a subprocess solves")
+    dtype = jnp.result_type(float)
+    data = wire.without_scipy(tuple(pairs))
+
+    def on_traced(function: Any, tree: Any) -> Any:
+        return jax.tree.map(lambda leaf: function(leaf) if isinstance(leaf, jax.Array) else leaf, tree)
+
+    data = on_traced(lambda leaf: leaf.astype(dtype), data)
+    values = wire.narrow(tuple(problem for problem, _ in data), dtype)
+    solver = Solver(dataclasses.replace(options, x0=None), dtype, with_points=False)
+    return solver, values, wire.pack(on_traced(jax.lax.stop_gradient, data))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _results(solver: Solver, values: tuple[Problem, ...], packed: Pairs) -> list[Result]:
+    return [result for result, _, _ in _answers(solver, values, packed)]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _answers(solver: Solver, values: tuple[Problem, ...], packed: Pairs) -> list[Any]:
+    answers = callback.call(solver, [solver.unknown(problem) for problem in values], packed)
+    return [(wire.unpack(result), wire.unpack(point), exact) for result, point, exact in answers]
+
+
+@_answers.defjvp
+def _answers_jvp(solver: Solver, primals: tuple[Any, ...], changes: tuple[Any, ...]) -> tuple[Any, Any]:
+    values, packed = primals
+    answers = _answers(dataclasses.replace(solver, with_points=True), values, packed)
+    moves = []
+    for problem, change, (data, _), (result, point, exact) in zip(
+        values, changes[0], packed, answers, strict=True
+    ):
+        solve_kkt = functools.partial(_solve_kkt, (data, exact))
+        moves.append(
+            (*derivatives.tangents(problem, change, result, point, solve_kkt), derivatives.still(exact))
+        )
+    if solver.with_points:
+        return answers, moves
+    return [(answer[0], None, None) for answer in answers], [(move[0], None, None) for move in moves]
+
+
+def _solve_kkt(data: Any, right: Array) -> Array:
+    packed = wire.pack(right)
+    return wire.unpack(callback.call(kkt_solver, packed, data, packed))

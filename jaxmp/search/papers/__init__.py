@@ -1,0 +1,1 @@
+"""The three published methods, as strategies for the controller."""

@@ -1,0 +1,137 @@
+"""What can be checked of a GPU without one."""
+
+import os
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import jaxmp
+from experiments.instances import KINDS
+from jaxmp.runtime import dispatch
+
+PRODUCT = jaxmp.random_problem("opposed", 4, 10, 20, 0)
+SUM = jaxmp.Problem(jaxmp.SumOfProducts([1, -1], 0, [1, 2], -1), A_ub=[[1, 1]], b_ub=[3])
+CONSTRAINED = next(
+    problem
+    for problem in map(KINDS["wider"], range(1, 100, 3))
+    if problem.product_constraints and len(problem.bounds) > 6
+)
+
+
+class Captured(Exception):
+    pass
+
+
+@pytest.mark.parametrize(
+    ("problem", "method"),
+    [
+        (PRODUCT, "auto"),
+        (CONSTRAINED, "auto"),
+        (jaxmp.random_problem("opposed", 4, 10, 800, 0), "auto"),  # with a working set
+        (PRODUCT, "chord"),
+        (PRODUCT, "piecewise"),
+        (PRODUCT, "branch-reduce"),
+        (SUM, "outer-space"),
+    ],
+)
+def test_each_kernel_lowers_for_cuda(problem, method, monkeypatch):
+    jitted = dispatch.map_rectangles
+
+    def capture(*arguments):
+        raise Captured(*arguments)
+
+    monkeypatch.setattr(dispatch, "map_rectangles", capture)
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")  # one vmapped group, as on an accelerator
+    with pytest.raises(Captured) as captured:
+        jaxmp.solve(problem, method=method)
+    assert captured.value.args[1] > 1
+    with jax.enable_x64(True):
+        exported = jax.export.export(jitted, platforms=["cuda"])(*captured.value.args)
+    assert exported.platforms == ("cuda",)
+    assert "callback" not in exported.mlir_module() and "lapack" not in exported.mlir_module()
+
+
+def test_the_accelerator_layout_gives_the_same_answer(monkeypatch):
+    expected = jaxmp.solve(PRODUCT, method="chord").log_fun
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert jaxmp.solve(PRODUCT, batch_size=2).log_fun == pytest.approx(expected, abs=1e-6)
+
+
+def test_data_stay_on_the_device_and_a_round_makes_one_call(monkeypatch):
+    jitted, calls = dispatch.map_rectangles, []
+
+    def record(function, width, data, control, *rows):
+        calls.append((data, control[-1], len(rows)))
+        return jitted(function, width, data, control, *rows)
+
+    monkeypatch.setattr(dispatch, "map_rectangles", record)
+    result = jaxmp.solve(
+        jaxmp.random_problem("opposed", 8, 10, 20, 1), batch_size=64, method="chord", node_limit=300
+    )
+    data, groups, arrays = zip(*calls, strict=True)
+    assert len(calls) == result.stats.rounds and max(groups) > 4 * min(groups) and set(arrays) == {1}
+    assert all(each is data[0] for each in data)
+    assert not any(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(data[0]))
+
+
+@pytest.mark.parametrize(
+    ("problem", "method"),
+    [*((PRODUCT, name) for name in ("auto", "chord", "piecewise", "branch-reduce")), (SUM, "outer-space")],
+)
+def test_under_a_transfer_guard(problem, method):
+    options = {"method": method, "node_limit": 20}
+    expected = jaxmp.solve(problem, **options)
+    with jax.transfer_guard("disallow_explicit"):
+        alone, batch = jaxmp.solve(problem, **options), jaxmp.solve_batch([problem] * 2, **options)
+        with pytest.raises(jax.errors.JaxRuntimeError, match="Disallowed"):
+            jax.device_put(np.ones(2))
+    assert (alone.fun, alone.bound) == (expected.fun, expected.bound)
+    assert batch.status.tolist() == [expected.status] * 2
+    assert batch.fun == pytest.approx(expected.fun, rel=1e-6)
+
+
+def test_under_a_transfer_guard_for_the_whole_program():
+    script = """
+import jax, jaxmp, numpy as np
+from concurrent.futures import ThreadPoolExecutor
+
+problem = jaxmp.random_problem("opposed", 4, 10, 20, 0)
+
+def value(d):
+    product = jaxmp.Product(problem.objective.C, d, problem.objective.gamma)
+    moved = jaxmp.Problem(product, A_ub=problem.A_ub, b_ub=problem.b_ub, bounds=problem.bounds)
+    return jaxmp.solve(moved, method="chord").log_fun
+
+expected = jaxmp.solve(problem, method="chord").log_fun
+with ThreadPoolExecutor(1) as pool:
+    assert jaxmp.solve_batch([problem], executor=pool, method="chord").success.all()
+offsets = jax.device_put(np.float32([problem.objective.d] * 2))
+values, slopes = jax.device_get(jax.jit(jax.vmap(jax.value_and_grad(value)))(offsets))
+assert np.allclose(values, expected, atol=1e-4) and (slopes > 0).all()
+"""
+    environment = os.environ | {"JAX_TRANSFER_GUARD": "disallow"}  # which the solver's subprocess inherits
+    subprocess.run([sys.executable, "-c", script], check=True, env=environment)
+
+
+def test_on_a_second_device():
+    script = """
+import jax, jaxmp
+from jaxmp.runtime import dispatch
+
+jitted, used = dispatch.map_rectangles, set()
+
+def record(*arguments):
+    results = jitted(*arguments)
+    used.update(*(result.devices() for result in results))
+    return results
+
+dispatch.map_rectangles, second = record, jax.devices()[1]
+problem = jaxmp.random_problem("opposed", 4, 10, 20, 0)
+assert jaxmp.solve(problem, device=second).success
+assert jaxmp.solve_batch([problem] * 2, device=second, method="chord").success.all()
+assert used == {second}
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, env=os.environ | {"JAX_NUM_CPU_DEVICES": "2"})

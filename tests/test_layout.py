@@ -1,0 +1,25 @@
+"""The package keeps the shape that docs/code.md describes."""
+
+import re
+
+from tests.paths import ROOT
+
+PACKAGE = ROOT / "jaxmp"
+SOURCES = sorted(PACKAGE.rglob("*.py"))
+
+
+def test_imports_point_down_the_table():
+    table = next(part for part in (ROOT / "docs" / "code.md").read_text().split("\n\n") if part[0] == "|")
+    rows = [re.findall(r"`(\w+)(?:/|\.py)`", line.split("|")[1]) for line in table.splitlines()]
+    depth = {name: index for index, names in enumerate(rows) for name in names}
+    for path in SOURCES:
+        layer, source = path.relative_to(PACKAGE).parts[0].removesuffix(".py"), path.read_text()
+        if not layer.startswith("__"):
+            imported = re.findall(r"^\s*from jaxmp\.(\w+)", source, re.MULTILINE)
+            assert [name for name in imported if depth[name] < depth[layer]] == [], path
+            assert layer == "lp" or "import highspy" not in source, path
+
+
+def test_the_package_has_at_most_twelve_entries():
+    entries = {path.relative_to(PACKAGE).parts[0] for path in SOURCES}
+    assert len(entries - {"__init__.py", "__main__.py"}) <= 12
