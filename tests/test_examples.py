@@ -1,7 +1,9 @@
-"""The worked examples and the README's code, checked by other means than the solver."""
+"""The worked examples and the code in the README and the docs, checked by other means than the solver."""
 
+import functools
 import re
 import runpy
+import shutil
 from pathlib import Path
 
 import matplotlib
@@ -12,8 +14,22 @@ import scipy.sparse as sp
 import jaxmp
 from experiments import enumeration, scip
 from experiments.judge import value_at, violation
+from tests.paths import ROOT
 
-ROOT = Path(__file__).parents[1]
+PAGES = {page.name: page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+
+
+def blocks(page, language):
+    """The page's fenced blocks in that language; "" is for those that name none."""
+    fenced = re.findall(r"^```(\w*)\n(.*?)^```", PAGES[page].read_text(), re.DOTALL | re.MULTILINE)
+    return [text for name, text in fenced if name == language]
+
+
+def run_page(page):
+    """Run the page's Python blocks as one script, and return its names."""
+    names = {"__name__": "__main__"}
+    exec(compile("\n".join(blocks(page, "python")), page, "exec"), names)
+    return names
 
 
 @pytest.fixture
@@ -63,14 +79,76 @@ def test_the_demo_finds_the_best_vertex():
     )
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/api.md"])
-def test_the_code_prints_what_its_comments_say(page, capsys):
-    code = "\n".join(re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL))
-    exec(code, {})
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")])
+def test_the_code_prints_what_its_comments_say(page, tmp_path, monkeypatch, capsys):
+    matplotlib.use("Agg")
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(ROOT / "examples", "examples")
+    Path("model.lp").write_text(next(text for text in blocks("files.md", "") if "Subject To" in text))
+    code = "\n".join(blocks(page, "python"))
+    if "dask.distributed" in code:  # a cluster of threads, which only this machine can reach
+        distributed = pytest.importorskip("dask.distributed")
+        local = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None, "processes": False}
+        client = functools.partial(distributed.Client, local_directory=str(tmp_path), **local)
+        monkeypatch.setattr(distributed, "Client", client)
+    run_page(page)
     assert capsys.readouterr().out.splitlines() == re.findall(r"print\(.*  # (.*)", code)
 
 
+def test_the_json_in_the_docs_means_what_they_say(tmp_path):
+    (tmp_path / "model.json").write_text(blocks("files.md", "json")[0])
+    result = jaxmp.solve(jaxmp.read(tmp_path / "model.json"))
+    assert result.fun == pytest.approx(min(3 * 7**0.5, 5 * 3**0.5))  # at (2, 0) and at (0, 2)
+
+
+@pytest.fixture(scope="module")
+def recipes():
+    return run_page("recipes.md")
+
+
+def test_the_ratio_recipe_finds_the_best_vertex(recipes):
+    vertices = [(0, 0), (6, 0), (6, 4), (0, 10)]
+    best = max((5 * x + 3 * y) / (2 * x + y + 4) for x, y in vertices)
+    assert recipes["best_ratio"].fun == pytest.approx(best)
+
+
+def test_the_nash_recipe_is_where_the_welfare_is_stationary(recipes):
+    # The first person has all of the first good and s of the second: 4/(3 + s) = 1/(1 − s) gives s = 1/5.
+    np.testing.assert_allclose(recipes["fair"].x, [1, 0.2, 0, 0.8], atol=1e-6)
+    assert recipes["fair"].fun == pytest.approx(3.2**4 * 1.6)
+
+
+def test_the_freight_recipe_beats_every_split_in_whole_tonnes(recipes):
+    splits = np.array([(a, b, 100 - a - b) for a in range(81) for b in range(61) if 30 <= a + b <= 100])
+    assert recipes["split"].fun == pytest.approx(min((splits @ [1, 2, 4]) * (splits @ [30, 12, 5])))
+
+
+def test_the_box_recipe_meets_the_inequality_of_the_means(recipes):
+    # wd + 2wh + 2dh ≥ 3·∛(4·(wdh)²), with equality when the three terms are equal.
+    assert recipes["box"].success
+    assert recipes["box"].fun == pytest.approx(3 * (4 * 4**2) ** (1 / 3))
+
+
+def test_the_sweep_recipe_takes_the_better_end_of_each_edge(recipes):
+    demands = recipes["demands"]
+    np.testing.assert_allclose(recipes["curve"].fun, np.minimum(2 * (demands + 1), demands + 2))
+
+
+@pytest.mark.parametrize(("x0", "kept"), [([4, 4], [4, 4]), ([-3, 4], [0, 4]), ([0, 0], [np.nan, np.nan])])
+def test_x0_is_moved_onto_the_bounds_and_ignored_if_still_infeasible(x0, kept):
+    problem = jaxmp.Problem(jaxmp.Product([[1, 2], [3, 1]], 1), A_ub=[[-1, -1]], b_ub=[-2], bounds=(0, 5))
+    np.testing.assert_array_equal(jaxmp.solve(problem, x0=x0, time_limit=0).x, kept)
+    assert jaxmp.solve(problem, x0=x0).fun == pytest.approx(15)
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
 def test_links_in_the_docs_lead_somewhere():
-    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
-        for target in re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", page.read_text()):
-            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+    for page in PAGES.values():
+        for path, anchor in re.findall(r"\]\(([^)#:]*)(?:#([^)]*))?\)", page.read_text()):
+            target = page.parent / path if path else page
+            assert target.exists(), f"{page.name} links to {path}"
+            assert not anchor or anchor in anchors(target), f"{page.name} links to {path}#{anchor}"
