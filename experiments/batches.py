@@ -43,6 +43,7 @@ def scip_loop(count: int) -> tuple[np.ndarray, float, str]:
 
 
 def rows() -> Iterator[list[Any]]:
+    """Time each way to solve a batch in a fresh process. All must give the values of the first."""
     expected = None
     for name, function, count, cores in [
         ("`solve_batch`", batch, 1000, 1),

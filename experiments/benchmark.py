@@ -70,6 +70,7 @@ def draw(path: str, ours: list[Runs], theirs: list[list[float]]) -> None:
 
 
 def main() -> None:
+    """Print the tables of times and of work done, draw the times, and compare the stages of screening."""
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     parser.add_argument("--plot", default="benchmark.png")

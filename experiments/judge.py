@@ -82,6 +82,10 @@ def _gap_is_closed(result: jaxmp.Result, size: float) -> bool:
 def _examine(
     problem: Problem, status: Status, x: np.ndarray, ray: np.ndarray, fun: float, bound: float
 ) -> tuple[str, str]:
+    """A grade and its explanation: check the answer's point and ray, then try to beat its bound.
+
+    The rivals come from SCIP and from enumeration. `fun` and `bound` are for minimising.
+    """
     is_product = isinstance(problem.objective, Product)
     slack = AGREEMENT * (1 if is_product or not np.isfinite(fun) else max(1, abs(fun)))
     if status in (Status.OPTIMAL, Status.UNBOUNDED) or np.isfinite(x).all():

@@ -66,6 +66,10 @@ def solve_best(problem: jaxmp.Problem, time_limit: float = 120) -> Answer:
 
 
 def _formulate(model: Any, problem: jaxmp.Problem) -> list[Any]:
+    """State the problem in SCIP's `model`, and return its variables x.
+
+    Each factor gets a variable of its own, and a `Product` becomes a sum of logarithms.
+    """
     x = [model.addVar(lb=_finite(low), ub=_finite(high)) for low, high in problem.bounds]
 
     def affine(matrix: Any, offsets: Any) -> list[Any]:

@@ -40,6 +40,8 @@ def compare_stages(shapes: Sequence[tuple], seed: int, time_limit: float) -> Non
 
 
 def main() -> None:
+    """Print, for three hard problems, how many nodes need no LP, and what that saves beside "chord"."""
+
     def row(seed: int) -> list:
         shape, (first, *_, last) = ("opposed", 10, 20, 100), STAGES
         auto, seconds = in_fresh_process(run_stage, last, shape, seed, 30)

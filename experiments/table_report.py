@@ -56,6 +56,7 @@ def _is_clearly_above(bound: float, value: float) -> bool:
 
 
 def write_reports(tables: dict[str, Table], runs: dict[Key, Run], folder: Path) -> None:
+    """Summarise the runs of each row and method beside the published figures, as Markdown and as CSV."""
     groups = collections.defaultdict(list)
     for (name, label, method, _), run in runs.items():
         groups[name, label, method].append(run)

@@ -47,6 +47,7 @@ def sweep_rate(problem: jaxmp.Problem, size: int) -> float:
 
 
 def main() -> None:
+    """Print and draw the rectangles per second at each batch size, for the bound alone and for sweeps."""
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--plot", default="throughput.png")
     path, device = parser.parse_args().plot, jax.devices()[0].device_kind

@@ -160,6 +160,7 @@ class Problem(_Node):
         name: str | None = None,
         variables: Sequence[str] | None = None,
     ) -> None:
+        """Check the types and shapes. Values may be tracers here, so they are checked when solving."""
         if not isinstance(objective, Objective):
             raise ValueError(
                 f"objective must be a Product, SumOfProducts or Quadratic, not a {type(objective).__name__}"

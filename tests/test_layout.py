@@ -1,5 +1,6 @@
 """The package keeps the shape that docs/code.md describes."""
 
+import ast
 import re
 
 from tests.paths import ROOT
@@ -23,3 +24,15 @@ def test_imports_point_down_the_table():
 def test_the_package_has_at_most_twelve_entries():
     entries = {path.relative_to(PACKAGE).parts[0] for path in SOURCES}
     assert len(entries - {"__init__.py", "__main__.py"}) <= 12
+
+
+def test_whatever_is_over_fifteen_lines_has_a_docstring():
+    bare = [
+        f"{path.relative_to(ROOT)}: {node.name}"
+        for path in SOURCES + sorted((ROOT / "experiments").rglob("*.py"))
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.FunctionDef | ast.ClassDef)
+        and node.end_lineno - node.lineno >= 15
+        and not ast.get_docstring(node)
+    ]
+    assert bare == []

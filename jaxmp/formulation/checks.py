@@ -32,6 +32,7 @@ def check_values(problem: Problem, x0: np.ndarray | None) -> np.ndarray | None:
 
 
 def _check_array(path: str, array: Array, _rank: int) -> None:
+    """Refuse the first entry that is NaN or wrongly infinite. `path` is the array's name in the problem."""
     is_dense = isinstance(array, np.ndarray | np.generic)
     if not array.size or np.isfinite(array if is_dense else array.data).all():
         return

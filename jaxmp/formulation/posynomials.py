@@ -44,6 +44,7 @@ class LogRelaxation:
     """The atoms are the factors of `logs`, the variables that cannot be negative, and those of `f`."""
 
     def __init__(self, region: Region, logs: Logarithms, f: Quadratic | SumOfProducts | None) -> None:
+        """Find the atoms, their ranges and their inequalities. `f` is None if the objective is a product."""
         self._region, self._logs = region, logs
         self._stated = logs.stated or logs
         (m, n), p = region.A.shape, len(logs.d)

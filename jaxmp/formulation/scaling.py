@@ -22,6 +22,8 @@ _FARTHEST = INFINITE / 100  # in units, for a finite bound, which must not come 
 
 
 class Scaling(NamedTuple):
+    """The map x = shift + unit·z from the search's variables z to the user's x."""
+
     shift: np.ndarray
     unit: np.ndarray  # 0 for a fixed variable, which removes it from every row
     widths: np.ndarray  # of the variables' ranges, in the user's units

@@ -44,6 +44,7 @@ class QuadraticFunction:
     def __init__(
         self, objective: SumOfProducts | Quadratic, scaling: Scaling, sign: float, region: Region, tol: float
     ) -> None:
+        """Scale sign·objective and diagonalise it, as accurately as a gap of `tol` on the region needs."""
         self._objective, self._scaling = objective, scaling
         self._box = region.lower, region.upper
         self._termwise: weakref.WeakKeyDictionary[Region, float] = weakref.WeakKeyDictionary()

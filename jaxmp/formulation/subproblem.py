@@ -16,6 +16,7 @@ class Subproblem:
     def __init__(
         self, region: Region, logs: Logarithms | None = None, squares: Squares | None = None
     ) -> None:
+        """Join `squares` and `logs` into one `ImageProblem`, without the factors that no function uses."""
         n, count = len(region.lower), 1 if logs is None else len(logs.constants)
         parts: list[tuple] = []
         self.constants, margins = np.zeros((2, count))

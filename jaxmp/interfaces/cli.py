@@ -44,6 +44,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _parser() -> argparse.ArgumentParser:
+    """The arguments. A solver option that is left out is None, so that the solver's default holds."""
     parser = argparse.ArgumentParser(prog="jaxmp", description=jaxmp.__doc__)
     parser.add_argument("--version", action="version", version=f"jaxmp {jaxmp.__version__}")
     solve = parser.add_subparsers(dest="command", required=True).add_parser(
@@ -69,6 +70,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _solve(args: argparse.Namespace) -> int:
+    """Solve the files that the log has not answered. The exit status is the highest of any file."""
     options = {name: getattr(args, name) for name in _OPTIONS if getattr(args, name) is not None}
     Options(**options)  # a bad option is not any file's fault, and must not cost the old results
     _check(args)

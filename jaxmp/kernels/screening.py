@@ -119,6 +119,7 @@ def conclude(data: SweepData, packed: Array, warm_start: Array) -> tuple[Array]:
 
 
 def _ascend_on_faces(data: SweepData, rectangle: Reduced, ascents: Iterate) -> Iterate:
+    """Advance the ascents by one sweep, each with t held on its face. They share chords and step sizes."""
     image, coordinates, faces = data
     _, lower, upper = rectangle
     face = jnp.where(faces > 0, upper, lower), jnp.where(faces < 0, lower, upper)

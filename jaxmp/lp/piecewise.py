@@ -17,6 +17,8 @@ from jaxmp.lp.region import Region
 
 
 class PiecewiseRelaxation:
+    """Builds and solves RP for one rectangle at a time. Its columns are x, each a, each b, and each z."""
+
     def __init__(self, image: ImageProblem, region: Region) -> None:
         self._image, self._region = image, region
         (k, n), p = image.matrix.shape, len(image.offset)

@@ -33,7 +33,10 @@ class Relaxed(NamedTuple):
 
 
 class Relaxation:
+    """The LP of any rectangle of one subproblem. Each solve starts from the basis of the one before."""
+
     def __init__(self, image: ImageProblem, region: Region) -> None:
+        """The columns are x and the pieces. The rows are t's definition, A, and the product constraints."""
         self._image = image
         (k, n), p, count = image.matrix.shape, len(image.offset), len(image.constants) - 1
         self._concave = concavity(image.square, image.weights) > 0

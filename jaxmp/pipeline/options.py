@@ -33,6 +33,7 @@ class Options:
     chunk_size: int | None = None
 
     def __post_init__(self) -> None:
+        """Refuse a bad option by its name. Numbers become Python's own, and x0 a float64 array."""
         for name, value in vars(self).items():
             if isinstance(value, jax.core.Tracer) and name != "x0":
                 raise ValueError(f"{name} cannot be traced; close over it, or make it a static argument")

@@ -30,6 +30,7 @@ _SCALARS = ("constant", "r", "lb", "ub")
 
 
 def parse(text: str) -> Problem:
+    """The problem in a JSON text. The version is checked first, since a newer one may have other keys."""
     document = _load(text)
     _check_version(_object("the problem", document).get("version", float(VERSION)))
     optional = ("version", *PLAIN, *ROWS, "bounds", "product_constraints")
@@ -141,6 +142,7 @@ def _array(place: str, value: Any) -> Array:
 
 
 def _sparse(place: str, fields: dict[str, Any]) -> Array:
+    """The matrix that an object gives by its shape and its entries, none of which may appear twice."""
     if list(fields) == ["shape"] and (shape := _shape(place, fields["shape"]))[0] == 0:
         return np.empty(shape)  # an empty list could not give the number of columns
     _check_keys(place, fields, ("shape", *_ENTRIES), ())

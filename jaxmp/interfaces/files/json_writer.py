@@ -13,6 +13,7 @@ from jaxmp.problem import Problem, Product, stack_size
 
 
 def render(problem: Problem) -> str:
+    """The text of a file. Refuses what the reader could not give back: a stack, tracers or NaN."""
     if not isinstance(problem, Problem):
         raise ValueError(f"problem must be a Problem, not a {type(problem).__name__}")
     if is_traced(problem):

@@ -45,6 +45,7 @@ def draw(
     leaves: Leaves | None,
     plane: Plane | None,
 ) -> None:
+    """Lay out the values and the gap over time, and beside them the rectangles if there is a `plane`."""
     figure.set_layout_engine("constrained")
     figure.suptitle(title)
     grid = figure.add_gridspec(2, 1 + (plane is not None), height_ratios=[3, 2])
@@ -70,6 +71,7 @@ def _draw_progress(values: Axes, gaps: Axes, progress: np.ndarray, quantity: str
 
 
 def _draw_plane(axes: Axes, plane: Plane, leaves: Leaves) -> None:
+    """The polyhedron's shadow, the rectangles coloured by their fate, and the incumbent with its level."""
     (left, bottom), (right, top) = plane.view
     axes.fill(*plane.polygon.T, color=_REDUCED, linewidth=0, label="cut away by reduction")
     corners = plane.rectangles[:, [[0, 0], [1, 0], [1, 1], [0, 1]], [0, 1]]

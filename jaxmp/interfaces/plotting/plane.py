@@ -67,6 +67,7 @@ def plane(leaves: Leaves, pair: tuple[int, int] | None) -> Plane | None:
 
 
 def _axes(state: SolveState, subproblem: Subproblem) -> _Axes:
+    """What the method branches on: the variables, the factors Dx + g, or the image coordinates."""
     problem, scaling, n = state.problem, state.attempts[-1].scaling, len(subproblem.region.lower)
     method = state.options.method
     projective = n > len(scaling.unit)

@@ -68,6 +68,11 @@ def _zero_point(searcher: Searcher, region: Region, logs: Logarithms, j: Index) 
 
 
 def _search(searcher: Searcher, region: Region, logs: Logarithms) -> Outcome:
+    """The outcome where the objective is not 0 at any known point.
+
+    Product constraints may narrow the region, or leave a ray or a curve to escape along. What remains is
+    a plain search, unless a denominator can grow without end.
+    """
     subproblem, known = Subproblem(region, logs), -np.inf
     if logs.stated is not None:
         try:

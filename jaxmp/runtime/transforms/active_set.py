@@ -91,6 +91,7 @@ class _Face:
         active: np.ndarray,
         unit: np.ndarray,
     ) -> None:
+        """Factorise the gradients of the `active` constraints, in the variables that are not on a bound."""
         n = len(x)
         self._active, self._unit = active, np.where(unit > 0, unit, 1.0)
         self.free, self.rows = np.flatnonzero(~active[:n]), n + np.flatnonzero(active[n:])

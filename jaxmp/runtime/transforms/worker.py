@@ -38,6 +38,8 @@ class WorkerDied(RuntimeError):
 
 
 class _Worker:
+    """One subprocess, which answers one request at a time. Only the process that started it may end it."""
+
     def __init__(self) -> None:
         # The package may have been found through a relative entry, from a directory that was since left.
         path = [*map(str, sys.path), str(Path(__file__).parents[3])]

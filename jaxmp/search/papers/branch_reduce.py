@@ -35,6 +35,7 @@ class BranchReduce(Bisection):
         self._refusal = refusal
 
     def root(self) -> Node:
+        """The box around the region or, if that is unbounded, around the points that beat a local optimum."""
         subproblem, region, image = self.subproblem, self.subproblem.region, self.subproblem.image
         bound, least, most = self.factor_ranges()
         box = _enclosing_box(region)

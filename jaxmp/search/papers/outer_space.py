@@ -33,6 +33,7 @@ class OuterSpace(Bisection):
         scaling: Scaling,
         refusal: Refusal,
     ) -> None:
+        """Restate the factors in scaled variables. `refusal` makes the error for an unbounded region."""
         super().__init__(subproblem, incumbent, rounds)
         self._D, self._g = scaling.affine(objective.D, objective.g)
         self._cofactors = scaling.affine(sign * objective.C, sign * objective.e)
@@ -40,6 +41,7 @@ class OuterSpace(Bisection):
         self._refusal = refusal
 
     def root(self) -> Node:
+        """The range of each α over the polyhedron. It also builds the LP in (x, α) that all nodes share."""
         region, D, g = self.subproblem.region, self._D, self._g
         origin = variable_ends(region, -1)
         if origin is None or not is_bounded_above(region):
@@ -71,6 +73,7 @@ class OuterSpace(Bisection):
         return nodes
 
     def relax(self, node: Node) -> None:
+        """Minimise the line that `screen` left in the node, with α held in the node's rectangle."""
         assert node.carried is not None
         region, g, units = self.subproblem.region, self._g, self._units
         n = len(region.lower)
