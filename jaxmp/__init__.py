@@ -10,8 +10,7 @@ from jaxmp.interfaces.files import read, write
 from jaxmp.interfaces.plotting.picture import plot
 from jaxmp.problem import Problem, Product, ProductConstraint, Quadratic, SumOfProducts
 from jaxmp.result import Result
-from jaxmp.runtime.batch import solve_batch
-from jaxmp.solver import solve
+from jaxmp.solver import solve, solve_batch
 
 __version__ = "0.1.0"
 

@@ -49,7 +49,20 @@ class _Node:
 
 
 class Product(_Node):
-    """∏ⱼ (Cⱼ·x + dⱼ)^γⱼ, with any real exponents. C is (p, n); d and gamma are scalars or (p,)."""
+    """∏ⱼ (Cⱼ·x + dⱼ)^γⱼ, where Cⱼ is row j of C. No factor may be negative on the polyhedron.
+
+    Args:
+        C: The (p, n) coefficients of p factors in n variables, dense or sparse. A vector is one factor.
+        d: The factors' offsets, (p,) or one number for all.
+        gamma: The exponents, (p,) or one number for all. They may be fractional or negative.
+
+    Example:
+        The least ratio (x + 2) / (y + 1) in the unit square:
+
+        >>> ratio = jaxmp.Product([[1, 0], [0, 1]], d=[2, 1], gamma=[1, -1])
+        >>> print(jaxmp.solve(jaxmp.Problem(ratio, bounds=(0, 1))).x.round(6))
+        [0. 1.]
+    """
 
     C: Array
     d: Array
@@ -63,7 +76,23 @@ class Product(_Node):
 
 
 class SumOfProducts(_Node):
-    """Σⱼ (Cⱼ·x + eⱼ)(Dⱼ·x + gⱼ) + linear·x + constant, with any signs. C and D are (p, n)."""
+    """Σⱼ (Cⱼ·x + eⱼ)(Dⱼ·x + gⱼ) + linear·x + constant. The factors may have any signs.
+
+    Args:
+        C: The (p, n) coefficients of the first factors of p products in n variables, dense or sparse.
+        e: The first factors' offsets, (p,) or one number for all.
+        D: The (p, n) coefficients of the second factors.
+        g: The second factors' offsets, like `e`.
+        linear: The coefficients of the linear term, (n,) or one number for all.
+        constant: A number that is added.
+
+    Example:
+        The least (x − 1)(y + 2) in the unit square:
+
+        >>> f = jaxmp.SumOfProducts([[1, 0]], -1, [[0, 1]], 2)
+        >>> print(round(jaxmp.solve(jaxmp.Problem(f, bounds=(0, 1))).fun, 6))
+        -3.0
+    """
 
     C: Array
     e: Array
@@ -89,7 +118,20 @@ class SumOfProducts(_Node):
 
 
 class Quadratic(_Node):
-    """½ xᵀQx + q·x + r, for any (n, n) matrix Q. Its symmetric part counts."""
+    """½ xᵀQx + q·x + r, which need not be convex.
+
+    Args:
+        Q: Any (n, n) matrix, dense or sparse. Its symmetric part counts.
+        q: The coefficients of the linear term, (n,) or one number for all.
+        r: A number that is added.
+
+    Example:
+        The least x² − y² − x in the unit square:
+
+        >>> saddle = jaxmp.Quadratic([[2, 0], [0, -2]], q=[-1, 0])
+        >>> print(jaxmp.solve(jaxmp.Problem(saddle, bounds=(0, 1))).x.round(6))
+        [0.5 1. ]
+    """
 
     Q: Array
     q: Array
@@ -107,7 +149,21 @@ Objective = Product | SumOfProducts | Quadratic
 
 
 class ProductConstraint(_Node):
-    """lb ≤ product ≤ ub."""
+    """lb ≤ product ≤ ub, for the `product_constraints` of a `Problem`.
+
+    Args:
+        product: The `Product` to limit.
+        lb: Its lower limit; 0 or None for none.
+        ub: Its upper limit; inf or None for none.
+
+    Example:
+        The least 2x + y with x·y ≥ 18:
+
+        >>> area = jaxmp.ProductConstraint(jaxmp.Product([[1, 0], [0, 1]]), lb=18)
+        >>> fence = jaxmp.Problem(jaxmp.Product([2, 1]), product_constraints=[area])
+        >>> print(jaxmp.solve(fence).x.round(4))
+        [3. 6.]
+    """
 
     product: Product
     lb: Array
@@ -129,7 +185,29 @@ class Problem(_Node):
     """Minimise (or maximise) `objective` subject to linear rows, bounds and product constraints.
 
     The linear arguments mean what they do in `scipy.optimize.linprog`, so x ≥ 0 by default. Absent rows
-    are stored as empty arrays, and `bounds` as an (n, 2) array. `name` and `variables` label the output.
+    are stored as empty arrays, and `bounds` as an (n, 2) array. An array with a leading axis more, here or
+    in the objective or a constraint, makes this a stack of instances for `solve_batch`.
+
+    Args:
+        objective: A `Product`, a `SumOfProducts` or a `Quadratic`. It sets the number of variables, n.
+        A_ub, b_ub: The rows A_ub·x ≤ b_ub. The matrix is (m, n), dense or sparse.
+        A_eq, b_eq: The rows A_eq·x = b_eq, likewise.
+        bounds: One (lower, upper) pair, a pair per variable, or a `scipy.optimize.Bounds`. None in a pair
+            means no limit, so (None, None) frees the variables.
+        product_constraints: One `ProductConstraint`, or any number of them.
+        maximize: Whether to seek the greatest value in place of the least.
+        name: A label for the problem, which files keep.
+        variables: A name for each variable, which files, plots and the command line use.
+
+    Raises:
+        ValueError: For a wrong type or shape. Values are checked when solving.
+
+    Example:
+        The greatest x·y with x + 2y ≤ 4:
+
+        >>> problem = jaxmp.Problem(jaxmp.Product([[1, 0], [0, 1]]), A_ub=[[1, 2]], b_ub=[4], maximize=True)
+        >>> print(jaxmp.solve(problem).x.round(4))
+        [2. 1.]
     """
 
     objective: Objective

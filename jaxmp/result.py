@@ -32,7 +32,30 @@ class Stats:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Result:
-    """The answer to one problem, or to a batch if the fields have a leading axis. See docs/api.md."""
+    """The answer to one problem, with NaN or inf for what is unknown. docs/api.md defines the gap.
+
+    The fields of a batch's result have a leading axis. Indexing it or iterating gives single results.
+
+    Attributes:
+        x: The best feasible point.
+        fun: The objective at x, computed from the data as given.
+        bound: A proven bound on the optimum: lower when minimising, upper when maximising.
+        log_fun, log_bound: For a `Product`, their logarithms, which stay finite where `fun` overflows.
+        gap: The relative distance between `fun` and `bound`.
+        status: A `Status`. Only `OPTIMAL`, `INFEASIBLE` and `UNBOUNDED` come with a proof.
+        success: Whether the status is `OPTIMAL`.
+        message: A sentence with the cause and what to try.
+        ray: For `UNBOUNDED`, a direction from x along which the objective improves without end. It is NaN
+            if only a curve does.
+        stats: The work done: counts of nodes and LPs, and seconds.
+
+    Example:
+        1 / (x + 1) has no least value:
+
+        >>> result = jaxmp.solve(jaxmp.Problem(jaxmp.Product([1], d=1, gamma=-1)))
+        >>> print(result.success, result.status.name, result.ray)
+        False UNBOUNDED [1.]
+    """
 
     x: Array
     fun: Array

@@ -1,14 +1,16 @@
-"""`solve`, the entry point for one problem."""
+"""`solve` and `solve_batch`: check the options, and choose who runs the solve."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from concurrent.futures import Executor
 from typing import Any
 
 from jaxmp.pipeline.options import Options
 from jaxmp.problem import Problem, concrete, stack_size
 from jaxmp.result import Result
 from jaxmp.runtime.alone import run_alone
+from jaxmp.runtime.batch import run_batch
 from jaxmp.runtime.progress import search_line
-from jaxmp.runtime.transforms.staging import is_transformed, solve_each
+from jaxmp.runtime.transforms.staging import is_transformed, solve_each, solve_many
 
 
 def solve(
@@ -28,20 +30,31 @@ def solve(
     """Find the global optimum of `problem`, with a proof. Also works under jit, vmap, grad and jvp.
 
     Args:
+        problem: One `Problem`. For several, or a stack of them, use `solve_batch`.
         tol: The gap at which a point counts as optimal: in logarithms for a `Product`, else relative.
         time_limit: Seconds. At any limit, and on Ctrl-C, the best point and a valid bound are returned.
-        node_limit: The most rectangles to bound.
-        x0: A point to start from. It need not be feasible.
-        method: "auto", or one of "chord", "piecewise", "branch-reduce" and "outer-space".
-        batch_size: The rectangles taken from the frontier per round.
-        device: The JAX device for the kernels.
+        node_limit: The most rectangles (nodes of the search tree) to bound.
+        x0: A point to start from. It need not be feasible: entries outside `bounds` are moved onto them,
+            and a point that is still infeasible is ignored. So is one that is all NaN.
+        method: "auto"; "chord", which solves an LP for every rectangle; or one of the published methods
+            "piecewise", "branch-reduce" and "outer-space".
+        batch_size: How many open rectangles each round of the search takes; by default 8.
+        device: The `jax.Device` on which the compiled kernels run.
         progress: Whether to show a live line; by default on a terminal or in a notebook, after a second.
         callback: Gets the current `Result` after each round. Returning True interrupts the search.
-        memory_limit: Bytes for the frontier. Past it the search goes depth-first.
+        memory_limit: Bytes for the open rectangles. Past it the search goes depth-first.
 
     Raises:
         ValueError: For a bad option, a NaN or infinite coefficient, or a factor that goes negative.
             Under a transform, bad values give the status `INVALID` instead.
+
+    Example:
+        Minimise (x + 2y + 1)(3x + y + 1) subject to x + y ≥ 2 and x, y ≥ 0:
+
+        >>> cost = jaxmp.Product([[1, 2], [3, 1]], d=1)
+        >>> result = jaxmp.solve(jaxmp.Problem(cost, A_ub=[[-1, -1]], b_ub=[-2]))
+        >>> print(result.status.name, result.x.round(6), round(result.fun, 6))
+        OPTIMAL [0. 2.] 15.0
     """
     options = Options(
         tol, time_limit, node_limit, x0, method, batch_size, device, progress, callback, memory_limit
@@ -57,3 +70,54 @@ def solve(
         return solve_each([(problem, options.x0)], options)[0]
     with search_line(options.progress) as observer:
         return run_alone(problem, options, observer)
+
+
+def solve_batch(
+    problems: Problem | Iterable[Problem],
+    *,
+    executor: Executor | None = None,
+    chunk_size: int | None = None,
+    tol: float = 1e-6,
+    time_limit: float | None = None,
+    node_limit: int | None = None,
+    x0: Any = None,
+    method: str = "auto",
+    batch_size: int | None = None,
+    device: Any = None,
+    progress: bool | None = None,
+    callback: Callable[[Result], Any] | None = None,
+    memory_limit: float = 2**30,
+) -> Result:
+    """Solve many problems in lockstep. The fields of the result have a leading axis, in input order.
+
+    An instance with bad values gets the status `INVALID`, and the others are solved. Ctrl-C returns what
+    is finished, with the rest `INTERRUPTED`.
+
+    Args:
+        problems: Any problems, or one `Problem` in which some arrays have a leading axis more.
+        executor: Where to solve chunks of the batch, such as `dask.distributed.Client().get_executor()`.
+        chunk_size: The instances in each job of the executor; by default a 32nd of them, up to 256.
+        tol, method, batch_size, device: As in `solve`.
+        time_limit, node_limit, memory_limit: As in `solve`, for each instance.
+        x0: One point for all instances, or a point (or None) for each. It is used as in `solve`.
+        progress: Whether to show a bar; by default on a terminal or in a notebook, after a second.
+        callback: Gets an instance's `Result` after each of its rounds. Returning True interrupts that one.
+
+    Raises:
+        ValueError: For a bad option. `callback` and `device` cannot be sent to an executor.
+
+    Example:
+        One model with x + y ≥ 1, 2 and 3 in turn:
+
+        >>> cost = jaxmp.Product([[1, 2], [3, 1]], d=1)
+        >>> results = jaxmp.solve_batch(jaxmp.Problem(cost, A_ub=[[-1, -1]], b_ub=[[-1], [-2], [-3]]))
+        >>> print(results.fun.round(6), results[2].x.round(6))
+        [ 6. 15. 28.] [0. 3.]
+    """
+    shared = tol, time_limit, node_limit, None, method, batch_size, device, progress, callback, memory_limit
+    options = Options(*shared, chunk_size)
+    if is_transformed():
+        if executor is not None:
+            raise ValueError("executor cannot be used under a JAX transform; leave it out")
+        return solve_many(problems, x0, options)
+    return run_batch(problems, x0, executor, options)

@@ -1,12 +1,18 @@
 """The package keeps the shape that docs/code.md describes."""
 
 import ast
+import doctest
+import inspect
 import re
 
+import pytest
+
+import jaxmp
 from tests.paths import ROOT
 
 PACKAGE = ROOT / "jaxmp"
 SOURCES = sorted(PACKAGE.rglob("*.py"))
+PUBLIC = [name for name in jaxmp.__all__ if name != "Status"]  # an enumeration takes no arguments
 
 
 def test_imports_point_down_the_table():
@@ -36,3 +42,20 @@ def test_whatever_is_over_fifteen_lines_has_a_docstring():
         and not ast.get_docstring(node)
     ]
     assert bare == []
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_a_public_docstring_explains_each_argument(name):
+    public = getattr(jaxmp, name)
+    entries = re.findall(r"^    ([\w, ]+): ", inspect.getdoc(public), re.MULTILINE)
+    arguments = {argument for argument in inspect.signature(public).parameters if argument[0] != "_"}
+    assert arguments <= set(", ".join(entries).split(", "))
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_a_public_docstring_has_an_example_that_runs(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text = inspect.getdoc(getattr(jaxmp, name))
+    example = doctest.DocTestParser().get_doctest(text, {"jaxmp": jaxmp}, name, None, None)
+    failed, attempted = doctest.DocTestRunner(verbose=False).run(example)
+    assert attempted and not failed

@@ -24,9 +24,20 @@ def iteration_bound(problem: Problem, tol: float = 1e-6) -> int:
     This is Theorem 3.8 of Jiao, Wang and Shen (2022). [lⱼ, uⱼ] is the range of factor j over the
     polyhedron, β = maxⱼ |γⱼ|/lⱼ, and p counts the factors with γⱼ ≠ 0.
 
+    Args:
+        problem: One `Problem` with a `Product` objective and no product constraints.
+        tol: The gap that the solve is to reach, as in `solve`.
+
     Raises:
         ValueError: If the problem is not a product over a nonempty polyhedron, if the count is infinite
             (a factor reaches 0 or has no upper limit), or if it has more than a million bits.
+
+    Example:
+        Both factors of (x + 1)(y + 1) range over [1, 2] in the unit square, so each adds ⌈log₂ 20⌉ = 5:
+
+        >>> problem = jaxmp.Problem(jaxmp.Product([[1, 0], [0, 1]], d=1), bounds=(0, 1))
+        >>> jaxmp.iteration_bound(problem, tol=0.1)
+        1023
     """
     tol = Options(tol=tol).tol
     if not isinstance(problem, Problem) or stack_size(problem) is not None:

@@ -10,7 +10,20 @@ FAMILIES = ("two-factor", "unit-box", "mixed", "mixed-box", "shifted", "opposed"
 
 
 def random_problem(family: str, p: int, m: int, n: int, seed: int) -> Problem:
-    """A product of p factors in n variables under m random rows. docs/api.md defines each family."""
+    """A random `Product` to minimise under rows Ax ≤ b. docs/api.md defines each family.
+
+    Args:
+        family: "two-factor", "unit-box", "mixed", "mixed-box", "shifted" or "opposed", the hardest.
+        p: The number of factors. It must be 2 for "two-factor".
+        m: The number of rows, which may be 0.
+        n: The number of variables.
+        seed: An integer of at least 0. The same arguments always give the same problem.
+
+    Example:
+        >>> problem = jaxmp.random_problem("opposed", p=3, m=10, n=20, seed=0)
+        >>> problem.objective.C.shape, problem.A_ub.shape
+        ((3, 20), (10, 20))
+    """
     if family not in FAMILIES:
         raise ValueError(f"family must be one of {', '.join(FAMILIES)}, but it is {family!r}")
     for name, value, least in (("p", p, 1), ("m", m, 0), ("n", n, 1), ("seed", seed, 0)):

@@ -10,9 +10,21 @@ _FORMATS = {".json": json_format, ".lp": lp_format, ".mps": mps_format, ".qps": 
 
 
 def read(path: str | os.PathLike[str]) -> Problem:
-    """The problem in a .json, .lp or .mps file, which may be gzipped.
+    r"""The problem in a file. LP and MPS files give a `Quadratic` objective under linear rows.
 
-    Bad content raises a `ValueError` that names the file; a file that cannot be opened raises `OSError`.
+    Args:
+        path: A name that ends in .json, .lp, .mps or .qps, which sets the format. It may be followed by .gz.
+
+    Raises:
+        ValueError: For bad content, with the file's name.
+        OSError: If the file cannot be opened.
+
+    Example:
+        >>> from pathlib import Path
+        >>> _ = Path("model.lp").write_text("maximize\n 2 x + y\nsubject to\n x + y <= 3\nend")
+        >>> problem = jaxmp.read("model.lp")
+        >>> print(problem.variables, jaxmp.solve(problem).x.round(6))
+        ('x', 'y') [3. 0.]
     """
     file = Path(path)
     try:
@@ -26,9 +38,22 @@ def read(path: str | os.PathLike[str]) -> Problem:
 
 
 def write(problem: Problem, path: str | os.PathLike[str]) -> None:
-    """Save one problem as .json or .json.gz, so that `read` gives it back exactly.
+    """Save a problem as JSON, so that `read` gives it back exactly.
 
     The file is replaced in one step: after a failure or a crash, it holds what it held before.
+
+    Args:
+        problem: One `Problem`, not a stack of them.
+        path: A name that ends in .json, or in .json.gz to compress it.
+
+    Raises:
+        ValueError: For another ending, or a problem that the format cannot hold, such as one with a NaN.
+        OSError: If the file cannot be written.
+
+    Example:
+        >>> jaxmp.write(jaxmp.Problem(jaxmp.Product([[1, 2], [3, 1]], d=1), name="cost"), "cost.json")
+        >>> jaxmp.read("cost.json").name
+        'cost'
     """
     file = Path(path)
     try:

@@ -22,14 +22,22 @@ from jaxmp.runtime.transforms.staging import is_transformed
 def plot(
     problem: Problem, target: Any, *, coordinates: tuple[int, int] | None = None, **options: Any
 ) -> Result:
-    """Solve `problem` as `solve` does with the same `options`, and draw the search. See docs/plots.md.
+    """Solve a problem, draw the search, and return the `Result`. docs/plots.md explains the picture.
 
     Args:
+        problem: One `Problem`, outside any JAX transform.
         target: The file to write (.png, .svg, .pdf, ...), or an empty matplotlib `Figure` to draw in.
         coordinates: Which two of the search's coordinates to show; by default those divided most often.
+        options: Those of `solve`.
 
     Raises:
         ImportError: Without matplotlib.
+        ValueError: As `solve` does, and for a bad `target` or `coordinates`.
+
+    Example:
+        >>> problem = jaxmp.Problem(jaxmp.Product([[1, 2], [3, 1]], d=1), A_ub=[[-1, -1]], b_ub=[-2])
+        >>> jaxmp.plot(problem, "search.svg").status.name
+        'OPTIMAL'
     """
     if importlib.util.find_spec("matplotlib") is None:
         raise ImportError("plots need matplotlib: pip install 'jaxmp[plot]'")
