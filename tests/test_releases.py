@@ -1,0 +1,94 @@
+"""What release 0b951d9 stored still opens, and a program written against it still runs.
+
+The fixtures are that release's own output. If a test here fails, mend the package and not them.
+The one exception is a message that is reworded on purpose: change its text in `expected.json`.
+"""
+
+import json
+import pickle
+import runpy
+import shutil
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jaxmp
+from jaxmp.interfaces.cli import main
+from tests.paths import FIXTURES
+
+RELEASE = FIXTURES / "release-0b951d9"
+EXPECTED = json.loads((RELEASE / "expected.json").read_text())
+MAKER = runpy.run_path(str(RELEASE / "make.py"))
+PROGRAM = runpy.run_path(str(RELEASE / "program.py"))
+describe = MAKER["describe"]
+
+
+def unpickled(group):
+    return pickle.loads((RELEASE / f"{group}.pickle").read_bytes())
+
+
+@pytest.mark.parametrize("group", ["problems", "results"])
+def test_pickles_keep_every_field(group):
+    stored = unpickled(group)
+    assert {name: describe(item) for name, item in stored.items()} == EXPECTED[group]
+    for name, item in stored.items():
+        assert describe(jax.tree.map(lambda leaf: leaf, item)) == EXPECTED[group][name]
+        assert describe(pickle.loads(pickle.dumps(item))) == EXPECTED[group][name]
+        assert repr(item).startswith(("Problem(", "Result("))
+
+
+def test_the_pickled_results_have_every_status():
+    singles = [result for result in unpickled("results").values() if not np.ndim(result.status)]
+    assert {result.status.name for result in singles} == set(jaxmp.Status.__members__)
+
+
+def test_a_pickled_batch_can_be_taken_apart():
+    batch = unpickled("results")["mixed-batch"]
+    statuses = ["OPTIMAL", "OPTIMAL", "INFEASIBLE", "UNBOUNDED", "INVALID"]
+    assert [result.status.name for result in batch] == statuses
+    assert [len(result.x) for result in batch] == [2, 4, 2, 2, 2]
+    assert batch[~batch.success].message == EXPECTED["results"]["mixed-batch"]["message"][2:]
+
+
+@pytest.mark.parametrize("name", EXPECTED["problems"])
+def test_a_pickled_problem_has_the_answer_that_it_had(name):
+    solve = jaxmp.solve_batch if name == "stacked" else jaxmp.solve
+    then, now = unpickled("results")[name], solve(unpickled("problems")[name])
+    np.testing.assert_array_equal(now.status, then.status)
+    if np.all(then.success):
+        np.testing.assert_allclose(now.fun, then.fun, rtol=2e-6)
+
+
+@pytest.mark.parametrize(("name", "file"), MAKER["FILES"].items())
+def test_json_files_keep_every_field(name, file):
+    assert describe(jaxmp.read(RELEASE / file)) == EXPECTED["problems"][name]
+
+
+def test_a_results_log_can_be_resumed(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(shutil.copytree(RELEASE, tmp_path / "run"))
+    shutil.copy("product.json", "missing.json")
+    log = Path("results.jsonl")
+    before = {json.loads(line)["file"]: line for line in log.read_text().splitlines()}
+    assert json.loads(before.pop("missing.json"))["status"] == "invalid"
+
+    files = [*before, "missing.json", "constrained.json"]
+    status = main(["solve", *files, "--json", "--output", str(log), "--resume"])
+
+    assert status == 1  # the log's time limit is an answer, and counts
+    added = capsys.readouterr().out.splitlines()
+    lines = log.read_text().splitlines()
+    assert lines[: len(before)] == list(before.values())
+    assert sorted(lines[len(before) :]) == sorted(added)
+    retried, new = map(json.loads, added)
+    assert (retried["file"], new["file"]) == ("missing.json", "constrained.json")
+    then = json.loads(before["product.json"])
+    assert set(then) <= set(retried) and set(then["stats"]) <= set(retried["stats"])
+    assert retried["fun"] == pytest.approx(then["fun"])
+
+
+@pytest.mark.parametrize("part", PROGRAM["PARTS"], ids=lambda part: part.__name__)
+def test_a_program_written_against_the_release_runs(part, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    part()
