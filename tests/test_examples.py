@@ -14,6 +14,7 @@ import scipy.sparse as sp
 import jaxmp
 from experiments import enumeration, scip
 from experiments.judge import value_at, violation
+from jaxmp.interfaces.cli import main
 from tests.paths import ROOT
 
 PAGES = {page.name: page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
@@ -95,6 +96,22 @@ def test_the_code_prints_what_its_comments_say(page, tmp_path, monkeypatch, caps
     assert capsys.readouterr().out.splitlines() == re.findall(r"print\(.*  # (.*)", code)
 
 
+def test_the_report_in_the_docs_is_what_the_command_prints(monkeypatch, capsys):
+    monkeypatch.chdir(ROOT)
+    command, *shown = blocks("cli.md", "console")[0].splitlines()
+    assert main(command.split()[2:]) == 0
+    for printed, line in zip(capsys.readouterr().out.splitlines(), shown, strict=True):
+        label = line.split()[0]
+        assert printed.split()[0] == label if label in ("bound", "gap", "work") else printed == line
+
+
+def test_the_command_in_the_docs_draws_a_search(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(ROOT / "examples", "examples")
+    assert main(blocks("plots.md", "")[0].split()[1:]) == 0
+    assert Path("search.png").read_bytes().startswith(b"\x89PNG")
+
+
 def test_the_json_in_the_docs_means_what_they_say(tmp_path):
     (tmp_path / "model.json").write_text(blocks("files.md", "json")[0])
     result = jaxmp.solve(jaxmp.read(tmp_path / "model.json"))
@@ -139,6 +156,13 @@ def test_x0_is_moved_onto_the_bounds_and_ignored_if_still_infeasible(x0, kept):
     problem = jaxmp.Problem(jaxmp.Product([[1, 2], [3, 1]], 1), A_ub=[[-1, -1]], b_ub=[-2], bounds=(0, 5))
     np.testing.assert_array_equal(jaxmp.solve(problem, x0=x0, time_limit=0).x, kept)
     assert jaxmp.solve(problem, x0=x0).fun == pytest.approx(15)
+
+
+@pytest.mark.parametrize("page", ["code.md", "walkthrough.md"])
+def test_the_files_that_the_guides_to_the_code_name_exist(page):
+    paths = [path for folder in ("jaxmp", "tests", "experiments") for path in (ROOT / folder).rglob("*.py")]
+    for name in re.findall(r"`([\w/]+(?:\.py|/))`", PAGES[page].read_text()):
+        assert any(f"/{name}" in path.as_posix() for path in paths), name
 
 
 def anchors(page):
