@@ -1,6 +1,9 @@
-"""Every numerical tolerance, with its reason. They apply after scaling, where x and the rows are near 1."""
+"""The tolerances that several modules share. They apply after scaling, where x and the rows are near 1."""
 
 EPS = 2.0**-52
+
+# Added to a divisor that may be 0. It is too small to change any other.
+TINY = 1e-300
 
 # What OPTIMAL promises for rows (relative) and product constraints (in logarithms).
 FEASIBILITY = 1e-7
