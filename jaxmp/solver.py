@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
 from typing import Any
 
-from jaxmp.pipeline.options import Options
+from jaxmp.pipeline.options import DEFAULT_MEMORY_LIMIT, DEFAULT_TOL, Options
 from jaxmp.problem import Problem, concrete, stack_size
 from jaxmp.result import Result
 from jaxmp.runtime.alone import run_alone
@@ -16,7 +16,7 @@ from jaxmp.runtime.transforms.staging import is_transformed, solve_each, solve_m
 def solve(
     problem: Problem,
     *,
-    tol: float = 1e-6,
+    tol: float = DEFAULT_TOL,
     time_limit: float | None = None,
     node_limit: int | None = None,
     x0: Any = None,
@@ -25,7 +25,7 @@ def solve(
     device: Any = None,
     progress: bool | None = None,
     callback: Callable[[Result], Any] | None = None,
-    memory_limit: float = 2**30,
+    memory_limit: float = DEFAULT_MEMORY_LIMIT,
 ) -> Result:
     """Find the global optimum of `problem`, with a proof. Also works under jit, vmap, grad and jvp.
 
@@ -77,7 +77,7 @@ def solve_batch(
     *,
     executor: Executor | None = None,
     chunk_size: int | None = None,
-    tol: float = 1e-6,
+    tol: float = DEFAULT_TOL,
     time_limit: float | None = None,
     node_limit: int | None = None,
     x0: Any = None,
@@ -86,7 +86,7 @@ def solve_batch(
     device: Any = None,
     progress: bool | None = None,
     callback: Callable[[Result], Any] | None = None,
-    memory_limit: float = 2**30,
+    memory_limit: float = DEFAULT_MEMORY_LIMIT,
 ) -> Result:
     """Solve many problems in lockstep. The fields of the result have a leading axis, in input order.
 

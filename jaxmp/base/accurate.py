@@ -15,6 +15,7 @@ from jaxmp.base.arrays import Array, namespace
 from jaxmp.base.tolerances import EPS
 
 _LEAST_EXPONENT = -900  # keeps the spacing of a slice's grid from underflowing
+_MANTISSA_BITS = 52  # of float64: a sum of products of two slices must fit in them
 
 
 def affine(A: Array, x: Array, offset: Array) -> Array:
@@ -51,7 +52,7 @@ def two_sum(a: Array, b: Array) -> tuple[Array, Array]:
 
 
 def _product_parts(A: Array, X: Array, offset: Array) -> tuple[Array, Array]:
-    bits = (52 - math.ceil(math.log2(A.shape[1] + 1))) // 2
+    bits = (_MANTISSA_BITS - math.ceil(math.log2(A.shape[1] + 1))) // 2
     A1, A2, A3 = _row_slices(A, bits)
     X1, X2, X3 = _slices(X, abs(X).max(axis=0, initial=0), bits)
     total, first_error = two_sum(A1 @ X1, offset)

@@ -8,6 +8,8 @@ import scipy.sparse as sp
 from jaxmp.base.arrays import Array, Index, dense
 
 DENSE_ENTRIES = 250_000  # up to here, dense storage is faster however few entries are nonzero
+_ENTRIES_PER_NONZERO = 4  # up to here it is faster at any size, since it needs no indices
+_ROOT_OF_HALF = 0.7071  # makes rounding the exponent up into rounding it to the nearest
 
 
 def vstack(blocks: Sequence[Array]) -> Array:
@@ -15,7 +17,7 @@ def vstack(blocks: Sequence[Array]) -> Array:
     if all(isinstance(block, np.ndarray) for block in blocks):
         return np.concatenate(blocks)
     size = sum(block.shape[0] for block in blocks) * blocks[0].shape[1]
-    if size <= max(DENSE_ENTRIES, 4 * sum(block.size for block in blocks)):
+    if size <= max(DENSE_ENTRIES, _ENTRIES_PER_NONZERO * sum(block.size for block in blocks)):
         return np.concatenate([dense(block) for block in blocks])
     return sp.vstack([sp.csr_array(block) for block in blocks], format="csr")
 
@@ -61,4 +63,4 @@ def unit_rows(columns: np.ndarray, n: int) -> Array:
 
 def power_of_two(size: np.ndarray) -> np.ndarray:
     """The nearest power of two, by which scaling is exact; 1 for 0."""
-    return np.ldexp(1.0, np.frexp(np.where(size > 0, size, 1.0) * 0.7071)[1])
+    return np.ldexp(1.0, np.frexp(np.where(size > 0, size, 1.0) * _ROOT_OF_HALF)[1])

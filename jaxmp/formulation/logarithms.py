@@ -14,6 +14,7 @@ from jaxmp.lp.region import Empty, Extreme, Region
 from jaxmp.problem import Problem, Product
 
 _SAME = 4 * EPS  # numbers that differ by no more were rounded from the same
+_WELL_CLEAR = 0.05  # of a factor's terms: a lower end above this is good enough without an LP of its own
 
 
 @dataclasses.dataclass(frozen=True)
@@ -110,7 +111,7 @@ def with_ranges(logs: Logarithms, region: Region) -> Logarithms:
         if last is not None and last.x is not None:
             # Similar factors have similar duals, which may prove this one well clear of 0 without an LP.
             lower[j] = region.surrogate_bound(c, last.duals) + d[j] - ROUNDING * abs(d[j])
-            if lower[j] > 0.05 * (np.abs(c) @ np.abs(last.x) + abs(d[j])) > 0:
+            if lower[j] > _WELL_CLEAR * (np.abs(c) @ np.abs(last.x) + abs(d[j])) > 0:
                 continue
         last = region.minimize(c)
         least, lower[j] = _least_value(region, c, d[j], last)

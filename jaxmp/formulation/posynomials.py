@@ -22,6 +22,7 @@ from jaxmp.problem import Quadratic, SumOfProducts
 
 _MOST_VARIABLES, _MOST_ROWS = 100, 400  # past these, only the product constraints themselves take part
 _LOG_OF_ZERO = -700.0  # about that of the least float64
+_ROW_MARGIN = ROUNDING / 10  # relative: each row is loosened by more than its logarithms' rounding
 
 
 class Signomial(NamedTuple):
@@ -93,7 +94,7 @@ class LogRelaxation:
         ends = np.log(self.ends)
         ends[1] = np.maximum(ends[1], _LOG_OF_ZERO)
         ends += np.array([[-ROUNDING], [ROUNDING]])
-        upper = upper + ROUNDING / 10 * (1 + np.abs(upper))
+        upper = upper + _ROW_MARGIN * (1 + np.abs(upper))
         lower = np.full(len(upper), -np.inf)
         return Region(np.concatenate(rows), lower, upper, ends[0], ends[1], self._region.budget)
 

@@ -8,7 +8,7 @@ from jaxmp.base.tolerances import EPS
 
 _PROGRESS = 0.5  # a pass that leaves every range above this share of its width is the last
 _LONGEST_CHAIN = 12  # of rows, along which a variable's size is followed
-_WIDER_MARGIN = 16.0
+_WIDER_MARGIN = 16.0  # times the rounding margin: a range that is all margin widens about as much
 
 
 def sizing_box(matrix: Array, row_ends: Array, box: np.ndarray) -> np.ndarray:

@@ -19,6 +19,7 @@ from jaxmp.problem import Problem
 
 _NARROW = 16  # a range this many times narrower than its distance from 0 is moved to 0
 _FARTHEST = INFINITE / 100  # in units, for a finite bound, which must not come to pass for infinite
+_MEETING = 3 * EPS  # relative: ends this close are one number but for the rounding of a row and a division
 
 
 class Scaling(NamedTuple):
@@ -142,6 +143,6 @@ def _with_rows_of_one_entry(problem: Problem) -> np.ndarray:
             ends = b[single][rows] / values
             for side, keep, applies in ((0, np.maximum, values < 0), (1, np.minimum, values > 0)):
                 keep.at(box[side], columns[applies | is_equality], ends[applies | is_equality])
-    meet = (box != given).any(axis=0) & (np.abs(box[1] - box[0]) < 3 * EPS * np.abs(box[0]))
+    meet = (box != given).any(axis=0) & (np.abs(box[1] - box[0]) < _MEETING * np.abs(box[0]))
     box = np.where(meet, np.clip(box[0], *given), box)
     return np.where((box[0] <= box[1]) & (box[0] < np.inf) & (box[1] > -np.inf), box, given)

@@ -25,9 +25,11 @@ _BANDED_FROM, _BAND_ENTRIES = 2_000, 20_000_000  # a large block is first tried 
 _SURE_PIVOT = 1e-10  # of its diagonal entry; a smaller pivot may be what rounding left of 0
 _TIMED_FROM, _SAMPLE = 1_500, 500  # an eigendecomposition cannot be cut short, so a large one is timed first
 _LEVEL = 1e-3  # eigenvalues within this of the largest are accurate enough as they come
-_MOST_LEVELS = 5
+_MOST_LEVELS = 5  # together they span the digits of float64
 _RESOLVED = 4  # an eigenvalue counts once it is this many times its error
 _DATA_ROUNDING = 10 * EPS  # of its own terms: an eigenvalue that rounding the data explains
+_EIGH_ROUNDINGS = 8  # of the largest eigenvalue: what a decomposition loses besides one for each row
+_LEAST_BAND_SAVING = 8  # times fewer entries than the whole matrix, or the band is not worth trying
 
 
 class Spectrum(NamedTuple):
@@ -135,7 +137,7 @@ def through_the_factors(form: Products, size: float, needs: Needs) -> Spectrum:
     middle = np.kron([[0, 0.5], [0.5, 0]], np.diag(sizes[sizes > 0]))
     values, vectors = np.linalg.eigh(triangle @ middle @ triangle.T)
     largest = np.abs(values).max()
-    error = EPS * (len(rows) + 8) * max(size, sizes.max(), largest)
+    error = EPS * (len(rows) + _EIGH_ROUNDINGS) * max(size, sizes.max(), largest)
 
     vectors = (basis @ vectors).T
     if _is_accurate(values, error, needs):
@@ -203,7 +205,7 @@ def _blocks_of_one_size(
     stack = np.zeros((count, size, size))
     stack[entries.row // size, entries.row % size, entries.col % size] = entries.data
     values, vectors = np.linalg.eigh(stack)
-    errors = errors + EPS * (size + 8) * (size > 1) * np.abs(values).max(axis=1)
+    errors = errors + EPS * (size + _EIGH_ROUNDINGS) * (size > 1) * np.abs(values).max(axis=1)
     vectors = vectors.transpose(0, 2, 1)
 
     done = _is_accurate(values, errors, needs) | (size == 1)
@@ -266,7 +268,7 @@ def _refined(
         values, rotation = np.linalg.eigh((complement + complement.T) / 2)
         vectors = rotation.T @ rest
         error = float(np.linalg.norm(whole_error[count:] + spoiled))
-        error += EPS * (len(values) + 8) * np.abs(values).max(initial=0)
+        error += EPS * (len(values) + _EIGH_ROUNDINGS) * np.abs(values).max(initial=0)
     lost = max(lost, _lost(values, error, np.zeros(len(values), dtype=bool)))
     return Spectrum(np.concatenate(directions), np.concatenate(weights), np.asarray(lost))
 
@@ -277,7 +279,7 @@ def _banded(H: Array, error: float, needs: Needs) -> Spectrum | None:
     order = sp.csgraph.reverse_cuthill_mckee(sp.csr_array(H), symmetric_mode=True)
     lower = sp.coo_array(sp.tril(H[order][:, order]))
     width = int((lower.row - lower.col).max(initial=0)) + 1
-    if n * width > min(_BAND_ENTRIES, n * n // 8):
+    if n * width > min(_BAND_ENTRIES, n * n // _LEAST_BAND_SAVING):
         return None
     band = np.zeros((width, n))
     band[lower.row - lower.col, lower.col] = lower.data

@@ -23,6 +23,7 @@ _FIRM = 1e-4  # equalities more nearly dependent than this would magnify roundin
 _NEGLIGIBLE_SHARE = 1e-3  # of the allowed gap: what the decomposition may lose without a second look
 _MOST_SLIGHT = 8  # concave directions of rounding size that are worth branching on
 _SMALLEST_FLOOR = 1e-2  # of a small objective's size, which only estimates its scale
+_CANCELLED = 4 * EPS  # of its terms: a slope this small is what rounding the data leaves of 0
 
 
 class Squares(NamedTuple):
@@ -179,9 +180,8 @@ def _scaled(
         value, gradient = objective_at(f, shift) if shift.any() else (f.r, f.q)
         if shift.any() and not is_boxed:
             terms = (abs(f.Q) @ np.abs(shift) + np.abs(shift) @ abs(f.Q)) / 2 + np.abs(f.q)
-            gradient = np.where(
-                np.isinf(scaling.widths) & (np.abs(gradient) <= 4 * EPS * terms), 0.0, gradient
-            )
+            is_noise = np.isinf(scaling.widths) & (np.abs(gradient) <= _CANCELLED * terms)
+            gradient = np.where(is_noise, 0.0, gradient)
         Q = matrices.scaled(matrices.vstack([f.Q]), sign * unit, unit)
         return Quadratic.tree_unflatten((), (Q, sign * unit * gradient, sign * np.float64(value)))
 

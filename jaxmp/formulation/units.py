@@ -14,6 +14,10 @@ MODERATE = 2.0**8  # data within this factor of 1 are left alone
 _STEEP = 2.0**16  # a row is steep if half of its entries are this much smaller than its largest
 _PULL = 8  # in bits: how far a variable that cannot be small may stand out from those it shares rows with
 _CHANCE = 0.02  # the share of the entries of a well-scaled matrix that chance makes small
+_MOST_BITS = 300  # of a unit, either way, so that a product of three stays within float64
+_PASSES = (150, 5, 5)  # the most for each fit; the later fits start from the first one's answer
+_SETTLED = 0.02  # in bits: a change far under the rounding to a power of two
+_NOISE_BITS = 4  # an entry this far under the fit counts half as much in the next
 
 Affine = tuple[Array, np.ndarray]
 
@@ -87,7 +91,7 @@ def estimate_units(rows: Affine, functions: Affine, box: np.ndarray, guess: Gues
         hints = np.concatenate([np.log2(nearest) - column, offsets])
         common = extreme(common, as_given)
         extreme.at(common, block[np.isfinite(hints)], hints[np.isfinite(hints)])
-    estimate = np.maximum(2 ** np.clip(column + common[block[:n]], -300, 300), nearest)
+    estimate = np.maximum(2 ** np.clip(column + common[block[:n]], -_MOST_BITS, _MOST_BITS), nearest)
     by_bounds = (reach > 0) & ((reach < MODERATE * estimate) | (guess is Guess.LARGEST))
     return matrices.power_of_two(np.where(by_bounds, reach, estimate))
 
@@ -133,13 +137,13 @@ def _balance(
     It is fitted again twice, discounting entries so small that they are mere noise.
     """
     weights, column = np.ones(len(logs)), np.zeros(shape[1])
-    for sweeps in (150, 5, 5):
-        for _ in range(sweeps):
+    for passes in _PASSES:
+        for _ in range(passes):
             row = _means(i, logs + column[j], weights, shape[0])
             before, column = column, np.nan_to_num(_means(j, row[i] - logs, weights, shape[1]))
-            if np.abs(column - before).max() < 0.02:  # in bits, far under the rounding to a power of two
+            if np.abs(column - before).max() < _SETTLED:
                 break
-        weights = 1 / (1 + (np.minimum(logs + column[j] - row[i], 0) / 4) ** 2)
+        weights = 1 / (1 + (np.minimum(logs + column[j] - row[i], 0) / _NOISE_BITS) ** 2)
     return row, column
 
 

@@ -11,14 +11,14 @@ from jaxmp.base.tolerances import ROUNDING
 from jaxmp.formulation.checks import check_values
 from jaxmp.formulation.scaling import scale
 from jaxmp.lp.region import Empty
-from jaxmp.pipeline.options import Options
+from jaxmp.pipeline.options import DEFAULT_TOL, Options
 from jaxmp.pipeline.verification.gate import crossed_limits
 from jaxmp.problem import Problem, Product, concrete, stack_size
 
-_MOST_BITS = 1_000_000
+_MOST_BITS = 1_000_000  # of the count; a larger one could fill the memory, and would tell no more
 
 
-def iteration_bound(problem: Problem, tol: float = 1e-6) -> int:
+def iteration_bound(problem: Problem, tol: float = DEFAULT_TOL) -> int:
     """2^Σⱼ max(0, ⌈log₂(pβ(uⱼ − lⱼ)/tol)⌉) − 1, the most splits that method="piecewise" can need.
 
     This is Theorem 3.8 of Jiao, Wang and Shen (2022). [lⱼ, uⱼ] is the range of factor j over the

@@ -7,6 +7,7 @@ import numpy as np
 from jaxmp.problem import Problem, Product
 
 FAMILIES = ("two-factor", "unit-box", "mixed", "mixed-box", "shifted", "opposed")
+_LEAST_OPPOSED = 0.1  # each opposed factor's least value on the box; the nearer to 0, the more its ln curves
 
 
 def random_problem(family: str, p: int, m: int, n: int, seed: int) -> Problem:
@@ -39,7 +40,7 @@ def random_problem(family: str, p: int, m: int, n: int, seed: int) -> Problem:
     if family in ("mixed", "mixed-box"):
         objective = Product(C, rng.uniform(0, 1, p), rng.uniform(-1, 1, p))
     elif family == "opposed":
-        objective = Product(C, 0.1 - np.minimum(C, 0).sum(axis=1))
+        objective = Product(C, _LEAST_OPPOSED - np.minimum(C, 0).sum(axis=1))
         b = A.sum(axis=1) / 2 + 2 * rng.uniform(0, 1, m)
     else:
         objective = Product(C, {"two-factor": 1, "unit-box": 0, "shifted": n + 1}[family])

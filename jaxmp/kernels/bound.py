@@ -14,6 +14,8 @@ from jaxmp.base.arrays import Array, namespace
 from jaxmp.base.tolerances import EPS, FAR, INFINITE, ROUNDING
 from jaxmp.kernels.terms import ImageProblem, phi, times
 
+_OTHER_ROUNDINGS = 4  # in EPS, besides a sum's additions: its products, a logarithm, and joining the parts
+
 
 class Terms(NamedTuple):
     """The functions gⱼ(t) = aⱼ φ(t) − wⱼ t. Leading axes hold several sets of multipliers."""
@@ -50,7 +52,7 @@ class Certificate(NamedTuple):
 
 def rounding_of(matrix: Array) -> float:
     """The relative error of the longest sum in the bound, in whatever order it is added."""
-    return EPS * (sum(matrix.shape) / 2 + 4)
+    return EPS * (sum(matrix.shape) / 2 + _OTHER_ROUNDINGS)
 
 
 def is_negligible(reduced: Array, size: Array, end: Array, rounding: Array) -> Array:

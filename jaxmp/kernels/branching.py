@@ -3,9 +3,17 @@
 from typing import NamedTuple
 
 from jaxmp.base.arrays import Array, namespace
-from jaxmp.base.tolerances import ACCEPTED
+from jaxmp.base.tolerances import ACCEPTED, TINY
 from jaxmp.kernels.relaxation import chord_error, largest_chord_error
 from jaxmp.kernels.terms import ImageProblem, concavity, phi, times
+
+_LARGEST_ERROR_WEIGHT = 0.25  # of an edge's largest error, beside the error at the point, which may be 0
+_NO_CHORD = 1e30  # the error of an edge that has no chord: it beats any other, and can still be summed
+_EXPLAINED = 0.25  # of the gap: if the Lagrangian's chords hide this much, splitting them comes first
+# The Lagrangian's weight in the choice is on one side of the violated constraints' or the other.
+_FIRST_WEIGHT, _VIOLATION_WEIGHT, _LAST_WEIGHT = 1.0, 0.5, 0.01
+_TIE_BREAK = 1e-9  # where nothing has a share, this picks an edge on which some chord has an error
+_STRIDE = 32  # an open edge is split about this many times as far out as its end, so few splits cross it
 
 
 class Branching(NamedTuple):
@@ -28,17 +36,17 @@ def choose_split(
     square = image.square
     largest = largest_chord_error(square, lower, upper)
     here = chord_error(square, lower, upper, point)
-    errors = xp.where(xp.isfinite(largest), 0.25 * largest + here, 1e30)
+    errors = xp.where(xp.isfinite(largest), _LARGEST_ERROR_WEIGHT * largest + here, _NO_CHORD)
 
     concave = concavity(square, image.weights)
     values = image.constants + xp.sum(times(image.weights, phi(square, point)), axis=-1)
     violated = ~(values <= ACCEPTED) & (xp.arange(len(values)) > 0)
     priced, claimed = mu @ concave, xp.where(violated, 1.0, 0.0) @ concave
     scores = xp.stack([times(priced, errors), times(claimed, errors)])
-    shares = scores / (xp.sum(scores, axis=-1, keepdims=True) + 1e-300)
-    priority = xp.where(xp.sum(scores[0]) >= 0.25 * gap, 1.0, 0.01)
+    shares = scores / (xp.sum(scores, axis=-1, keepdims=True) + TINY)
+    priority = xp.where(xp.sum(scores[0]) >= _EXPLAINED * gap, _FIRST_WEIGHT, _LAST_WEIGHT)
     splittable = xp.sign(xp.sum(times(concave, errors), axis=0))
-    coordinate = xp.argmax(priority * shares[0] + 0.5 * shares[1] + 1e-9 * splittable)
+    coordinate = xp.argmax(priority * shares[0] + _VIOLATION_WEIGHT * shares[1] + _TIE_BREAK * splittable)
     position = midpoints(square, lower, upper)[coordinate]
     return Branching(coordinate, position, xp.sum(times(priced, largest)), xp.sum(times(claimed, largest)))
 
@@ -48,7 +56,7 @@ def midpoints(square: Array, lower: Array, upper: Array) -> Array:
     xp = namespace(lower)
     open_below, open_above = xp.where(square, xp.isinf(lower), lower <= 0), xp.isinf(upper)
     middle = xp.where(square, (lower + upper) / 2, xp.sqrt(lower) * xp.sqrt(upper))
-    up = lower + 31 * xp.abs(lower) + 1
-    down = xp.where(square, upper - 31 * xp.abs(upper) - 1, upper / 32)
+    up = lower + (_STRIDE - 1) * xp.abs(lower) + 1
+    down = xp.where(square, upper - (_STRIDE - 1) * xp.abs(upper) - 1, upper / _STRIDE)
     whole = xp.where(square, 0.0, 1.0)
     return xp.where(open_below, xp.where(open_above, whole, down), xp.where(open_above, up, middle))

@@ -6,6 +6,10 @@ from jaxmp.base.arrays import Array, namespace
 from jaxmp.kernels.bound import Certificate, closed_form, lagrangian, least_values
 from jaxmp.kernels.terms import ImageProblem, phi_slope, times
 
+# A new end is aimed past the level by a share of the slack and by some of g's rounding margins. Aimed at
+# the level itself, it would fail the check as often as not.
+_AIM_SHARE, _AIM_MARGINS = 1e-7, 8
+
 
 class Reduced(NamedTuple):
     """What is left of a rectangle. `bound` is at least the cut-off if nothing is."""
@@ -69,7 +73,8 @@ def _shrink(certificate: Certificate, slack: Array, lower: Array, upper: Array) 
     xp = namespace(lower)
     g, minima = certificate.terms, certificate.minima
     level = minima + slack
-    aim = level + 1e-7 * slack + 8 * g.rounding * (xp.abs(minima) + xp.abs(g.a) + xp.abs(level))
+    size = xp.abs(minima) + xp.abs(g.a) + xp.abs(level)
+    aim = level + _AIM_SHARE * slack + _AIM_MARGINS * g.rounding * size
     end = xp.stack([lower, upper])[:, None, :]  # (2, 1, p)
     outward = xp.asarray([-1.0, 1.0])[:, None, None]
     convex, centre, at_end = g.convex(), g.stationary(), g.at(end)

@@ -9,12 +9,16 @@ from jaxmp.base.arrays import Array
 from jaxmp.kernels.ascent import Columns, Iterate
 
 _FULLEST = 0.7  # share of the set that the doubtful variables may fill; the rest is for the nearly doubtful
+_BASES = 2  # that the set has room for, since the ascents of one rectangle end at different ones
+_LEAST_SIZE, _LEAST_PART = 128, 8  # variables, and an eighth of them all: a smaller set would often overflow
+_SIZE_STEP = 64  # a whole number of the processor's vectors
+_LEAST_SAVING = 3  # times fewer variables, to pay for choosing and gathering them
 
 
 def working_size(rows: int, n: int) -> int:
     """Room for a few bases, or n if that would save too little."""
-    size = 64 * -(-max(2 * rows, n // 8, 128) // 64)
-    return size if 3 * size <= n else n
+    size = _SIZE_STEP * -(-max(_BASES * rows, n // _LEAST_PART, _LEAST_SIZE) // _SIZE_STEP)
+    return size if _LEAST_SAVING * size <= n else n
 
 
 def on_working_set(

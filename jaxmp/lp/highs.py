@@ -17,15 +17,19 @@ from jaxmp.base.tolerances import LP_FEASIBILITY
 ATTEMPTS = 3  # at one LP: warm, cold and scaled, and cold with the primal simplex
 _STATUS = highspy.HighsModelStatus
 _DUAL, _PRIMAL = 1, 4  # values of simplex_strategy
+_UNSCALED, _EQUILIBRATED = 0, 2  # values of simplex_scale_strategy
 _ANY_THREADS = 0  # the value of `threads` that accepts a scheduler of any size
 _OPTIONS = {
     "output_flag": False,
     "presolve": "off",  # it would discard the basis and the dual ray
     "primal_feasibility_tolerance": LP_FEASIBILITY,
     "dual_feasibility_tolerance": LP_FEASIBILITY,
-    "small_matrix_value": 1e-12,
-    "simplex_scale_strategy": 0,  # the model arrives scaled
+    "small_matrix_value": 1e-12,  # the least that it allows; smaller entries are dropped
+    "simplex_scale_strategy": _UNSCALED,  # the model arrives scaled
 }
+# Far more simplex iterations than an LP needs, to end any cycling. HiGHS by itself sets no limit.
+_BASE_ITERATIONS, _ITERATIONS_PER_LINE = 10_000, 100  # the second for each row and each column
+_RETRY_DUAL_FEASIBILITY = LP_FEASIBILITY / 10  # the least that HiGHS allows, for duals that did not verify
 
 
 class State(enum.Enum):
@@ -56,8 +60,7 @@ class LinearProgram:
         self._highs = cast(Any, highspy.Highs())  # its type stubs lack methods that exist
         for name, value in _OPTIONS.items():
             self._option(name, value)
-        # HiGHS's own guard against cycling is no limit at all.
-        self._option("simplex_iteration_limit", 10_000 + 100 * (n + self._rows))
+        self._option("simplex_iteration_limit", _BASE_ITERATIONS + _ITERATIONS_PER_LINE * (n + self._rows))
         self._only_costs_changed = False
         # After a change of costs the primal simplex is faster on dense rows, but thrice slower on a network.
         self._dense = not sp.issparse(matrix)
@@ -95,8 +98,8 @@ class LinearProgram:
         self._option("simplex_strategy", _PRIMAL if primal else _DUAL)
         if attempt:
             highs.clearSolver()
-            self._option("simplex_scale_strategy", 2 if attempt == 1 else 0)
-            self._option("dual_feasibility_tolerance", LP_FEASIBILITY / 10)
+            self._option("simplex_scale_strategy", _EQUILIBRATED if attempt == 1 else _UNSCALED)
+            self._option("dual_feasibility_tolerance", _RETRY_DUAL_FEASIBILITY)
         if (left := self._budget.time_left()) < np.inf:  # HiGHS's limit counts all the runs of a model
             self._option("time_limit", highs.getRunTime() + left)
         status = self._run()

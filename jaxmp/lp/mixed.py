@@ -21,6 +21,7 @@ _OPTIONS = {
     "mip_heuristic_run_rins": False,
     "mip_heuristic_run_root_reduced_cost": False,
 }
+_DROPPED_WITHIN = 100  # tolerances of the incumbent: a generous allowance for the nodes that HiGHS drops
 
 
 def mip_margin(travel: float) -> float:
@@ -28,7 +29,7 @@ def mip_margin(travel: float) -> float:
 
     It drops nodes that are within its tolerance of its incumbent, and each reduced cost may be as far off.
     """
-    return LP_FEASIBILITY * (100 + travel)
+    return LP_FEASIBILITY * (_DROPPED_WITHIN + travel)
 
 
 class MixedProgram(LinearProgram):

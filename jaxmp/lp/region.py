@@ -13,6 +13,10 @@ from jaxmp.base.tolerances import ACCEPTED, FAR, LP_FEASIBILITY, NOISE, ROUNDING
 from jaxmp.kernels.bound import box_minimum, rounding_of, row_maximum, signed, with_cleaned
 from jaxmp.lp.highs import ATTEMPTS, LinearProgram, State
 
+# Relative and absolute, for an LP's point. They are wide because clipping it to the bounds moves the rows.
+_ROW_TOLERANCES = 5 * ACCEPTED, 5 * LP_FEASIBILITY
+_SURROGATE_MULTIPLES = 0.7 ** np.arange(12)  # of another cost's duals; the best is unknown, so many are tried
+
 
 class Empty(Exception):
     """The region is proven to have no point. Where its rows show that, `ray` has their multipliers."""
@@ -117,9 +121,7 @@ class Region:
             unbounded += state is State.UNBOUNDED
             if unbounded > attempt or unbounded > 1:
                 return Extreme(None, -np.inf, duals)
-            if state is State.SOLVED and self.satisfies_rows(
-                x := self.clip(x), 5 * ACCEPTED, 5 * LP_FEASIBILITY
-            ):
+            if state is State.SOLVED and self.satisfies_rows(x := self.clip(x), *_ROW_TOLERANCES):
                 if not prove:
                     return Extreme(x, -np.inf, duals)
                 found = Extreme(x, self._bound(cost, duals), duals)
@@ -132,7 +134,7 @@ class Region:
 
     def surrogate_bound(self, cost: np.ndarray, duals: np.ndarray) -> float:
         """A bound on cost·x without an LP, from multiples of the duals of another cost."""
-        return self._bound(cost, 0.7 ** np.arange(12)[:, None] * duals)
+        return self._bound(cost, _SURROGATE_MULTIPLES[:, None] * duals)
 
     def point(self) -> np.ndarray:
         """Some point of the region; raises `Empty` if there is none."""

@@ -20,6 +20,7 @@ from jaxmp.lp.region import Region
 # a fixed share of its distance from the anchor, and moving the anchor there converges linearly.
 _STEPS = 3.0 ** np.arange(-4, 1)
 _TANGENTS = np.concatenate([-_STEPS[::-1], [0], _STEPS])
+_LEAST_UNIT = 1e-4  # of a function's steepest piece, so that a flat anchor does not make the others huge
 
 
 class Relaxed(NamedTuple):
@@ -91,7 +92,7 @@ class Relaxation:
         )
         units = np.maximum(
             np.abs(times(image.weights, np.where(self._concave, line, tangent))).max(axis=1, initial=0),
-            1e-4 * np.abs(rates).max(axis=1, initial=0),
+            _LEAST_UNIT * np.abs(rates).max(axis=1, initial=0),
         )
         units[0] = max(units[0], np.abs(image.linear).max())
         dropped = ~np.isfinite(levels + units) | (self._concave & missing).any(axis=1)

@@ -14,13 +14,15 @@ from jaxmp.base.tolerances import LEAST_TOL
 from jaxmp.result import Result
 
 METHODS = ("auto", "chord", "piecewise", "branch-reduce", "outer-space")
+DEFAULT_TOL = 1e-6  # the usual gap of global solvers, and well above what rounding allows
+DEFAULT_MEMORY_LIMIT = 2**30  # bytes: a share of a laptop's memory
 
 
 @dataclasses.dataclass(frozen=True)
 class Options:
     """See `jaxmp.solve` and `jaxmp.solve_batch` for their meanings."""
 
-    tol: float = 1e-6
+    tol: float = DEFAULT_TOL
     time_limit: float | None = None
     node_limit: int | None = None
     x0: Any = None
@@ -29,7 +31,7 @@ class Options:
     device: Any = None
     progress: bool | None = None
     callback: Callable[[Result], Any] | None = None
-    memory_limit: float = 2**30
+    memory_limit: float = DEFAULT_MEMORY_LIMIT
     chunk_size: int | None = None
 
     def __post_init__(self) -> None:

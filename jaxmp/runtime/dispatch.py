@@ -21,9 +21,10 @@ from jaxmp.kernels.screening import Repeat
 from jaxmp.search.kernel_calls import Kernel, KernelCall, Stages
 
 _POOL_BYTES = 2**22  # the problem data of the instances that share a call
-_MOST_SLOTS = 128
+_MOST_SLOTS = 128  # as many as a group of the lockstep has solves
 _SMALL_BYTES = 2**15  # under this, starting an operation costs more than its arithmetic
-_SHARED_WIDTH = 16
+_SHARED_WIDTH = 16  # rectangles vmapped together when they are that small
+_RECTANGLES_PER_SLOT = 4  # room in a shared call; most searches have only a few, and the rest take more calls
 
 
 class Dispatcher:
@@ -69,7 +70,7 @@ class _Pool:
         size = sum(array.nbytes for array in (*kernel.leaves, *(part[0] for part in request.rows)))
         self._slots = max(1, min(_MOST_SLOTS, _POOL_BYTES // size)) if shared else 1
         self.free = list(range(self._slots))[::-1]
-        self._capacity = max(kernel.capacity, 4 * self._slots)
+        self._capacity = max(kernel.capacity, _RECTANGLES_PER_SLOT * self._slots)
         on_cpu = (jax.default_backend() if device is None else device.platform) == "cpu"
         width = _SHARED_WIDTH if shared and size < _SMALL_BYTES else kernel.width
         self._width = min(width, self._capacity) if on_cpu else self._capacity

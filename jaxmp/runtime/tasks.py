@@ -18,6 +18,8 @@ from jaxmp.problem import Problem, concrete, instance, stack_size
 from jaxmp.result import Result, blank
 from jaxmp.runtime.progress import progress_bar
 
+_ENTRIES_PER_VARIABLE = 4  # for its bounds and its place in points, which count even where there are no rows
+
 Numbered = Generator[tuple[int, Result], None, None]
 
 
@@ -31,7 +33,7 @@ class Task(NamedTuple):
         """The numbers that the problem stores, which its memory and the time of its LPs follow."""
         problem = self.problem
         objective = sum(array.size for array in vars(problem.objective).values())
-        return objective + problem.A_ub.size + problem.A_eq.size + 4 * len(problem.bounds)
+        return objective + problem.A_ub.size + problem.A_eq.size + _ENTRIES_PER_VARIABLE * len(problem.bounds)
 
     def unstarted(self, reason: Reason = Reason.INTERRUPTED) -> Result:
         return report_so_far(SolveState(self.problem, self.options, self.options.budget()), reason)

@@ -32,6 +32,7 @@ _END_ZONE = 0.15  # of an edge: a split nearer to its end would leave one half n
 _NEGLIGIBLE = 1e-3  # of the allowed gap or violation: chords that hide no more are not worth splitting
 _LEAST_POSITION = 1e-3 / HORIZON  # an edge that starts at 0 is not split below this
 _CEILING_MARGIN = 1e-3  # relative, and far above any rounding
+_VIOLATION_SHARE = 0.25  # of the accepted violation: tangents may hide this much, and x stays feasible
 
 
 class LpBounds:
@@ -130,7 +131,7 @@ class LpBounds:
         errors = times(concavity(image.square, image.weights), chord_error(image.square, lower, upper, t))
         hidden = np.nan_to_num(errors, nan=np.inf, posinf=np.inf).sum(axis=1)
         values = subproblem.values(relaxed.x, t) - hidden  # with chords, but with the true convex terms
-        if (values[1:] > np.maximum(incumbent.accepted / 4, hidden[1:])).any():
+        if (values[1:] > np.maximum(_VIOLATION_SHARE * incumbent.accepted, hidden[1:])).any():
             return True
         if relaxed.value == -np.inf:
             return False

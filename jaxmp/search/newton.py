@@ -5,12 +5,16 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxmp.base.arrays import dense
-from jaxmp.base.tolerances import FEASIBILITY, LP_FEASIBILITY, ROUNDING
+from jaxmp.base.tolerances import FEASIBILITY, LP_FEASIBILITY, ROUNDING, TINY
 from jaxmp.formulation.subproblem import Subproblem
 from jaxmp.kernels.terms import phi_slope, times
 
 _LARGEST_FACE = 1200  # free variables; a step costs their cube
-_MOST_STEPS = 30
+_MOST_STEPS = 30  # each adds a constraint to the active set, or doubles the digits
+_LAST_STEP = 1e-7  # of the size of x: convergence is quadratic, so the step after this one would be rounding
+_LEAST_SIZE = 1e-3  # added to that size, so that the iteration also ends at x = 0
+_LEAST_CURVATURE = 1e-6  # of the slope: along a flat direction the step is long but finite, until a limit
+_FACTOR_CHANGE = 10  # the most that one step multiplies or divides a factor by; a parabola fits ln no further
 
 
 def newton_points(subproblem: Subproblem, x: np.ndarray) -> Iterator[np.ndarray]:
@@ -52,7 +56,7 @@ def newton_points(subproblem: Subproblem, x: np.ndarray) -> Iterator[np.ndarray]
         if not np.abs(moved - x).max() > 0:
             return
         yield moved
-        if length == 1 and np.abs(step).max() <= 1e-7 * (np.abs(x[free]).max() + 1e-3):
+        if length == 1 and np.abs(step).max() <= _LAST_STEP * (np.abs(x[free]).max() + _LEAST_SIZE):
             return
         x = moved
 
@@ -69,7 +73,7 @@ def _step(
 
     Negative curvature is taken by its size, so the step descends and a saddle is left.
     """
-    norms = np.linalg.norm(normals, axis=1) + 1e-300
+    norms = np.linalg.norm(normals, axis=1) + TINY
     left, values, right = np.linalg.svd(normals / norms[:, None])
     rank = int((values > LP_FEASIBILITY).sum())
     inverse = (left[:, :rank] / values[:rank] / norms[:, None]) @ right[:rank]
@@ -81,18 +85,18 @@ def _step(
     curvatures, directions = np.linalg.eigh((image * bend) @ image.T)
     slopes = (along @ gradient + image @ (bend * (C @ back))) @ directions
     slopes[np.abs(slopes) <= ROUNDING * np.abs(gradient).max()] = 0
-    floor = LP_FEASIBILITY * np.abs(curvatures).max() + 1e-6 * np.abs(slopes) + 1e-300
+    floor = LP_FEASIBILITY * np.abs(curvatures).max() + _LEAST_CURVATURE * np.abs(slopes) + TINY
     return back - directions @ (slopes / np.maximum(np.abs(curvatures), floor)) @ along
 
 
 def _longest_step(
     subproblem: Subproblem, x: np.ndarray, step: np.ndarray, rows: np.ndarray, t: np.ndarray
 ) -> float:
-    """The share of `step` within the bounds and rows that changes no factor tenfold. NaN marks no limit."""
+    """The share of `step` within the bounds and rows and the `_FACTOR_CHANGE`. NaN marks no limit."""
     region, square = subproblem.region, subproblem.image.square
     now = np.concatenate([x, rows, t])
     rate = np.concatenate([step, region.A @ step, subproblem.C @ step])
-    lower = np.concatenate([region.lower, region.row_lower, np.where(square, -np.inf, t / 10)])
-    upper = np.concatenate([region.upper, region.row_upper, np.where(square, np.inf, t * 10)])
+    lower = np.concatenate([region.lower, region.row_lower, np.where(square, -np.inf, t / _FACTOR_CHANGE)])
+    upper = np.concatenate([region.upper, region.row_upper, np.where(square, np.inf, t * _FACTOR_CHANGE)])
     shares = (np.where(rate > 0, upper, lower) - now) / rate
     return float(np.fmin.reduce(shares[rate != 0], initial=1.0))

@@ -4,10 +4,14 @@ import numpy as np
 
 from jaxmp.kernels.terms import ImageProblem
 
+_STEP = 4  # the least between two padded sizes
+VARIABLE_STEP = 8  # the same for the variables, where a few more cost little
+_SIZE_BITS = 4  # the leading bits that a padded size keeps, so that padding adds at most an eighth
 
-def padded(size: int, least: int = 4) -> int:
+
+def padded(size: int, least: int = _STEP) -> int:
     """The next multiple of `least`, or of a sixteenth of the next power of two if that is more."""
-    step = max(least, 1 << max(0, (size - 1).bit_length() - 4))
+    step = max(least, 1 << max(0, (size - 1).bit_length() - _SIZE_BITS))
     return max(least, -(-size // step) * step)
 
 
@@ -49,4 +53,4 @@ def pad_terms(image: ImageProblem) -> ImageProblem:
     """The padded image without its matrix, which the closed-form bound does not use."""
     p, n, nothing = len(image.offset), len(image.linear), np.zeros(0)
     bare = image._replace(matrix=np.zeros((p, n)), row_lower=nothing, row_upper=nothing)
-    return pad_image(bare, padded(p), 0, padded(n, 8))
+    return pad_image(bare, padded(p), 0, padded(n, VARIABLE_STEP))

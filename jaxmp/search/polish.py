@@ -15,7 +15,7 @@ from jaxmp.search.newton import newton_points
 
 PROGRESS = 0.01  # of the allowed gap: a smaller improvement is none
 WIDEST_LOG_SPREAD = 6  # of a logarithm's tangents; wider ones differ in slope by too much for one LP
-_MOST_STEPS = 25
+_MOST_STEPS = 25  # LPs in one descent; one that takes longer is left to the search
 _LONGEST_WAIT = 30  # chances that are let pass, after many local searches have failed
 _MOST_STEPS_BEHIND = 10  # at its present pace, for a descent that is still worse than the incumbent
 _WIDEST_SQUARE_SPREAD = 8  # times the size of t, on an edge that is longer

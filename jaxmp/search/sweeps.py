@@ -7,15 +7,16 @@ from jaxmp.kernels.ascent import Columns, Coordinates, iterate_layout
 from jaxmp.kernels.screening import SweepData, Swept, conclude, steps_for, sweep, swept_layout
 from jaxmp.kernels.terms import ImageProblem
 from jaxmp.search.frontier import Node
-from jaxmp.search.padding import pad_image, pad_rows, padded
+from jaxmp.search.padding import VARIABLE_STEP, pad_image, pad_rows, padded
 from jaxmp.search.strategy import Rounds
 
 _MOST_SWEEPS = 12  # per round, so that a better incumbent is not kept waiting
 _ROUND_WORK = 6e9  # multiply-adds per round: a fraction of a second, so that time limits hold
 _MOST_ROWS = 1000  # the preconditioner is dense in them
 _MOST_PROBED = 32  # coordinates; the warm start of a rectangle grows with them
-_LEAST_ROWS, _LEAST_VARIABLES, _VARIABLE_STEP = 12, 24, 8  # small problems are padded to one shape
+_LEAST_ROWS, _LEAST_VARIABLES = 12, 24  # small problems are padded to one shape
 _SMALL_ENTRIES, _SMALL_SIZE = 1000, 12  # up to these, every coordinate has probes, which saves compilations
+_MEDIUM_ENTRIES = 10_000  # up to here, the count of probed coordinates is padded for the same reason
 _ROW_FREEDOM = 1.4  # most rows are slack, so their values may move more freely than the coordinates
 _LARGEST_FLOAT32 = 1e25  # with room for a product or two
 
@@ -40,7 +41,7 @@ class Sweeps:
         self._subproblem, self._rounds = subproblem, rounds
         p, (k, n) = len(subproblem.d), image.matrix.shape
         size, m = padded(p), padded(max(k - p, _LEAST_ROWS))
-        wide = pad_image(image, size, m, padded(max(n, _LEAST_VARIABLES), _VARIABLE_STEP))
+        wide = pad_image(image, size, m, padded(max(n, _LEAST_VARIABLES), VARIABLE_STEP))
         origin = np.zeros(len(wide.linear))
         origin[:n] = (image.x_lower + image.x_upper) / 2 if x is None else x
         data = SweepData(wide, _coordinates(wide, origin, n), _faces(subproblem, size, wide.matrix.size))
@@ -123,9 +124,7 @@ def _faces(subproblem: Subproblem, size: int, entries: int) -> np.ndarray:
         by_weight = np.argsort(-np.abs(subproblem.image.weights[0, concave]), kind="stable")
         concave = concave[by_weight[:_MOST_PROBED]]
     # In a small problem, spare probes cost less than a compilation for each count of concave coordinates.
-    count = (
-        len(concave) if subproblem.concave.all() or entries > 10 * _SMALL_ENTRIES else padded(len(concave))
-    )
+    count = len(concave) if subproblem.concave.all() or entries > _MEDIUM_ENTRIES else padded(len(concave))
     if entries <= _SMALL_ENTRIES and size <= _SMALL_SIZE:
         count = size
     faces = np.zeros((1 + 2 * count, size), dtype=np.int8)

@@ -27,6 +27,7 @@ PLAIN = ("name", "variables", "maximize")
 _ENTRIES = ("rows", "columns", "values")
 _MATRICES = ("C", "D", "Q", "A_ub", "A_eq")
 _SCALARS = ("constant", "r", "lb", "ub")
+_QUOTED, _CONTEXT = 60, 20  # characters of a value, and of text after a slip, so that a message fits a line
 
 
 def parse(text: str) -> Problem:
@@ -71,7 +72,8 @@ def _load(text: str) -> Any:
         return json.loads(text, parse_int=float, object_pairs_hook=_without_duplicates)
     except json.JSONDecodeError as error:
         cause = error.msg.removesuffix(" at").removesuffix(" starting")
-        found = f"at {text[error.pos : error.pos + 20]!r}" if text[error.pos :] else "at the end of the file"
+        following = text[error.pos : error.pos + _CONTEXT]
+        found = f"at {following!r}" if following else "at the end of the file"
         raise ValueError(
             f"line {error.lineno}, column {error.colno}: not valid JSON: {cause} {found}"
         ) from None
@@ -195,7 +197,7 @@ def _check_keys(place: str, fields: dict, required: Collection[str], optional: C
 
 def _suggestion(word: str, known: Collection[str]) -> str:
     folded = {name.lower(): name for name in known}
-    for nearest in difflib.get_close_matches(word[:60].lower(), folded, n=1):
+    for nearest in difflib.get_close_matches(word[:_QUOTED].lower(), folded, n=1):
         return f"did you mean {_show(folded[nearest])}?"
     return f"use one of {', '.join(known)}"
 
@@ -215,4 +217,4 @@ def _list(place: str, value: Any) -> list[Any]:
 def _show(value: Any) -> str:
     if isinstance(value, list | dict):
         return "a list" if isinstance(value, list) else "an object"
-    return json.dumps(value[:60] if isinstance(value, str) else value, ensure_ascii=False)
+    return json.dumps(value[:_QUOTED] if isinstance(value, str) else value, ensure_ascii=False)

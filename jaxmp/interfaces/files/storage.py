@@ -13,6 +13,8 @@ from pathlib import Path
 MAX_BYTES = 256 * 2**20  # parsing takes about ten times the text's size in memory
 
 _DECLARES_LATIN_1 = re.compile(rb"[\\*] ?ENCODING=ISO-8859-1\s")  # the first line of CPLEX's files
+_CHUNK_BYTES = 2**20  # read at a time, so that a stream past the limit is stopped before it fills the memory
+_COMPRESSION = 6  # zlib's own default; gzip's 9 is much slower for little gain
 
 
 def read_text(path: Path, comment: re.Pattern[str] | None) -> str:
@@ -42,7 +44,9 @@ def read_text(path: Path, comment: re.Pattern[str] | None) -> str:
 def write_text(path: Path, text: str) -> None:
     data = text.encode(errors="backslashreplace")  # which spells a lone surrogate as JSON does
     _check_size(len(data))
-    replace(path, gzip.compress(data, compresslevel=6, mtime=0) if path.suffix.lower() == ".gz" else data)
+    if path.suffix.lower() == ".gz":
+        data = gzip.compress(data, compresslevel=_COMPRESSION, mtime=0)
+    replace(path, data)
 
 
 def replace(path: Path, data: bytes) -> None:
@@ -70,7 +74,7 @@ def line_at(text: str, position: int) -> int:
 
 def _read_within_limit(file: io.BufferedIOBase) -> bytes:
     chunks, size = [], 0
-    while chunk := file.read(2**20):
+    while chunk := file.read(_CHUNK_BYTES):
         size += len(chunk)
         _check_size(size)
         chunks.append(chunk)

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxmp.lp.region import Region
 
-_MOST_LPS = 200
+_MOST_LPS = 200  # one for each corner; with this many, a polygon looks smooth
 _RESOLUTION = 5e-4  # of the window: under a pixel
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from jaxmp.base import matrices
 from jaxmp.base.arrays import Array, dense
 from jaxmp.base.budget import Budget
+from jaxmp.base.tolerances import TINY
 from jaxmp.formulation.subproblem import Subproblem
 from jaxmp.interfaces.plotting.outline import outline
 from jaxmp.interfaces.plotting.trace import Leaves
@@ -17,6 +18,9 @@ from jaxmp.problem import SumOfProducts
 
 _GRID = 120  # points along each side, for the level curves
 _CONTEXT = 1.5  # how far the view may reach beyond the rectangles, in multiples of their extent
+_SPECK, _FLAT = 1e-6, 1e-9  # of the coordinates' size: rectangles, and a view, too narrow to set the scale
+_MARGIN = 0.03  # of the view, left empty on each side
+_OVERHANG = 0.05  # of the view: the polygon is cut this far outside it, so that its cut edges are not seen
 
 
 class Plane(NamedTuple):
@@ -62,7 +66,7 @@ def plane(leaves: Leaves, pair: tuple[int, int] | None) -> Plane | None:
     view = _view(ranges, np.vstack([*rectangles, M @ (region.point() if x is None else x) + offset]))
     heights = None if x is None else _heights(subproblem, x, M, view - best)
     labels = [axes.labels[j] for j in chosen]
-    polygon = outline(region, M, offset, view + (view - view[::-1]) / 20)  # its cut edges stay out of sight
+    polygon = outline(region, M, offset, view + _OVERHANG * (view - view[::-1]))
     return Plane(labels, view, polygon, np.clip(rectangles, *view), best, heights)
 
 
@@ -113,11 +117,11 @@ def _view(ranges: np.ndarray, points: np.ndarray) -> np.ndarray:
     """The polygon's `ranges`, unless they are infinite or would make a speck of the rectangles."""
     finite = np.where(np.isfinite(points), points, points[-1])
     low, high = finite.min(axis=0), finite.max(axis=0)
-    size = np.maximum(np.abs([low, high]).max(axis=0), 1e-300)
+    size = np.maximum(np.abs([low, high]).max(axis=0), TINY)
     whole = np.where(np.isfinite(ranges[1] - ranges[0]), ranges[1] - ranges[0], np.maximum(size, 1))
-    reach = np.where(high - low > 1e-6 * size, _CONTEXT * (high - low), whole)
+    reach = np.where(high - low > _SPECK * size, _CONTEXT * (high - low), whole)
     low, high = np.clip(ranges[0], low - reach, low), np.clip(ranges[1], high, high + reach)
-    margin = np.where(high - low > 1e-9 * size, 0.03 * (high - low), np.maximum(size, 1) / 2)
+    margin = np.where(high - low > _FLAT * size, _MARGIN * (high - low), np.maximum(size, 1) / 2)
     return np.array([low - margin, high + margin])
 
 

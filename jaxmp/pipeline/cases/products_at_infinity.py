@@ -26,6 +26,10 @@ from jaxmp.search.incumbent import Incumbent
 
 _RADII = (1e2, 1e4, 1e8)  # in multiples of a factor's least value; further out LPs cannot be trusted
 _HOPELESS = 1e-3  # a gap, per unit of exponent, that the last radius is not tried on
+_LEAST_TAU = 1e-6  # dividing by a smaller τ would magnify the LPs' error in y too much
+_STEPS_BACK = np.append(0.5 ** np.arange(45), 0)  # shares of the way from infinity, halved down to rounding
+# Shares of tol, for the projective search and for the step back. The rest absorbs rounding.
+_SEARCH_SHARE, _STEP_BACK_SHARE = 0.5, 0.25
 
 
 def search_unbounded(searcher: Searcher, region: Region, logs: Logarithms) -> Outcome:
@@ -79,15 +83,20 @@ def _projective_subproblem(
 
 def _search_projective(searcher: Searcher, subproblem: Subproblem, inner: np.ndarray) -> Outcome:
     """If the optimum is at or near τ = 0, which is at infinity, step back toward `inner` within tol."""
-    outcome = searcher.search(subproblem, lambda value, x: searcher.tol / 2, lift=lambda y: y[:-1] / y[-1])
+    tol = searcher.tol
+    outcome = searcher.search(subproblem, lambda value, x: _SEARCH_SHARE * tol, lift=lambda y: y[:-1] / y[-1])
     if outcome.x is None:
         return outcome
-    if outcome.x[-1] > 1e-6:
+    if outcome.x[-1] > _LEAST_TAU:
         return outcome._replace(x=outcome.x[:-1] / outcome.x[-1])
-    for share in np.append(0.5 ** np.arange(45), 0):
+    for share in _STEPS_BACK:
         y = (1 - share) * outcome.x + share * np.append(inner, 1)
         values = subproblem.values(y, subproblem.coordinates(y))
-        if y[-1] > 0 and values[0] <= outcome.value + searcher.tol / 4 and subproblem.is_feasible(y, values):
+        if (
+            y[-1] > 0
+            and values[0] <= outcome.value + _STEP_BACK_SHARE * tol
+            and subproblem.is_feasible(y, values)
+        ):
             return Outcome(Reason.UNDECIDED_AT_INFINITY, y[:-1] / y[-1], values[0], outcome.bound)
     return searcher.findings.best._replace(reason=Reason.UNDECIDED_AT_INFINITY, bound=outcome.bound)
 

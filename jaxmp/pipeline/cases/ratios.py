@@ -24,6 +24,7 @@ _MOST_FACTORS = 6  # a cell costs an LP for each ordered pair of them
 _MOST_CELLS = 400  # an optimum at a vertex or along a ray needs a few for each digit; others need too many
 _LONGEST_STEP = 2.0  # in logarithms: how far from its lower end a long or infinite range is split
 _DISTANCES = 10.0 ** np.arange(1, 10)  # at which a ray is sampled; the last is within 1e-9 of its limit
+_NEAR_ENOUGH = 0.1  # of the allowed gap: what a point may lose for being less far out along a ray
 
 
 class _Cell(NamedTuple):
@@ -120,6 +121,6 @@ class _Ratios:
         for x, ray in itertools.product(points, rays):
             far = np.column_stack([x + _DISTANCES[:, None] * ray, np.ones(len(_DISTANCES))])
             values = np.log(far @ self._factors.T) @ self._weights[0] + self._constants[0]
-            nearest = np.argmax(values <= values.min() + incumbent.allowance / 10)
+            nearest = np.argmax(values <= values.min() + _NEAR_ENOUGH * incumbent.allowance)
             if values[nearest] < incumbent.value:
                 incumbent.offer(far[nearest, :-1])

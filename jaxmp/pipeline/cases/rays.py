@@ -17,10 +17,13 @@ from jaxmp.pipeline.verification.duals import Polyhedron, is_never_positive
 from jaxmp.pipeline.verification.rays import net_powers
 
 _MOST_SUPPORTS = 500  # their number can be exponential; past this the case stays undecided
+_LEAST_TERMS = 0.01  # added to a factor's terms, since near x = 0 they are themselves an LP's noise
+_TAIL_STEPS = np.append(0, 1.5 ** np.arange(-30.0, 70))  # along a ray: from about 5e-6 to 1e12
+_SHORTEST_TAIL = 20  # of those steps; constraints that hold only at the last few are no evidence
 
 
 def is_positive(C: Array, d: np.ndarray, x: np.ndarray) -> np.ndarray:
-    return C @ x + d > ROUNDING * (abs(C) @ np.abs(x) + np.abs(d) + 0.01)
+    return C @ x + d > ROUNDING * (abs(C) @ np.abs(x) + np.abs(d) + _LEAST_TERMS)
 
 
 def support(region: Region, C: Array, d: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -113,13 +116,11 @@ def feasible_tail(logs: Logarithms, x: np.ndarray, ray: np.ndarray) -> np.ndarra
     grows = is_positive(logs.C, np.zeros(len(t)), ray)
     if not _hold_in_the_limit(logs, grows.astype(float), np.where(grows, growth, t)):
         return None
-    steps = np.append(0, 1.5 ** np.arange(-30.0, 70))
-    along = np.log(t + steps[:, None] * growth * grows)
-    holds = (logs.constants[1:] + times(logs.weights[1:], along[:, None]).sum(axis=-1) <= ACCEPTED).all(
-        axis=1
-    )
-    first = len(steps) if not holds[-1] else 0 if holds.all() else np.flatnonzero(~holds)[-1] + 1
-    return x + steps[first] * ray if first < len(steps) - 20 else None
+    along = np.log(t + _TAIL_STEPS[:, None] * growth * grows)
+    values = logs.constants[1:] + times(logs.weights[1:], along[:, None]).sum(axis=-1)
+    holds = (values <= ACCEPTED).all(axis=1)
+    first = 0 if holds.all() else np.flatnonzero(~holds)[-1] + 1
+    return x + _TAIL_STEPS[first] * ray if first < len(_TAIL_STEPS) - _SHORTEST_TAIL else None
 
 
 def escape(region: Region, logs: Logarithms, x: np.ndarray) -> Outcome | None:

@@ -13,6 +13,7 @@ from jaxmp.problem import Problem, Product, Quadratic, SumOfProducts
 
 # The steps s at which the product constraints are checked along a ray, for a factor that grows by 1.
 _LEAST_STEP, _STEP_RATIO, _STEPS = 1e-6, 1.5, 120
+_CANCELLED = 4 * EPS  # of their sizes: exponents with so small a sum were meant to cancel, as 0.1 + 0.2 − 0.3
 
 
 class Curve(NamedTuple):
@@ -42,7 +43,7 @@ def net_powers(exponents: Array, powers: Array) -> Array:
     """The power of s at which a product grows if its factors grow at `powers`. Rounding counts as 0."""
     xp = namespace(exponents)
     total, terms = exponents @ powers, xp.abs(exponents) @ xp.abs(powers)
-    return xp.where(xp.abs(total) <= 4 * EPS * terms, 0.0, total)
+    return xp.where(xp.abs(total) <= _CANCELLED * terms, 0.0, total)
 
 
 def bend_along(f: Quadratic | SumOfProducts, ray: Array) -> Bend:
