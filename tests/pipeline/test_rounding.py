@@ -94,6 +94,14 @@ def test_a_centre_that_misses_an_equality_does_not_move_it():
     assert check("offsets", 104492, False).finding != "wrong"
 
 
+def test_an_excess_that_no_step_removes_is_charged_to_the_gap():
+    assert check("steep", 200805, False).finding != "wrong"
+
+
+def test_zero_over_zero_is_no_optimum():
+    assert check("degenerate", 201673, False).finding == "checked"
+
+
 def test_a_zero_factor_is_found_on_an_unbounded_face():
     assert check("degenerate", 104821, True)[:2] == ("optimal", "checked")
 

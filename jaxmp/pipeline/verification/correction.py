@@ -78,7 +78,11 @@ def corrected(
     if not _LONGEST_SUM * EPS * (np.abs(gradient) @ np.abs(x)) > allowed:
         return Corrected(x)
     step, _ = _shortest_step(problem, x, units, budget, 0.0, None)
-    if step is None or not points.is_exact(points.excess(problem, moved := _after(problem, x, step))):
+    if step is None:  # the excess may be worth anything that rounding x is
+        is_free = (x > problem.bounds[:, 0]) & (x < problem.bounds[:, 1])
+        worsening = np.sign(gradient) * (-1 if problem.maximize else 1)
+        return Corrected(x, worsening * is_free * _LONGEST_SUM * EPS * np.abs(x))
+    if not points.is_exact(points.excess(problem, moved := _after(problem, x, step))):
         return Corrected(x, step)
     return Corrected(moved, step - (moved - x))
 

@@ -154,13 +154,13 @@ def _judge_zero(problem: Problem, claim: Claim, point: _Point) -> Verdict:
     zero, exponents = points.zero_factors(f, x), -f.gamma if problem.maximize else f.gamma
     on_top, below = (zero & (exponents > 0)).any(), (zero & (exponents < 0)).any()
     if claim.reason is Reason.ZERO_FACTOR:
-        is_proven, value = on_top and not below, -np.inf
+        is_proven, value = on_top, -np.inf
     elif claim.multipliers is None:
         is_proven, value = below and claim.by_products and bool(problem.product_constraints), np.inf
     else:
         c, d = matrices.row(f.C, claim.factor), f.d[claim.factor]
         is_dead = duals.is_never_positive(polyhedron_of(problem), c, d, claim.multipliers, x)
         is_proven, value = is_dead and exponents[claim.factor] < 0, np.inf
-    if not is_proven:
+    if not is_proven or (on_top and below):
         return point.verdict
     return point.verdict._replace(reason=claim.reason, value=value, bound=value, gap=0.0)
