@@ -46,7 +46,10 @@ def _variable_end(region: Region, i: Index, side: int) -> float:
 
 
 def variable_ends(region: Region, side: int) -> np.ndarray | None:
-    """The lower (side −1) or upper (+1) ends of x, by LPs where none are given; None if one is infinite."""
+    """The lower (side −1) or upper (+1) ends of x, by LPs where none are given; None if one is infinite.
+
+    The published methods need each end tight, which costs an LP for each. `finite_box` settles for any.
+    """
     ends = (region.lower if side < 0 else region.upper).copy()
     for i in np.flatnonzero(np.isinf(ends)):
         ends[i] = _variable_end(region, i, side)

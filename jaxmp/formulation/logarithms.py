@@ -15,6 +15,7 @@ from jaxmp.problem import Problem, Product
 
 _SAME = 4 * EPS  # numbers that differ by no more were rounded from the same
 _WELL_CLEAR = 0.05  # of a factor's terms: a lower end above this is good enough without an LP of its own
+_VANISHING = ROUNDING / 10  # of a factor's terms; stricter than for other sums, since a zero ends a solve
 
 
 @dataclasses.dataclass(frozen=True)
@@ -123,6 +124,11 @@ def with_ranges(logs: Logarithms, region: Region) -> Logarithms:
     return dataclasses.replace(logs, lower=lower, upper=upper, exact=exact, vanishes=vanishes)
 
 
+def counts_as_zero(value: Array, terms: Array) -> Array:
+    """Whether a factor's value is negative or only rounding, beside the sum of the sizes of its `terms`."""
+    return value <= _VANISHING * terms
+
+
 def _factors(problem: Problem) -> tuple[Array, np.ndarray, np.ndarray, np.ndarray]:
     """C, d, γ and the origins of all the factors with a nonzero exponent."""
     products = list(enumerate(constraint.product for constraint in problem.product_constraints))
@@ -201,7 +207,7 @@ def _least_value(region: Region, c: np.ndarray, d: float, extreme: Extreme) -> t
         if least > -FEASIBILITY:
             _require_negative(region, c, d, least / 2)
         return least, 0.0
-    return (0.0 if least <= ROUNDING * size / 10 else least), 0.0
+    return (0.0 if counts_as_zero(least, size) else least), 0.0
 
 
 def _require_negative(region: Region, c: np.ndarray, d: float, value: float) -> None:

@@ -98,7 +98,7 @@ def scale(
     ends = (box - scaling.shift) / unit
     if tighten and implied is not box:
         ends = _in_place_of_far_ends(ends, (implied - scaling.shift) / unit)
-    A = matrices.scaled(rows[0], columns=unit)
+    A = rows[0] if (unit == 1).all() else matrices.scaled(rows[0], columns=unit)
     slopes = matrices.row_maxima(A)
     factors = 1 / matrices.power_of_two(
         np.where(slopes > 0, slopes, np.abs(np.nan_to_num(rows[1], neginf=1)))

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxmp.base import matrices
 from jaxmp.base.tolerances import ACCEPTED, FAR, ROUNDING
-from jaxmp.formulation.logarithms import Logarithms
+from jaxmp.formulation.logarithms import Logarithms, counts_as_zero
 from jaxmp.formulation.squares import Squares
 from jaxmp.kernels.terms import ImageProblem, concavity, phi, times
 from jaxmp.lp.region import Region
@@ -69,7 +69,7 @@ class Subproblem:
         t = self.C @ x + self.d
         if self.lower.all():
             return t
-        tiny = t <= ROUNDING / 10 * (abs(self.C) @ np.abs(x) + np.abs(self.d))
+        tiny = counts_as_zero(t, abs(self.C) @ np.abs(x) + np.abs(self.d))
         return np.where(tiny & (self.lower == 0) & ~self.image.square, 0.0, t)
 
     def values(self, x: np.ndarray, t: np.ndarray) -> np.ndarray:

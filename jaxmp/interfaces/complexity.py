@@ -9,6 +9,7 @@ from jaxmp.base import matrices
 from jaxmp.base.budget import Budget, Stop
 from jaxmp.base.tolerances import ROUNDING
 from jaxmp.formulation.checks import check_values
+from jaxmp.formulation.logarithms import counts_as_zero
 from jaxmp.formulation.scaling import scale
 from jaxmp.lp.region import Empty
 from jaxmp.pipeline.options import DEFAULT_TOL, Options
@@ -76,7 +77,7 @@ def _ranges(problem: Problem, product: Product) -> list[tuple[Fraction, ...]]:
     for j in np.flatnonzero(product.gamma):
         row = matrices.row(C, j)
         least, most = (region.minimize(sign * row, prove=False).x for sign in (1, -1))
-        if least is None or row @ least + d[j] <= ROUNDING / 10 * (np.abs(row) @ np.abs(least) + abs(d[j])):
+        if least is None or counts_as_zero(row @ least + d[j], np.abs(row) @ np.abs(least) + abs(d[j])):
             raise ValueError(f"the iteration bound is infinite: factor {j} does not stay above 0")
         if most is None or np.isinf(row @ most + d[j]):
             raise ValueError(f"the iteration bound is infinite: factor {j} has no upper limit")

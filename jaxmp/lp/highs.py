@@ -100,12 +100,8 @@ class LinearProgram:
             highs.clearSolver()
             self._option("simplex_scale_strategy", _EQUILIBRATED if attempt == 1 else _UNSCALED)
             self._option("dual_feasibility_tolerance", _RETRY_DUAL_FEASIBILITY)
-        if (left := self._budget.time_left()) < np.inf:  # HiGHS's limit counts all the runs of a model
-            self._option("time_limit", highs.getRunTime() + left)
         status = self._run()
         self._only_costs_changed = status == _STATUS.kOptimal
-        if status == _STATUS.kTimeLimit:
-            self._budget.time_left()
         if status == _STATUS.kOptimal:
             solution = highs.getSolution()
             x, duals = np.array(solution.col_value), np.array(solution.row_dual) * -unit
@@ -118,10 +114,16 @@ class LinearProgram:
         return Solution(State.UNBOUNDED if status == _STATUS.kUnbounded else State.FAILED)
 
     def _run(self) -> highspy.HighsModelStatus:
+        """Run HiGHS for no longer than the budget allows. Raises `Stop` if the time is up."""
+        if (left := self._budget.time_left()) < np.inf:  # HiGHS's limit counts all the runs of a model
+            self._option("time_limit", self._highs.getRunTime() + left)
         self._budget.lp_solves += 1
         with self._scheduler():
             failed = self._highs.run() == highspy.HighsStatus.kError
-        return _STATUS.kSolveError if failed else self._highs.getModelStatus()
+        status = _STATUS.kSolveError if failed else self._highs.getModelStatus()
+        if status == _STATUS.kTimeLimit:
+            self._budget.time_left()
+        return status
 
     @contextlib.contextmanager
     def _scheduler(self) -> Iterator[None]:

@@ -43,7 +43,6 @@ class MixedProgram(LinearProgram):
         kinds = np.full(len(binaries), int(highspy.HighsVarType.kInteger), np.uint8)
         _check(highs.changeColsIntegrality(len(binaries), binaries.astype(np.int32), kinds))
         _check(highs.changeColsCost(len(cost), self._columns, cost))
-        self._option("time_limit", self._budget.time_left())
         status = self._run()
         if status == _STATUS.kInfeasible:
             return None, np.inf
@@ -51,5 +50,4 @@ class MixedProgram(LinearProgram):
             x, bound = np.array(highs.getSolution().col_value), highs.getInfo().mip_dual_bound
             if np.isfinite(x.sum() + bound):
                 return x, min(bound, cost @ x)
-        self._budget.time_left()
         return None, -np.inf

@@ -8,7 +8,7 @@ from jaxmp.base import matrices
 from jaxmp.base.tolerances import ACCEPTED, EPS, FAR
 from jaxmp.formulation.logarithms import Logarithms, with_ranges
 from jaxmp.lp.region import Empty, Region
-from jaxmp.pipeline.cases.far_bound import far_bound
+from jaxmp.pipeline.cases.far_bound import FarBound
 from jaxmp.pipeline.cases.rays import always_zero, widest_ray, zero_face
 
 _STEEPEST = 10.0  # exponents beyond this would magnify a row's tolerance past the constraint's
@@ -86,7 +86,8 @@ def _within_reach(region: Region, logs: Logarithms) -> Region:
         if (from_zero := top & (lower == 0)).sum() == 1:
             # Only the part beyond 1 has a bound, so only this factor gets a limit.
             top, lower = from_zero, np.where(from_zero, 1.0, lower)
-        base, rate = far_bound(region, dataclasses.replace(logs.select(np.array([i])), lower=lower), grows)
+        as_objective = dataclasses.replace(logs.select(np.array([i])), lower=lower)
+        base, rate = FarBound(region, as_objective, grows).beyond()
         if base > ACCEPTED and not from_zero.any():
             raise Empty
         if rate > 0 and -base < rate * np.log(FAR**2):

@@ -16,7 +16,7 @@ from jaxmp.base.tolerances import LP_FEASIBILITY, ROUNDING
 from jaxmp.formulation.logarithms import Logarithms
 from jaxmp.formulation.subproblem import Subproblem
 from jaxmp.lp.region import Region
-from jaxmp.pipeline.cases.far_bound import far_bound
+from jaxmp.pipeline.cases.far_bound import FarBound
 from jaxmp.pipeline.cases.ratios import bound_by_ratios
 from jaxmp.pipeline.cases.rays import ray_classes, support, widest_ray
 from jaxmp.pipeline.searcher import Searcher
@@ -103,16 +103,15 @@ def _search_projective(searcher: Searcher, subproblem: Subproblem, inner: np.nda
 
 def _search_within_radius(searcher: Searcher, region: Region, logs: Logarithms, grows: np.ndarray) -> Outcome:
     """Search where no factor with a positive exponent exceeds R times its least value, for growing R."""
-    base, rate = far_bound(region, logs, grows)
+    far_bound = FarBound(region, logs, grows)
+    base, rate = far_bound.beyond()
     capped = np.flatnonzero(grows & (logs.weights[0] > 0 if base > -np.inf else logs.weights[0] != 0))
     least = np.where(logs.lower > 0, logs.lower, 1.0)[capped]
     limits = least[:, None] * _RADII - logs.d[capped, None]
     for radius, limit in zip(_RADII, limits.T, strict=True):
-        outside = max(base, far_bound(region, logs, grows, radius)[0]) + rate * np.log(radius)
-        if (
-            radius == _RADII[-1]
-            and outside < searcher.findings.best.value - _HOPELESS * np.abs(logs.weights[0]).sum()
-        ):
+        outside = max(base, far_bound.beyond(radius)[0]) + rate * np.log(radius)
+        is_hopeless = outside < searcher.findings.best.value - _HOPELESS * np.abs(logs.weights[0]).sum()
+        if radius == _RADII[-1] and is_hopeless:
             break
         near = region.with_rows(logs.C[capped], np.full(len(capped), -np.inf), limit)
         outcome = searcher.search(Subproblem(near, logs), known=base, outside=outside)
@@ -141,8 +140,6 @@ def _with_far_parts(
     if outside < incumbent.cutoff:
         return searcher.findings.best._replace(reason=Reason.UNDECIDED_AT_INFINITY)
     outcome = searcher.search(near, outside=outside)
-    return (
-        outcome
-        if outcome.value <= searcher.findings.best.value
-        else searcher.findings.best._replace(reason=Reason.PROVEN, bound=outcome.bound)
-    )
+    if outcome.value <= searcher.findings.best.value:
+        return outcome
+    return searcher.findings.best._replace(reason=Reason.PROVEN, bound=outcome.bound)
