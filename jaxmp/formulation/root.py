@@ -25,9 +25,8 @@ def root_rectangle(subproblem: Subproblem, cutoff: float, wanted: np.ndarray) ->
     first = ends.copy()
     for j in np.flatnonzero(subproblem.concave & ~image.square & (ends[0] == 0) & (ends[1] > 1)):
         # ln 0 leaves nothing to reduce by, so look at the part beyond 1.
-        beyond = tighten_closed_form(
-            image, np.where(np.arange(len(subproblem.d)) == j, 1.0, ends[0]), ends[1], cutoff
-        )
+        from_1 = np.where(np.arange(len(subproblem.d)) == j, 1.0, ends[0])
+        beyond = tighten_closed_form(image, from_1, ends[1], cutoff)
         ends[1, j] = beyond.upper[j] if beyond.bound < cutoff else 1.0
     bound, *reduced = tighten_closed_form(image, ends[0], ends[1], cutoff)
     if bound >= cutoff:

@@ -132,15 +132,14 @@ class QuadraticFunction:
         left, values, normals = left[:, firm], values[firm], normals[firm]
         projected = dense(C) - (C @ normals.T) @ normals
         blur = np.full(len(weights), values[0] / values[-1])
-        subproblem = Products(weights[:, None] * projected, projected, (np.abs(weights) * blur, blur))
-        along = spectrum.through_the_factors(subproblem, np.abs(weights).max(), self._needs)
+        form = Products(weights[:, None] * projected, projected, (np.abs(weights) * blur, blur))
+        along = spectrum.through_the_factors(form, np.abs(weights).max(), self._needs)
         # The axes fit the bounds on x, so they are only given up for far fewer concave directions.
         share = 0.5 if (C != 0).sum() == len(weights) else 1.0
         if (along.weights < 0).sum() >= share * (weights < 0).sum():
             return self._spectrum, centre
-        return along._replace(lost=lost + along.lost), centre + (
-            targets - E @ centre
-        ) @ left / values @ normals
+        onto_equalities = (targets - E @ centre) @ left / values @ normals
+        return along._replace(lost=lost + along.lost), centre + onto_equalities
 
     def _loss(self, region: Region, centre: np.ndarray, lost: np.ndarray) -> float:
         """The most that the curvature left out of the squares can lower the objective on the region.

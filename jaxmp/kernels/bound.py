@@ -126,10 +126,8 @@ def lagrangian(image: ImageProblem, lower: Array, upper: Array, multipliers: Arr
         largest = xp.max(xp.abs(multipliers), axis=-1, keepdims=True, initial=0)
         size, far = xp.abs(cost) + largest * image.column_sums, None
     else:
-        size, ends = (
-            xp.abs(cost) + xp.abs(multipliers) @ image.magnitudes,
-            xp.abs(xp.concatenate([lower, upper])),
-        )
+        size = xp.abs(cost) + xp.abs(multipliers) @ image.magnitudes
+        ends = xp.abs(xp.concatenate([lower, upper]))
         far = xp.max(xp.where(xp.isinf(ends), 0.0, ends), initial=FAR)
     value = box_minimum(cost + multipliers @ image.matrix, size, image.x_lower, image.x_upper, rounding, far)
     value -= row_maximum(y, image.row_lower, image.row_upper, rounding)

@@ -126,14 +126,11 @@ def _ascend_on_faces(data: SweepData, rectangle: Reduced, ascents: Iterate) -> I
 
     def with_columns(columns: Columns, ascents: Iterate) -> Iterate:
         part = coordinates._replace(columns=columns)
-        functions, metric = (
-            relaxed_functions(image, part, lower, upper),
-            fit_metric(part, ascents, len(lower)),
-        )
+        functions = relaxed_functions(image, part, lower, upper)
+        metric = fit_metric(part, ascents, len(lower))
         limits = jax.vmap(partial(limits_on_face, image, part))(*face)
-        return jax.vmap(partial(ascend, functions, columns, metric, steps_for(len(image.matrix))))(
-            limits, ascents
-        )
+        one_ascent = partial(ascend, functions, columns, metric, steps_for(len(image.matrix)))
+        return jax.vmap(one_ascent)(limits, ascents)
 
     return on_working_set(with_columns, coordinates.columns, ascents)
 

@@ -1,1 +1,1 @@
-"""Linear programs and model files. This is the only package that imports highspy."""
+"""Linear programs. This is the only package that imports highspy."""

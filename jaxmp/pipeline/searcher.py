@@ -135,9 +135,9 @@ class Searcher(NamedTuple):
 
 def _outcome(subproblem: Subproblem, incumbent: Incumbent, bound: float) -> Outcome:
     if bound >= incumbent.cutoff:
-        return (
-            INFEASIBLE if incumbent.x is None else Outcome(Reason.PROVEN, incumbent.x, incumbent.value, bound)
-        )
+        if incumbent.x is None:
+            return INFEASIBLE
+        return Outcome(Reason.PROVEN, incumbent.x, incumbent.value, bound)
     at_infinity = bound == -np.inf and not subproblem.region.is_boxed()
     reason = Reason.UNDECIDED_AT_INFINITY if at_infinity else Reason.STALLED
     return Outcome(reason, incumbent.x, incumbent.value, bound)

@@ -105,9 +105,9 @@ def queue_of(problems: Any, x0: Any, options: Options) -> TaskQueue:
 
     def prepare(index: int, item: Any) -> Task | Result:
         problem = single(item) if whole is None else instance(whole, index)
-        return (
-            blank(0, Reason.BAD_INSTANCE) if problem is None else task_for(problem, start_for(index), options)
-        )
+        if problem is None:
+            return blank(0, Reason.BAD_INSTANCE)
+        return task_for(problem, start_for(index), options)
 
     return TaskQueue(items, prepare)
 

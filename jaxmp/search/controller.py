@@ -1,9 +1,11 @@
 """The synchronous best-first search, as a state and the steps that advance it.
 
-state = start(strategy, known_bound, memory_limit)
-while not is_finished(strategy, state):
-    state = step(strategy, state)
-finish(strategy)
+The caller runs the loop, so that it can look at the state between rounds:
+
+    state = start(strategy, known_bound, memory_limit)
+    while not is_finished(strategy, state):
+        state = step(strategy, state)
+    finish(strategy)
 """
 
 from collections.abc import Sequence

@@ -20,10 +20,8 @@ _SHALLOWEST_CUT = 0.1  # of the allowed gap: one that removes less has stalled
 
 def suits_polygon(subproblem: Subproblem) -> bool:
     image = subproblem.image
-    planar = (
-        len(subproblem.d) == 2 and not subproblem.curved and not image.square.any() and not image.linear.any()
-    )
-    return planar and bool((subproblem.lower > 0).all())
+    is_concave_product = not (subproblem.curved or image.square.any() or image.linear.any())
+    return len(subproblem.d) == 2 and is_concave_product and bool((subproblem.lower > 0).all())
 
 
 class Polygon:

@@ -28,11 +28,11 @@ def read(path: str | os.PathLike[str]) -> Problem:
     """
     file = Path(path)
     try:
-        form = _FORMATS.get(_extension(file))
-        if form is None:
+        reader = _FORMATS.get(_extension(file))
+        if reader is None:
             file.stat()  # a missing file is the more useful complaint
             raise ValueError(f"the name must end in one of {', '.join(_FORMATS)}, optionally followed by .gz")
-        return form.parse(storage.read_text(file, form.COMMENT))
+        return reader.parse(storage.read_text(file, reader.COMMENT))
     except ValueError as error:
         raise ValueError(f"{os.fspath(path)}: {error}") from None
 

@@ -119,7 +119,7 @@ def _good_point(
     if guesses and relaxation.is_geometric and logs.weights[0].any():
         polisher.descend(np.exp(guesses[-1][: len(logs.d)][logs.weights.any(axis=0)]))
     polisher.descend(first_guess(subproblem, incumbent.x))
-    if incumbent.x is None and (x := (searcher.feasible_point(subproblem.region, logs)).x) is not None:
+    if incumbent.x is None and (x := searcher.feasible_point(subproblem.region, logs).x) is not None:
         incumbent.offer(x)
         polisher.descend(subproblem.coordinates(x))
     polisher.finish()
@@ -147,9 +147,8 @@ def _within(
     box[:, variables] = np.where(ends != before, ends, np.pad(box[:, variables], ((0, 0), (p, 0))))[:, p:]
     region = region.with_bounds(*box)
     lower, upper = region.intervals(logs.C, logs.d)
-    needed = (ends != before)[:, :p] & np.array(
-        [ends[0, :p] > (1 + _SLACK) * lower, (1 + _SLACK) * ends[1, :p] < upper]
-    )
+    is_tighter = np.array([ends[0, :p] > (1 + _SLACK) * lower, (1 + _SLACK) * ends[1, :p] < upper])
+    needed = (ends != before)[:, :p] & is_tighter
     rows = np.flatnonzero(needed.any(axis=0))
     if rows.size:
         limits = np.where(needed, ends[:, :p] - logs.d, [[-np.inf], [np.inf]])

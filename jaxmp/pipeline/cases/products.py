@@ -19,7 +19,7 @@ _CLEARANCE = 1e-4  # small enough to lose few points, and far above the LPs' tol
 
 def solve_product(searcher: Searcher, region: Region, logs: Logarithms) -> Outcome:
     for j in np.flatnonzero(logs.multiplies[0] & logs.vanishes):
-        if (x := (_zero_point(searcher, region, logs, j))) is not None:
+        if (x := _zero_point(searcher, region, logs, j)) is not None:
             return Outcome(Reason.ZERO_FACTOR, x, -np.inf, -np.inf)
 
     outcome = None
@@ -87,9 +87,8 @@ def _search(searcher: Searcher, region: Region, logs: Logarithms) -> Outcome:
     convex = subproblem.image.weights[0] < 0
     upper = subproblem.upper
     if subproblem.constrained and not region.is_boxed():
-        bound, _, upper = root_rectangle(
-            subproblem, np.inf, np.array([0 * convex, convex & np.isinf(upper)]) > 0
-        )
+        wanted = np.array([np.zeros_like(convex), convex & np.isinf(upper)])
+        bound, _, upper = root_rectangle(subproblem, np.inf, wanted)
         if bound == np.inf:
             return INFEASIBLE
         if np.isinf(upper[convex]).any() or (logs.vanishes & logs.multiplies[0]).any():

@@ -19,10 +19,8 @@ def solve_quadratic(
     """Search with the squares centred near 0, and again at the answer if that cost too many digits."""
     searcher.findings.floor = function.floor
     if logs.stated is not None:
-        subproblem, allowance = (
-            Subproblem(region, logs, function.expand(region)),
-            QuadraticCase(searcher, logs, function).allowance,
-        )
+        subproblem = Subproblem(region, logs, function.expand(region))
+        allowance = QuadraticCase(searcher, logs, function).allowance
         region, logs, _, proven = narrowed(searcher, subproblem, logs, function, allowance)
         if proven is not None:
             return proven
@@ -36,9 +34,8 @@ def solve_quadratic(
     if noise + loss <= spare:
         return first
 
-    searcher.findings.best = searcher.findings.best._replace(
-        value=np.inf
-    )  # the values of two expansions differ by that noise
+    # The values of two expansions differ by that noise, so the first must not compete with the second.
+    searcher.findings.best = searcher.findings.best._replace(value=np.inf)
     if region.is_boxed() and loss > spare / 2:
         function = function.with_slight_curvature()
     second = minimize_quadratic(QuadraticCase(searcher, logs, function, first.x), region)

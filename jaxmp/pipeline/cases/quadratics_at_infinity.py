@@ -170,7 +170,7 @@ def _search_within_radius(
     case: QuadraticCase, region: Region, squares: Squares, sides: list[Side], x: np.ndarray
 ) -> Outcome:
     """Search near the feasible x, and bound the rest of the region without the product constraints."""
-    if (escaping := (_allowed_ray(case, region, x))) is not None:
+    if (escaping := _allowed_ray(case, region, x)) is not None:
         return escaping
     C, d = squares.C, squares.d
     for radius in min(FAR, _first_radius(squares, x)) * np.array(_SEARCHED_RADII):

@@ -109,7 +109,7 @@ def kkt_solver(depth: int, packed: tuple[Problem, Stationary], packed_right: Arr
 
 
 def _point(problem: Problem, result: Result) -> Stationary:
-    # The other optimal reasons are a factor at zero, where the value is not differentiable.
+    # Any other optimal result has a factor at zero, where the value is not differentiable.
     if result._cause == Reason.PROVEN:
         try:
             with np.errstate(all="ignore"):

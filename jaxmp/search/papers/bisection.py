@@ -24,9 +24,8 @@ class Bisection(Strategy):
     def factor_ranges(self) -> Reduced:
         """The range of each factor over the polyhedron, by two LPs each."""
         subproblem = self.subproblem
-        return root_rectangle(
-            subproblem, np.inf, np.full((2, len(subproblem.d)), len(subproblem.region.row_lower) > 0)
-        )
+        has_rows = len(subproblem.region.row_lower) > 0
+        return root_rectangle(subproblem, np.inf, np.full((2, len(subproblem.d)), has_rows))
 
     def find_incumbent(self, t: np.ndarray) -> None:
         """Search locally from t. Only a cut-off makes the root finite where the papers' assumptions fail."""
