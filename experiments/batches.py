@@ -1,66 +1,123 @@
-"""Many instances of opposed (4, 10, 20): one batch, a loop over `solve`, and SCIP's loop.
+"""Many small instances: `solve_batch` and `jit` beside SCIP's loop. It takes about ten minutes.
 
 python -m experiments.batches
 """
 
+import argparse
+import statistics
 from collections.abc import Iterator
 from typing import Any
 
+import jax
 import numpy as np
 
 import jaxmp
 from experiments import scip
-from experiments.timing import hardware, in_fresh_process, memory, print_table, timed
+from experiments.instances import signed_sum
+from experiments.timing import hardware, in_fresh_process, label, memory, print_table, timed
+
+Row = tuple[str, int, int, int]
+OPPOSED: Row = ("opposed", 4, 10, 20)
+ROWS: list[Row] = [
+    OPPOSED,
+    ("unit-box", 3, 12, 24),
+    ("unit-box", 5, 8, 16),
+    ("mixed-box", 3, 6, 10),
+    ("mixed-box", 5, 12, 24),
+    ("two-factor", 2, 5, 8),
+    ("two-factor", 2, 10, 20),
+    ("signed sum", 2, 10, 20),
+]
+COUNT, FIRST_SEED = 1000, 50_000
+AGREEMENT = 1e-5  # SCIP's points may miss a row by 1e-6, which is worth up to this in the objective
 
 
-def instances(count: int) -> list[jaxmp.Problem]:
-    return [jaxmp.random_problem("opposed", 4, 10, 20, seed) for seed in range(count)]
+def instances(row: Row, count: int, first: int = FIRST_SEED) -> list[jaxmp.Problem]:
+    seeds = range(first, first + count)
+    return [
+        signed_sum(*row[1:], s) if row[0] == "signed sum" else jaxmp.random_problem(*row, s) for s in seeds
+    ]
 
 
-def batch(count: int) -> tuple[np.ndarray, float, str]:
-    problems = instances(count)
-    jaxmp.solve_batch(problems[:200], progress=False)
-    results, seconds = timed(jaxmp.solve_batch, problems, progress=False)
-    return np.where(results.success, results.log_fun, np.nan), seconds, f"{memory():.0f} MiB at the peak"
+def stacked(problems: list[jaxmp.Problem]) -> jaxmp.Problem:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *problems)
 
 
-def loop(count: int) -> tuple[np.ndarray, float, str]:
-    def solve_all(problems: list[jaxmp.Problem]) -> np.ndarray:
-        return np.fromiter((jaxmp.solve(problem, progress=False).log_fun for problem in problems), float)
+def warm(problems: Any, repeats: int = 5) -> tuple[jaxmp.Result, float]:
+    jaxmp.solve_batch(problems, progress=False)
+    return timed(jaxmp.solve_batch, problems, progress=False, repeats=repeats)
 
-    problems = instances(count)
-    solve_all(problems[:200])
+
+def scip_loop(problems: list[jaxmp.Problem]) -> tuple[list[scip.Answer], float]:
+    """The answers, and the seconds of the better of SCIP's two settings for the whole loop."""
+    runs = [
+        [scip.solve(problem, time_limit=10, heuristics=on) for problem in problems] for on in (False, True)
+    ]
+    return runs[0], min(sum(answer.seconds for answer in answers) for answers in runs)
+
+
+def against_scip(row: Row, peers: int) -> list[Any]:
+    """One line of the first table, in milliseconds an instance. SCIP solves the first `peers` of them."""
+    problems = instances(row, COUNT)
+    (results, as_list), (_, as_stack) = warm(problems), warm(stacked(problems))
+    answers, seconds = scip_loop(problems[:peers])
+    values = results.fun if row[0] == "signed sum" else results.log_fun
+    for value, answer in zip(values, answers, strict=False):
+        if (
+            np.isfinite(value)
+            and answer.status == "optimal"
+            and abs(value - answer.value) > AGREEMENT * max(1, abs(value))
+        ):
+            raise SystemExit(f"{label(*row)}: jaxmp has {value}, but SCIP has {answer.value}")
+    if not results.success.all():
+        raise SystemExit(f"{label(*row)}: {results}")
+    ours, theirs = 1000 * np.array([as_list, as_stack]) / COUNT, 1000 * seconds / peers
+    return [label(*row), *ours, theirs, *theirs / ours, np.count_nonzero(results.stats.lp_solves)]
+
+
+def ten_thousand() -> list[float]:
+    problems = instances(OPPOSED, 10_000)
+    return [warm(problems, 3)[1], warm(stacked(problems), 3)[1]]
+
+
+def gradient_step(peers: int) -> list[Any]:
+    """One `jit(value_and_grad)` with respect to all the data, as a mean over instances, in milliseconds."""
+    problems = instances(OPPOSED, peers)
+    step = jax.jit(jax.value_and_grad(lambda problem: jaxmp.solve(problem).log_fun))
+    _, compiling = timed(lambda: jax.block_until_ready(step(problems[0])))
+    ours = statistics.mean(timed(lambda p: jax.block_until_ready(step(p)), p, repeats=3)[1] for p in problems)
+    theirs = scip_loop(problems)[1] / peers
+    return [1000 * ours, 1000 * theirs, theirs / ours, compiling]
+
+
+def hundred_thousand() -> list[float]:
+    """The seconds, the MiB of data and results, and the most MiB beyond them, compilation included."""
     before = memory("VmRSS")
-    values, seconds = timed(solve_all, problems)
-    return values, seconds, f"grew by {memory('VmRSS') - before:.1f} MiB"
+    stack = jax.tree.map(lambda leaf: np.concatenate([leaf] * 100), stacked(instances(OPPOSED, COUNT)))
+    results, seconds = timed(jaxmp.solve_batch, stack, progress=False)
+    stored = sum(leaf.nbytes for leaf in jax.tree.leaves((stack, results))) / 2**20
+    return [seconds, stored, memory() - before - stored]
 
 
-def scip_loop(count: int) -> tuple[np.ndarray, float, str]:
-    """The better of SCIP's two settings for the whole loop."""
-    runs = [[scip.solve(problem, heuristics=on) for problem in instances(count)] for on in (False, True)]
-    seconds = min(sum(answer.seconds for answer in answers) for answers in runs)
-    return np.array([answer.value for answer in runs[0]]), seconds, ""
+def cores() -> Iterator[list[Any]]:
+    one, two = (in_fresh_process(ten_thousand, cores=count) for count in (1, 2))
+    for name, alone, together in zip(("List", "Stack"), one, two, strict=True):
+        yield [name, alone, together, alone / together]
 
 
-def rows() -> Iterator[list[Any]]:
-    """Time each way to solve a batch in a fresh process. All must give the values of the first."""
-    expected = None
-    for name, function, count, cores in [
-        ("`solve_batch`", batch, 1000, 1),
-        ("Loop over `solve`", loop, 1000, 1),
-        ("SCIP's loop", scip_loop, 1000, 1),
-        ("`solve_batch`", batch, 1000, 2),
-        ("Loop over `solve`", loop, 1000, 2),
-        ("`solve_batch`", batch, 10_000, 2),
-        ("Loop over `solve`", loop, 10_000, 2),
-    ]:
-        values, seconds, note = in_fresh_process(function, count, cores=cores)
-        expected = values if expected is None else expected
-        if np.isnan(values).any() or np.abs(values[:1000] - expected).max() > 1e-5:
-            raise SystemExit(f"{name} disagrees with the first batch")
-        yield [name, count, cores, seconds, note]
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--peers", type=int, default=COUNT, help="how many instances of each row SCIP solves")
+    peers = parser.parse_args().peers
+    print(hardware())
+    header = ["Row", "List ms", "Stack ms", "SCIP ms", "List ratio", "Stack ratio", "Left to HiGHS"]
+    print_table(header, (in_fresh_process(against_scip, row, peers) for row in ROWS))
+    print_table(["10,000 instances", "One core s", "Two cores s", "Ratio"], cores())
+    header = ["Gradient step ms", "SCIP ms", "Ratio", "Compiling s"]
+    print_table(header, [in_fresh_process(gradient_step, min(peers, 200))])
+    header = ["100,000 stacked, s", "Data and results MiB", "Peak beyond them MiB"]
+    print_table(header, [in_fresh_process(hundred_thousand, cores=2)])
 
 
 if __name__ == "__main__":
-    print(hardware())
-    print_table(["Way", "Instances", "Cores", "Seconds", "Memory"], rows())
+    main()

@@ -4,6 +4,7 @@ Ordinary families are checked against SCIP and enumeration. Hard families, which
 are checked in rational arithmetic against a truth that is known. The exit status is 1 if any is wrong.
 
 python -m experiments.campaign --count 20000
+python -m experiments.campaign --way jit
 python -m experiments.campaign --kinds steep --first-seed 7 --count 1
 """
 
@@ -23,7 +24,9 @@ from tqdm import tqdm
 from experiments.exact import judge as exact
 from experiments.hard import HARD_FAMILIES, generate
 from experiments.instances import KINDS
-from experiments.judge import Verdict, judge
+from experiments.judge import Verdict, judge, restated
+from experiments.ways import WAYS
+from jaxmp import Problem, Result
 
 FINDINGS = ("agrees", "checked", "undecided", "wrong")
 
@@ -42,13 +45,32 @@ class Trial(NamedTuple):
     kind: str
     seed: int
     rescaled: bool
+    result: Result | None = None  # if it was solved beforehand, with all the others
+
+    def problem(self) -> Problem:
+        """As the solver gets it."""
+        if self.kind in HARD_FAMILIES:
+            return generate(self.kind, self.seed).problem
+        return restated(KINDS[self.kind](self.seed), _units(self.seed, self.rescaled))[0]
 
 
-def check(kind: str, seed: int, rescaled: bool) -> Verdict:
+def check(kind: str, seed: int, rescaled: bool, result: Result | None = None) -> Verdict:
     """Judge one instance. A hard one is never rescaled, since its units are what makes it hard."""
     if kind in HARD_FAMILIES:
-        return exact.judge(generate(kind, seed), stop_early=kind == "graded" or seed % STOP_EARLY_EVERY == 0)
-    return judge(KINDS[kind](seed), np.random.default_rng([seed, 4]) if rescaled else None)
+        stop_early = result is None and (kind == "graded" or seed % STOP_EARLY_EVERY == 0)
+        return exact.judge(generate(kind, seed), stop_early=stop_early, result=result)
+    return judge(KINDS[kind](seed), _units(seed, rescaled), result=result)
+
+
+def _units(seed: int, rescaled: bool) -> np.random.Generator | None:
+    return np.random.default_rng([seed, 4]) if rescaled else None
+
+
+def solved_together(trials: list[Trial], way: str) -> list[Trial]:
+    results = WAYS[way]([trial.problem() for trial in trials])
+    closed = sum(result.stats.rounds == 1 and not result.stats.lp_solves for result in results)
+    print(f"The compiled search closed {closed} of {len(trials)}.", flush=True)
+    return [trial._replace(result=result) for trial, result in zip(trials, results, strict=True)]
 
 
 def guarded_check(trial: Trial) -> Verdict:
@@ -106,6 +128,9 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     parser.add_argument(
         "--rescaled", type=float, default=0.4, help="the share of ordinary ones in other units"
     )
+    parser.add_argument(
+        "--way", choices=list(WAYS), help="solve all by solve_batch or by jit(vmap(solve)), not one by one"
+    )
     parser.add_argument("--workers", type=int, help="processes; by default one for each core")
     parser.add_argument("--verbose", action="store_true", help="also list where SCIP has no matching proof")
     return parser.parse_args(argv)
@@ -115,8 +140,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = parse_arguments(argv)
     seeds = range(arguments.first_seed, arguments.first_seed + arguments.count)
     trials = list(draw_trials(arguments.kinds, seeds, arguments.rescaled))
+    if arguments.way:
+        trials = solved_together(trials, arguments.way)
     tally: Tally = collections.Counter()
-    for (kind, seed, rescaled), (status, finding, detail) in zip(
+    for (kind, seed, rescaled, _), (status, finding, detail) in zip(
         tqdm(trials, disable=None), run(trials, arguments.workers), strict=True
     ):
         tally[kind, status, finding] += 1

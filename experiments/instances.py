@@ -25,6 +25,14 @@ def from_families(seed: int) -> Problem:
     return replaced(problem, maximize=seed // 6 % 2 == 1)
 
 
+def signed_sum(p: int, m: int, n: int, seed: int) -> Problem:
+    """A sum of p products of any signs, and a linear term, on the region of the opposed family."""
+    rng = np.random.default_rng([seed, 5])
+    C, D, (e, g) = rng.uniform(-1, 1, (p, n)), rng.uniform(-1, 1, (p, n)), rng.uniform(-1, 1, (2, p))
+    objective = SumOfProducts(C, e, D, g, linear=rng.uniform(-1, 1, n))
+    return replaced(jaxmp.random_problem("opposed", p, m, n, seed), objective=objective)
+
+
 def wider(seed: int) -> Problem:
     """Products, signed sums of products and quadratics, mostly under product constraints that bind."""
     rng = np.random.default_rng([seed, 2])

@@ -1,7 +1,7 @@
 """Checking a result with none of the solver's code: directly, against SCIP, and by enumeration."""
 
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.optimize
@@ -52,14 +52,29 @@ def violation(problem: Problem, x: np.ndarray) -> float:
     return float(np.nan_to_num(np.concatenate(excess), nan=np.inf).max())
 
 
-def judge(problem: Problem, units: np.random.Generator | None = None, method: str = "auto") -> Verdict:
-    """Solve the problem, restated in random `units` if given, and check the answer on the original."""
-    given, columns, shift = (problem, 1.0, 0.0) if units is None else in_other_units(problem, units)
+def restated(problem: Problem, units: np.random.Generator | None) -> tuple[Problem, Any, float]:
+    return (problem, 1.0, 0.0) if units is None else in_other_units(problem, units)
+
+
+def judge(
+    problem: Problem,
+    units: np.random.Generator | None = None,
+    method: str = "auto",
+    result: jaxmp.Result | None = None,
+) -> Verdict:
+    """Solve the problem, restated in random `units` if given, and check the answer on the original.
+
+    A `result` for the restated problem takes the place of the solve.
+    """
+    given, columns, shift = restated(problem, units)
     try:
-        result = jaxmp.solve(given, time_limit=30, method=method, progress=False)
+        result = result or jaxmp.solve(given, time_limit=30, method=method, progress=False)
+        refusal = result.message if result.status is Status.INVALID else None
     except ValueError as error:
-        justified = "0/0" in str(error) and _has_zero_over_zero(problem)
-        return Verdict("refused", "checked" if justified else "wrong", str(error))
+        refusal = str(error)
+    if refusal or result is None:
+        justified = "0/0" in str(refusal) and _has_zero_over_zero(problem)
+        return Verdict("refused", "checked" if justified else "wrong", str(refusal))
     if result.success and not _gap_is_closed(result, np.exp(shift)):
         return Verdict("optimal", "wrong", f"the gap from {result.fun} to {result.bound} is open")
     sign, is_product = -1 if problem.maximize else 1, isinstance(problem.objective, Product)

@@ -270,28 +270,37 @@ def map_arrays(function: Callable[[str, Array, int], Any], node: Any, prefix: st
     return node.tree_unflatten(tuple(getattr(node, name) for name in node._static), children)
 
 
+def arrays_of(node: Any) -> list[tuple[Array, int]]:
+    """Each array with its rank in one instance, in the order of the pytree's leaves. It is quick."""
+    if isinstance(node, tuple):
+        return [pair for item in node for pair in arrays_of(item)]
+    fields = vars(node)
+    inner = [pair for name in node._parts for pair in arrays_of(fields[name])]
+    return inner + [(fields[name], rank) for name, rank in node._ranks.items()]
+
+
 def stack_size(problem: Problem) -> int | None:
     """The number of instances in a stacked problem, or None for a single one."""
-    sizes: dict[int, str] = {}
-    map_arrays(
-        lambda name, array, rank: array.ndim > rank and sizes.setdefault(array.shape[0], name), problem
-    )
+    sizes = {array.shape[0] for array, rank in arrays_of(problem) if array.ndim > rank}
     if len(sizes) > 1:
-        found = ", ".join(f"{name} has {size}" for size, name in sizes.items())
+        names: dict[int, str] = {}
+        map_arrays(
+            lambda name, array, rank: array.ndim > rank and names.setdefault(array.shape[0], name), problem
+        )
+        found = ", ".join(f"{name} has {size}" for size, name in names.items())
         raise ValueError(f"stacked arrays must hold the same number of instances, but {found}")
     return next(iter(sizes), None)
 
 
 def concrete(problem: Problem) -> Problem:
     """The problem in NumPy float64, even if a pytree operation has put other arrays in its leaves."""
-    leaves = jax.tree.leaves(problem)
-    if all(type(leaf) is np.ndarray and leaf.dtype == np.float64 for leaf in leaves):
+    if all(type(array) is np.ndarray and array.dtype == np.float64 for array, _ in arrays_of(problem)):
         return problem
     return map_arrays(lambda name, array, _: arrays.real_array(name, array), problem)
 
 
-def instance(problem: Problem, index: int) -> Problem:
-    """One instance of a stacked problem."""
+def instance(problem: Problem, index: int | slice | np.ndarray) -> Problem:
+    """One instance of a stacked problem, or a stack of some."""
     return map_arrays(lambda _, array, rank: array[index, ...] if array.ndim > rank else array, problem)
 
 

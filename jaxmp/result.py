@@ -145,3 +145,20 @@ def stack(results: Sequence[Result]) -> Result:
         return padded
 
     return Result(*(column(results, field.name) for field in dataclasses.fields(Result)))
+
+
+def merge(parts: Sequence[tuple[Any, Result]]) -> Result:
+    """The batch result from (index, single result) and (indices, batch result) pairs that cover a batch."""
+    singles = [(index, result) for index, result in parts if not np.ndim(index)]
+    blocks = [(indices, results) for indices, results in parts if np.ndim(indices)]
+    blocks.append((np.array([index for index, _ in singles], int), stack([result for _, result in singles])))
+    count = sum(len(indices) for indices, _ in blocks)
+
+    def column(*pieces: np.ndarray) -> np.ndarray:
+        shape = (count, *max(piece.shape[1:] for piece in pieces))
+        whole = np.full(shape, np.nan) if pieces[0].ndim > 1 else np.empty(shape, pieces[0].dtype)
+        for (indices, _), piece in zip(blocks, pieces, strict=True):
+            whole[(indices, *map(slice, piece.shape[1:]))] = piece
+        return whole
+
+    return jax.tree.map(column, *(results for _, results in blocks))

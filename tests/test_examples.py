@@ -1,6 +1,7 @@
 """The worked examples and the code in the README and the docs, checked by other means than the solver."""
 
 import functools
+import itertools
 import re
 import runpy
 import shutil
@@ -70,6 +71,24 @@ def test_the_qp_agrees_with_scip(run):
     names = run("low_rank_qp")
     assert names["result"].fun == pytest.approx(scip.solve(names["problem"]).value, rel=1e-6)
     assert names["result"].fun == pytest.approx(names["profile"].fun.min(), rel=1e-6)
+
+
+def test_the_sweep_finds_the_best_mix_in_all_its_instances(run):
+    names = run("parameter_sweep")
+    results, exponents, caps = (
+        names["results"],
+        names["problems"].objective.gamma,
+        names["caps"].reshape(-1, 1),
+    )
+    # The logarithm of the objective is concave, so an optimum is a vertex: the modes fill up in turn.
+    least = np.inf
+    for order in itertools.permutations(range(4)):
+        x = np.clip(1 - caps * order, 0, caps)
+        least = np.minimum(
+            least, (exponents * np.log(x @ np.array([names["COST"], names["DAYS"]]).T)).sum(axis=1)
+        )
+    assert len(results) == 100_000 and results.success.all()
+    np.testing.assert_allclose(results.log_fun, least, atol=1e-6, rtol=0)
 
 
 def test_the_demo_finds_the_best_vertex():

@@ -29,10 +29,10 @@ WATCHED_ROUNDS = 12
 _DEFINITE = (Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED)
 
 
-def judge(case: Case, *, stop_early: bool = False) -> Verdict:
-    """Solve the case and judge the answer. `stop_early` also judges what unfinished searches report."""
+def judge(case: Case, *, stop_early: bool = False, result: Result | None = None) -> Verdict:
+    """Judge `result`, or else solve the case. `stop_early` also judges what unfinished searches report."""
     try:
-        result = jaxmp.solve(case.problem, time_limit=TIME_LIMIT, progress=False)
+        result = result or jaxmp.solve(case.problem, time_limit=TIME_LIMIT, progress=False)
         unfinished = list(_unfinished_results(case.problem)) if stop_early else []
     except ValueError as error:
         return Verdict("refused", "wrong", f"{case.variant}: {error}")

@@ -22,8 +22,8 @@ def namespace(array: Array) -> Any:
     return array.__array_namespace__()
 
 
-def dense(matrix: Array) -> np.ndarray:
-    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+def dense(matrix: Array) -> Array:
+    return matrix if isinstance(matrix, np.ndarray | jax.Array) else matrix.toarray()
 
 
 def real_array(name: str, value: Any) -> Array:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from jaxmp.base.arrays import Array, Index, dense
+from jaxmp.base.arrays import Array, Index, dense, namespace
 
 DENSE_ENTRIES = 250_000  # up to here, dense storage is faster however few entries are nonzero
 _ENTRIES_PER_NONZERO = 4  # up to here it is faster at any size, since it needs no indices
@@ -14,8 +14,8 @@ _ROOT_OF_HALF = 0.7071  # makes rounding the exponent up into rounding it to the
 
 def vstack(blocks: Sequence[Array]) -> Array:
     """The blocks above one another: sparse if some are and the whole is large and mostly zero."""
-    if all(isinstance(block, np.ndarray) for block in blocks):
-        return np.concatenate(blocks)
+    if not any(map(sp.issparse, blocks)):
+        return namespace(blocks[0]).concatenate(blocks)
     size = sum(block.shape[0] for block in blocks) * blocks[0].shape[1]
     if size <= max(DENSE_ENTRIES, _ENTRIES_PER_NONZERO * sum(block.size for block in blocks)):
         return np.concatenate([dense(block) for block in blocks])

@@ -37,6 +37,7 @@ class Reason(enum.IntEnum):
     UNDECIDED_AT_INFINITY = 41
     LP_FAILURE = 42
     FAILED = 43
+    NO_HOST = 44
     NODE_LIMIT = 50
     INTERRUPTED = 60
     RUNNING = 61
@@ -91,6 +92,10 @@ _SENTENCES = {
         "HiGHS gave no answer that could be verified; try rescaling the data or adding bounds."
     ),
     Reason.FAILED: "The solve failed unexpectedly, or its process died; solve this problem alone to see why.",
+    Reason.NO_HOST: (
+        "The compiled search left this instance open, and a program lowered for another platform cannot "
+        "call HiGHS; solve it outside that program."
+    ),
     Reason.NODE_LIMIT: "Nodes ran out; x and bound are the best found, so raise node_limit or tol.",
     Reason.INTERRUPTED: "The search was interrupted; x and bound are the best found.",
     Reason.RUNNING: "The search is still running; x and bound are the best so far.",

@@ -10,7 +10,7 @@ from jaxmp.base.statuses import InvalidProblem, Reason
 from jaxmp.problem import Problem, map_arrays
 
 # Limits may be infinite on the side where that means "no limit".
-_OPEN_END = {"b_ub": np.inf, "ub": np.inf, "lb": -np.inf, "bounds": np.array([-np.inf, np.inf])}
+OPEN_END = {"b_ub": np.inf, "ub": np.inf, "lb": -np.inf, "bounds": np.array([-np.inf, np.inf])}
 
 
 def check_values(problem: Problem, x0: np.ndarray | None) -> np.ndarray | None:
@@ -38,7 +38,7 @@ def _check_array(path: str, array: Array, _rank: int) -> None:
         return
     argument = path.rpartition(".")[2]
     if is_dense:
-        bad = ~np.isfinite(array) & (array != _OPEN_END.get(argument, 0))
+        bad = ~np.isfinite(array) & (array != OPEN_END.get(argument, 0))
         places, values = np.argwhere(bad), np.asarray(array)[bad]
     else:
         rows, columns, values = matrices.entries(array)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmp.base import accurate, matrices
-from jaxmp.base.arrays import Array, dense
+from jaxmp.base.arrays import Array, dense, namespace
 from jaxmp.base.tolerances import EPS, INFINITE, NOISE
 from jaxmp.formulation import spectrum
 from jaxmp.formulation.box import finite_box
@@ -59,14 +59,14 @@ class QuadraticFunction:
         else:
             C, D = (matrices.row_maxima(matrices.scaled(M, columns=widths)) for M in (f.C, f.D))
             curved = (C * D).max(initial=0)
-        self._spare = _NEGLIGIBLE_SHARE * tol * _floor_for(max(slope, curved))
+        self._spare = _NEGLIGIBLE_SHARE * tol * float(floor_for(max(slope, curved)))
         extent = (np.maximum(-region.lower, region.upper) + np.abs(origin)) ** 2
         self._needs = Needs(self._spare / max(extent.sum(), 1.0), region.budget)
         self._spectrum = _spectrum_of(f, self._needs)
 
         directions, weights, _ = self._spectrum
         curved = np.abs(weights * np.minimum(abs(directions) @ widths, 1) ** 2).max(initial=0)
-        self.floor = _floor_for(max(slope, curved))  # the s of the gap
+        self.floor = float(floor_for(max(slope, curved)))  # the s of the gap
 
     def with_slight_curvature(self) -> "QuadraticFunction":
         """The function with squares for what rounding the data explains too, unless they are many."""
@@ -161,10 +161,11 @@ def _spectrum_of(f: SumOfProducts | Quadratic, needs: Needs) -> Spectrum:
     return spectrum.of_products(f.C, f.D, needs)
 
 
-def _floor_for(size: float) -> float:
+def floor_for(size: Array) -> Array:
     """The floor of the gap for an objective that changes by `size` over one unit of x."""
-    size = min(1.0, size) or 1.0
-    return size * max(size, _SMALLEST_FLOOR)
+    xp = namespace(size)
+    size = xp.where(size > 0, xp.minimum(size, 1.0), 1.0)
+    return size * xp.maximum(size, _SMALLEST_FLOOR)
 
 
 def _scaled(

@@ -2,27 +2,33 @@
 
 import numpy as np
 
+from jaxmp.base.arrays import Array, namespace
 from jaxmp.base.budget import Budget
 from jaxmp.base.statuses import Reason
 from jaxmp.pipeline.claims import bare_claim
 from jaxmp.pipeline.state import SolveState
 from jaxmp.pipeline.verification.gate import Claim, Verdict
 from jaxmp.pipeline.verify import judge_with_earlier
-from jaxmp.problem import Product
+from jaxmp.problem import Problem, Product
 from jaxmp.result import Result, Stats, blank
 
 
 def report(state: SolveState, verdict: Verdict) -> Result:
     """The verdict in the user's sense of the objective, with the work done."""
     problem = state.problem
-    sign = -1 if problem.maximize else 1
-    fun, bound = np.float64(sign * verdict.value + 0.0), np.float64(sign * verdict.bound + 0.0)
     known = {name: array for name, array in (("x", verdict.x), ("ray", verdict.ray)) if array is not None}
-    if isinstance(problem.objective, Product):
-        known |= {"log_fun": fun, "log_bound": bound}
-        fun, bound = np.exp(fun), np.exp(bound)
-    known |= {"fun": fun, "bound": bound, "gap": np.float64(verdict.gap), "stats": _stats(state.budget)}
+    known |= in_the_users_sense(problem, np.float64(verdict.value), np.float64(verdict.bound))
+    known |= {"gap": np.float64(verdict.gap), "stats": _stats(state.budget)}
     return blank(len(problem.bounds), verdict.reason, verdict.details, **known)
+
+
+def in_the_users_sense(problem: Problem, value: Array, bound: Array) -> dict[str, Array]:
+    """Four fields of a `Result`, from a value and a bound for minimising, and of ln for a product."""
+    xp = namespace(value)
+    fun, bound = (0.0 - each if problem.maximize else each + 0.0 for each in (value, bound))
+    if isinstance(problem.objective, Product):
+        return {"fun": xp.exp(fun), "bound": xp.exp(bound), "log_fun": fun, "log_bound": bound}
+    return {"fun": fun, "bound": bound, "log_fun": fun * xp.nan, "log_bound": fun * xp.nan}
 
 
 def report_so_far(state: SolveState, reason: Reason = Reason.RUNNING) -> Result:

@@ -54,6 +54,15 @@ class Attempt(NamedTuple):
     findings: Findings
 
 
+class HeadStart(NamedTuple):
+    """What the first stage has found and spent on an instance that it left open."""
+
+    claim: Claim | None
+    nodes: int
+    splits: int
+    seconds: float
+
+
 class SolveState(NamedTuple):
     """Each step of a solve takes this and returns it. Nearly always there is a single attempt."""
 

@@ -18,8 +18,8 @@ from jaxmp.pipeline.options import Options
 from jaxmp.pipeline.report import report, report_so_far
 from jaxmp.pipeline.searcher import Searcher
 from jaxmp.pipeline.state import INFEASIBLE, Observer, Outcome, Round, SolveState
-from jaxmp.pipeline.verification.gate import crossed_limits
-from jaxmp.pipeline.verify import last_resort, verify
+from jaxmp.pipeline.verification.gate import Claim, crossed_limits, judge
+from jaxmp.pipeline.verify import judge_with_earlier, last_resort, verify
 from jaxmp.problem import Problem, Product
 from jaxmp.result import Result
 from jaxmp.search.kernel_calls import RunKernel
@@ -40,14 +40,18 @@ def solve_one(
     budget: Budget,
     run_kernel: RunKernel,
     observer: Observer | None = None,
+    known: Claim | None = None,
 ) -> Result:
-    """Solve one problem. Raises `InvalidProblem` for bad values. Ctrl-C marks `budget` as interrupted."""
+    """Solve one problem. Raises `InvalidProblem` for bad values. Ctrl-C marks `budget` as interrupted.
+
+    `known` has the point and the bound that the first stage has found, if any.
+    """
     state = SolveState(problem, options, budget)
     on_round = functools.partial(_announce, observer, np.geterr())
     # Infinite ends and zero factors are ordinary values in the formulas, and NaN never prunes.
     with np.errstate(all="ignore"):
         try:
-            state = check(state)
+            state = inherit(check(state), known)
             while (attempt := next_attempt(state)) is not None:
                 state = state._replace(attempts=(*state.attempts, attempt))
                 try:
@@ -65,6 +69,17 @@ def check(state: SolveState) -> SolveState:
     """Refuse NaN and misplaced infinities. Limits that cross decide the problem at once."""
     x0 = check_values(state.problem, state.options.x0)
     return state._replace(x0=x0, verdict=crossed_limits(state.problem))
+
+
+def inherit(state: SolveState, known: Claim | None) -> SolveState:
+    """Count the first stage's claim as that of an earlier attempt. The user's x0 is kept if it is better."""
+    if known is None:
+        return state
+    state = state._replace(claim=known, verdict=judge(state.problem, known, state.options.tol))
+    if state.x0 is None:
+        return state
+    claim, verdict = judge_with_earlier(state, known._replace(x=np.clip(state.x0, *state.problem.bounds.T)))
+    return state._replace(claim=claim, verdict=verdict)
 
 
 def formulate(state: SolveState) -> Formulation:

@@ -41,7 +41,7 @@ class Dispatcher:
         members: dict[_Pool, list] = {}
         for (pool, slot), request in zip(homes, requests, strict=True):
             members.setdefault(pool, []).append((slot, request.rows))
-        with _kernel_settings():
+        with kernel_settings():
             answers = {pool: pool.serve(each) for pool, each in members.items()}
         return (next(answers[pool]) for pool, _ in homes)
 
@@ -71,7 +71,7 @@ class _Pool:
         self._slots = max(1, min(_MOST_SLOTS, _POOL_BYTES // size)) if shared else 1
         self.free = list(range(self._slots))[::-1]
         self._capacity = max(kernel.capacity, _RECTANGLES_PER_SLOT * self._slots)
-        on_cpu = (jax.default_backend() if device is None else device.platform) == "cpu"
+        on_cpu = platform_of(device) == "cpu"
         width = _SHARED_WIDTH if shared and size < _SMALL_BYTES else kernel.width
         self._width = min(width, self._capacity) if on_cpu else self._capacity
         self._host = [np.zeros((self._slots, *leaf.shape), leaf.dtype) for leaf in kernel.leaves]
@@ -108,11 +108,17 @@ class _Pool:
         return map_rectangles(self._function, self._width, self._data, control, *buffers)
 
 
+def platform_of(device: Any) -> str:
+    return jax.default_backend() if device is None else device.platform
+
+
 @contextlib.contextmanager
-def _kernel_settings() -> Iterator[None]:
+def kernel_settings() -> Iterator[None]:
     """The JAX settings that kernel calls need, on this thread only and whatever the user has chosen."""
     with (
         jax.enable_x64(True),
+        jax.debug_nans(False),  # NaN and infinity are ordinary values in the formulas
+        jax.debug_infs(False),
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),
         jax.transfer_guard_host_to_device("allow"),  # the rectangles live on the host by design

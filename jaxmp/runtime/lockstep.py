@@ -12,7 +12,7 @@ from typing import Any
 from jaxmp.result import Result
 from jaxmp.runtime.dispatch import Dispatcher
 from jaxmp.runtime.pausable import PausableSolve
-from jaxmp.runtime.tasks import Numbered, TaskQueue
+from jaxmp.runtime.tasks import Answers, Entries, entries_of
 
 _GROUP = 128  # solves that share their kernel calls
 _MOST_ACTIVE = 2 * _GROUP
@@ -54,11 +54,11 @@ class Lockstep:
 
     def __init__(self, device: Any, *, threads: bool = True, shared: bool = True) -> None:
         self._groups = [_Group(Dispatcher(device, shared=shared)) for _ in range(2)]
-        self._cores = _cores() if threads else 1
+        self._cores = cores() if threads else 1
         self._threads = [ThreadPoolExecutor(1, thread_name_prefix="jaxmp") for _ in range(self._cores)]
         self._thread_of: dict[PausableSolve, ThreadPoolExecutor] = {}  # the others run on the caller's
 
-    def run(self, queue: TaskQueue) -> Numbered:
+    def run(self, queue: Entries) -> Answers:
         try:
             for group in itertools.cycle(self._groups):
                 group.collect()
@@ -76,10 +76,10 @@ class Lockstep:
     def _active(self) -> list[PausableSolve]:
         return self._groups[0].solves + self._groups[1].solves
 
-    def _admit(self, solves: list[PausableSolve], queue: TaskQueue) -> Numbered:
+    def _admit(self, solves: list[PausableSolve], queue: Entries) -> Answers:
         """Fill a group from the queue. Entries that are refusals are passed straight on."""
         most = min(_GROUP, len(solves) + _MOST_ACTIVE - len(self._active()))
-        entries = sum(solve.task.entries() for solve in solves) if len(solves) < most else 0
+        entries = sum(entries_of(solve.task.problem) for solve in solves) if len(solves) < most else 0
         while len(solves) < most and (entries < _GROUP_ENTRIES or len(solves) < self._cores):
             index, task = next(queue, (-1, None))
             if task is None:
@@ -88,13 +88,13 @@ class Lockstep:
                 yield index, task
                 continue
             solve = PausableSolve(index, task)
-            entries += task.entries()
-            if self._cores > 1 and queue.count != 1 and task.entries() >= _THREADED_ENTRIES:
+            entries += (size := entries_of(task.problem))
+            if self._cores > 1 and size >= _THREADED_ENTRIES:
                 loads = collections.Counter(map(self._thread_of.get, solves))
                 self._thread_of[solve] = min(self._threads, key=loads.__getitem__)
             solves.append(solve)
 
-    def _advance(self, solves: list[PausableSolve]) -> Numbered:
+    def _advance(self, solves: list[PausableSolve]) -> Answers:
         threaded = [solve for solve in solves if solve in self._thread_of]
         futures = {solve: self._thread_of[solve].submit(solve.advance) for solve in threaded}
         for solve in list(solves):
@@ -139,5 +139,5 @@ def _launch(dispatcher: Dispatcher, solves: list[PausableSolve]) -> Callable[[],
     return collect
 
 
-def _cores() -> int:
+def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -28,7 +28,7 @@ class PausableSolve:
     """
 
     def __init__(self, index: int, task: Task) -> None:
-        self.index, self.task, self.budget = index, task, task.options.budget()
+        self.index, self.task, self.budget = index, task, task.budget()
         self.call: KernelCall | None = None  # what it is waiting for, if anything
         self.answer: Any = None  # the results of that call, once they are in
         self.result: Result | None = None
@@ -65,11 +65,13 @@ class PausableSolve:
         self.answer = error
 
     def _solve(self) -> None:
-        problem, options = self.task
+        problem, options, _ = self.task
         if options.callback is not None:
             options = dataclasses.replace(options, callback=self._call_back)
         try:
-            self.result = solve_one(problem, options, self.budget, self._pause, self._take_turns)
+            self.result = solve_one(
+                problem, options, self.budget, self._pause, self._take_turns, self.task.known
+            )
         except InvalidProblem as error:
             self.result = blank(len(problem.bounds), error.reason, error.details)
         except Exception as error:

@@ -2,7 +2,6 @@
 
 import gc
 import itertools
-import runpy
 import signal
 import threading
 
@@ -22,9 +21,10 @@ from jaxmp import (
     solve,
     solve_batch,
 )
-from jaxmp.runtime import batch, dispatch, lockstep, pausable
+from jaxmp.runtime import batch, dispatch, local, lockstep, pausable
 from jaxmp.runtime.pausable import PausableSolve
-from tests.paths import ROOT
+
+pytestmark = pytest.mark.usefixtures("best_first_only")
 
 SEARCHED = [random_problem("opposed", 4, 10, 20, seed) for seed in range(12)]  # these need the kernels
 
@@ -47,7 +47,7 @@ def searched():
 
 @pytest.fixture
 def threads(monkeypatch):
-    monkeypatch.setattr(lockstep, "_cores", lambda: 3)
+    monkeypatch.setattr(lockstep, "cores", lambda: 3)
     monkeypatch.setattr(lockstep, "_THREADED_ENTRIES", 0)
 
 
@@ -162,6 +162,7 @@ def test_a_search_that_calls_no_kernel_takes_turns(monkeypatch):
 
 def test_finished_instances_are_freed_and_waiting_ones_are_not_read(monkeypatch):
     monkeypatch.setattr(lockstep, "_MOST_ACTIVE", 4)
+    monkeypatch.setattr(local, "_READ_AHEAD", 5)
 
     def alive():
         return sum(type(each) is PausableSolve for each in gc.get_objects())
@@ -171,7 +172,7 @@ def test_finished_instances_are_freed_and_waiting_ones_are_not_read(monkeypatch)
     results = batch.stream(source)
     assert all(result.success for _, result in itertools.islice(results, 30))
     assert alive() - before <= 2 * 4  # the active ones, and at most one round of finished ones
-    assert len(list(source)) >= 1200 - 30 - 4
+    assert len(list(source)) >= 1200 - 30 - 4 - 5
     results.close()
 
 
@@ -250,13 +251,3 @@ def test_bad_arguments_raise(problems, options, cause):
 def test_solve_refuses_a_stack():
     with pytest.raises(ValueError, match="use solve_batch"):
         solve(corner([1, 2]))
-
-
-def test_the_sweep_example_finds_the_best_mix(capsys):
-    names = runpy.run_path(str(ROOT / "examples" / "parameter_sweep.py"))
-    results, exponents = names["results"], names["problems"].objective.gamma
-    # The logarithm of the objective is concave, so an optimum is a vertex: two modes, one of them full.
-    vertices = np.array(list(itertools.permutations([0.6, 0.4, 0, 0])))
-    least = (exponents @ np.log([vertices @ names["COST"], vertices @ names["DAYS"]])).min(axis=1)
-    assert results.log_fun == pytest.approx(least, abs=1e-6)
-    assert "100 OPTIMAL" in capsys.readouterr().out

@@ -12,6 +12,8 @@ import jaxmp
 from experiments.instances import KINDS
 from jaxmp.runtime import dispatch
 
+pytestmark = pytest.mark.usefixtures("best_first_only")
+
 PRODUCT = jaxmp.random_problem("opposed", 4, 10, 20, 0)
 SUM = jaxmp.Problem(jaxmp.SumOfProducts([1, -1], 0, [1, 2], -1), A_ub=[[1, 1]], b_ub=[3])
 CONSTRAINED = next(

@@ -22,7 +22,7 @@ class Hooked(Executor):
         self._submit, self.chunks = submit, []
 
     def submit(self, job, chunk):
-        self.chunks.append(list(chunk.tasks))
+        self.chunks.append(list(chunk.indices))
         return self._submit(job, chunk)
 
 
@@ -70,7 +70,7 @@ def test_a_dask_worker_killed_in_mid_run_loses_no_instance(local, tmp_path):
 
     def die_once(job, chunk):
         results = job(chunk)
-        if 12 in chunk.tasks and not grave.exists():
+        if 12 in chunk.indices and not grave.exists():
             grave.write_text(str(os.getpid()))
             os.kill(os.getpid(), signal.SIGKILL)
         return results
@@ -100,10 +100,10 @@ def test_closing_dask_in_mid_run_keeps_the_answers_received(local, tmp_path, cap
         working, waiting = client.get_executor(), client.get_executor(resources={"no worker has this": 1})
 
         def submit(job, chunk):
-            future = (working if 0 in chunk.tasks else waiting).submit(job, chunk)
-            if 0 in chunk.tasks:
+            future = (working if 0 in chunk.indices else waiting).submit(job, chunk)
+            if 0 in chunk.indices:
                 future.result()
-            if 16 in chunk.tasks:
+            if 16 in chunk.indices:
                 {"cluster": cluster, "client": client}[closed].close()
             return future
 
@@ -114,7 +114,7 @@ def test_closing_dask_in_mid_run_keeps_the_answers_received(local, tmp_path, cap
 
 
 def test_an_instance_that_kills_its_worker_costs_no_other(local, caplog):
-    hooked = Hooked(lambda job, chunk: lost() if 9 in chunk.tasks else settled(job, chunk))
+    hooked = Hooked(lambda job, chunk: lost() if 9 in chunk.indices else settled(job, chunk))
     results = solve_batch(PROBLEMS, executor=hooked, chunk_size=8)
     others = np.arange(24) != 9
     assert_same(results[others], local[others])
@@ -140,11 +140,11 @@ def test_ctrl_c_keeps_finished_chunks_and_cancels_the_rest(local):
     first, waiting = Future(), Future()
 
     def submit(job, chunk):
-        if 0 in chunk.tasks:
+        if 0 in chunk.indices:
             return first
-        if 8 in chunk.tasks:
+        if 8 in chunk.indices:
             return waiting
-        first.set_result(dict(zip(range(8), local, strict=False)))
+        first.set_result(local[:8])
         signal.raise_signal(signal.SIGINT)
 
     results = solve_batch(PROBLEMS, executor=Hooked(submit), chunk_size=8)

@@ -12,6 +12,8 @@ import scipy.sparse as sp
 from jaxmp import Problem, Product, ProductConstraint, Quadratic, SumOfProducts, solve, solve_batch
 from tests.paths import ROOT
 
+pytestmark = pytest.mark.usefixtures("best_first_only")
+
 STEP = 1e-4  # central differences are then good to about 1e-6, if x is good to 1e-10
 
 # For each kind, seeds whose optimum lies in each of four places.

@@ -15,7 +15,9 @@ import pytest
 
 import jaxmp
 from jaxmp import Problem, Product, Quadratic, Status, solve, solve_batch
-from jaxmp.runtime.transforms import callback, host, worker
+from jaxmp.runtime.transforms import answers, primitives, worker
+
+pytestmark = pytest.mark.usefixtures("best_first_only")
 
 TOTALS = np.array([[2.0, 3.0, 4.0], [5.0, 6.0, 7.0]])
 
@@ -41,9 +43,9 @@ def dtype(request):
 
 @pytest.fixture
 def host_calls(monkeypatch):
-    """The batch shape of each call of the solver."""
+    """The number of instances in each call of the solver."""
     shapes, call = [], worker.call
-    monkeypatch.setattr(worker, "call", lambda *request: shapes.append(request[-1]) or call(*request))
+    monkeypatch.setattr(worker, "call", lambda *request: shapes.append(len(request[-1])) or call(*request))
     return shapes
 
 
@@ -58,13 +60,13 @@ def test_jit_gives_the_eager_result(dtype):
 @pytest.mark.parametrize(
     ("function", "calls"),
     [
-        pytest.param(jax.vmap(jax.vmap(minimum)), [(2, 3)], id="vmap of vmap"),
-        pytest.param(jax.jit(jax.vmap(jax.vmap(minimum))), [(2, 3)], id="jit of vmap of vmap"),
-        pytest.param(jax.vmap(jax.vmap(jax.jit(minimum))), [(2, 3)], id="vmap of vmap of jit"),
-        pytest.param(scanned(jax.vmap(minimum)), [(3,)] * 2, id="scan of vmap"),
-        pytest.param(jax.jit(jax.vmap(scanned(minimum))), [(2,)] * 3, id="jit of vmap of scan"),
-        pytest.param(scanned(scanned(minimum)), [()] * 6, id="scan of scan"),
-        pytest.param(jax.vmap(lambda row: solve_batch(covering(row[:, None])).fun), [(2, 3)], id="a stack"),
+        pytest.param(jax.vmap(jax.vmap(minimum)), [6], id="vmap of vmap"),
+        pytest.param(jax.jit(jax.vmap(jax.vmap(minimum))), [6], id="jit of vmap of vmap"),
+        pytest.param(jax.vmap(jax.vmap(jax.jit(minimum))), [6], id="vmap of vmap of jit"),
+        pytest.param(scanned(jax.vmap(minimum)), [3] * 2, id="scan of vmap"),
+        pytest.param(jax.jit(jax.vmap(scanned(minimum))), [2] * 3, id="jit of vmap of scan"),
+        pytest.param(scanned(scanned(minimum)), [1] * 6, id="scan of scan"),
+        pytest.param(jax.vmap(lambda row: solve_batch(covering(row[:, None])).fun), [6], id="a stack"),
     ],
 )
 def test_combinations_and_their_host_calls(dtype, host_calls, function, calls):
@@ -81,12 +83,12 @@ def test_nested_vmaps_over_different_arrays():
 
 def test_a_vmap_over_nothing_that_the_solver_sees_solves_once(host_calls):
     def shifted(shift):
-        return shift + callback.call(lambda depth, x: x + np.float32(depth), jnp.ones(()), jnp.ones(()))
+        return shift + primitives.on_host(lambda depth, x: x + np.float32(depth), jnp.ones(()), jnp.ones(()))
 
     np.testing.assert_array_equal(jax.vmap(shifted, axis_name="shifts")(jnp.arange(3.0)), [1, 2, 3])
     scaled = jax.vmap(lambda scale: scale * minimum(2.0), axis_name="scales")
     np.testing.assert_allclose(jax.jit(scaled)(jnp.arange(3.0)), [0, 11, 22])
-    assert host_calls == [()]
+    assert host_calls == [1]
 
 
 def test_a_transfer_guard_outside_jit():
@@ -152,7 +154,9 @@ def test_float32_bounds_are_rounded_outward(maximize):
 
 @pytest.mark.parametrize("bound", [1e300, -1e300, 1e-300, -1e-300, 1e-40, 0.0, np.inf])
 def test_outward_rounding_beyond_the_range_of_float32(bound):
-    below, above = (host.outward(bound, np.dtype(np.float32), upper) for upper in (False, True))
+    below, above = (
+        answers.outward(np.float64(bound), np.dtype(np.float32), upper) for upper in (False, True)
+    )
     assert float(below) <= bound <= float(above)
     assert not any(0 < abs(end) < np.finfo(np.float32).tiny for end in (below, above))
 

@@ -14,8 +14,9 @@ from jaxmp.lp.region import Empty
 from jaxmp.pipeline.options import Options
 from jaxmp.problem import Problem, Product, concrete, stack_size
 from jaxmp.result import Result
-from jaxmp.runtime.alone import run_alone
+from jaxmp.runtime.alone import run_best_first
 from jaxmp.runtime.progress import search_line
+from jaxmp.runtime.tasks import Task
 from jaxmp.runtime.transforms.staging import is_transformed
 
 
@@ -54,7 +55,7 @@ def plot(
             if show is not None:
                 show(*state)
 
-        result = run_alone(concrete(problem), settings, observe)
+        result = run_best_first(Task(concrete(problem), settings), observe)
     trace.note(problem, result)
 
     leaves, seen = trace.leaves(result), None

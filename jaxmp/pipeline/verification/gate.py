@@ -1,7 +1,7 @@
 """The gate: the one place that turns a claim into `OPTIMAL`, `INFEASIBLE` or `UNBOUNDED`.
 
 It works on the user's own data and units. A claim that does not pass becomes `NUMERICAL`, and loses its
-bound if the data contradict it. The tests themselves are the array code in `points`, `rays` and `duals`.
+bound if the data contradict it. The tests themselves are the array code in the other files here.
 """
 
 from typing import NamedTuple
@@ -11,10 +11,9 @@ import numpy as np
 from jaxmp.base import matrices
 from jaxmp.base.arrays import Array
 from jaxmp.base.statuses import Reason, Status, details_of
-from jaxmp.base.tolerances import FEASIBILITY
-from jaxmp.kernels.objective import objective_at
-from jaxmp.pipeline.verification import duals, points, rays
-from jaxmp.pipeline.verification.duals import Polyhedron
+from jaxmp.kernels.objective import Value, objective_at
+from jaxmp.pipeline.verification import criteria, duals, points, rays
+from jaxmp.pipeline.verification.criteria import polyhedron_of
 from jaxmp.pipeline.verification.rays import Curve
 from jaxmp.problem import Problem, Product
 
@@ -78,13 +77,6 @@ def crossed_limits(problem: Problem) -> Verdict | None:
     return None
 
 
-def polyhedron_of(problem: Problem) -> Polyhedron:
-    """The user's rows, A_ub's above A_eq's, and bounds."""
-    row_lower = np.concatenate([np.full(len(problem.b_ub), -np.inf), problem.b_eq])
-    row_upper = np.concatenate([problem.b_ub, problem.b_eq])
-    return Polyhedron(matrices.vstack([problem.A_ub, problem.A_eq]), row_lower, row_upper, *problem.bounds.T)
-
-
 class _Point(NamedTuple):
     verdict: Verdict  # NUMERICAL, with the point and its value if it is feasible
     counts: bool  # whether it can support a definite status
@@ -108,14 +100,9 @@ def _judge_gap(problem: Problem, claim: Claim, point: _Point, tol: float) -> Ver
     if x is None or not np.isfinite(value):  # an infinite value is optimal only as a zero factor
         return verdict._replace(bound=np.fmin(claim.bound, value))
     gain = 0.0 if claim.correction is None else max(0.0, point.gradient @ claim.correction)
-    floor = 1.0
-    if not isinstance(problem.objective, Product):
-        floor = max(abs(value), claim.floor, points.value_rounding(problem, x, point.gradient) / tol)
-        floor = max(floor, claim.resolution / tol) if abs(value) <= tol * floor else floor
-    if point.verdict.is_exact and claim.bound > value + gain + max(tol, FEASIBILITY) * floor:
-        return verdict._replace(bound=-np.inf)
-    bound = min(claim.bound, value)
-    gap = (value + gain - bound) / floor
+    at_x = Value(np.float64(value), point.gradient)
+    unit = criteria.gap_unit(problem, x, at_x, claim.floor, claim.resolution, tol)
+    bound, gap = map(float, criteria.gap_of(at_x.value, gain, claim.bound, unit, verdict.is_exact, tol))
     is_proven = gap <= tol and point.counts and claim.reason is not Reason.RUNNING
     return verdict._replace(reason=Reason.PROVEN if is_proven else claim.reason, bound=bound, gap=gap)
 
@@ -129,8 +116,7 @@ def _judge_empty(problem: Problem, claim: Claim, point: _Point) -> Verdict:
         is_proven = bool(duals.is_refuted(polyhedron_of(problem), claim.multipliers))
     if not is_proven:
         return point.verdict
-    has_default_bounds = (problem.bounds == (0, np.inf)).all()
-    return Verdict(Reason.EMPTY_WITH_DEFAULT_BOUNDS if has_default_bounds else Reason.EMPTY, bound=np.inf)
+    return Verdict(Reason(int(criteria.reason_for_empty(problem))), bound=np.inf)
 
 
 def _judge_unbounded(problem: Problem, claim: Claim, point: _Point) -> Verdict:
@@ -151,8 +137,7 @@ def _judge_zero(problem: Problem, claim: Claim, point: _Point) -> Verdict:
     f, x = problem.objective, claim.x
     if not point.counts or not isinstance(f, Product):
         return point.verdict
-    zero, exponents = points.zero_factors(f, x), -f.gamma if problem.maximize else f.gamma
-    on_top, below = (zero & (exponents > 0)).any(), (zero & (exponents < 0)).any()
+    on_top, below = criteria.zeros_at(problem, x)
     if claim.reason is Reason.ZERO_FACTOR:
         is_proven, value = on_top, -np.inf
     elif claim.multipliers is None:
@@ -160,7 +145,7 @@ def _judge_zero(problem: Problem, claim: Claim, point: _Point) -> Verdict:
     else:
         c, d = matrices.row(f.C, claim.factor), f.d[claim.factor]
         is_dead = duals.is_never_positive(polyhedron_of(problem), c, d, claim.multipliers, x)
-        is_proven, value = is_dead and exponents[claim.factor] < 0, np.inf
+        is_proven, value = is_dead and (-1 if problem.maximize else 1) * f.gamma[claim.factor] < 0, np.inf
     if not is_proven or (on_top and below):
         return point.verdict
     return point.verdict._replace(reason=claim.reason, value=value, bound=value, gap=0.0)

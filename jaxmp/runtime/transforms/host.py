@@ -1,88 +1,98 @@
 """The callbacks: what runs outside JAX for a solve under a transform. Neither of them raises.
 
-Each gets `depth`, the number of levels of vmap that surround the call. Neither may use the JAX runtime.
+`depth` is the number of levels of vmap that surround the call. Neither may use the JAX runtime.
 """
 
 import dataclasses
 import logging
-import math
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxmp.base.arrays import Array
 from jaxmp.base.statuses import Reason
-from jaxmp.pipeline.options import Options
+from jaxmp.pipeline.first_stage import OPEN, Staged, head_start
+from jaxmp.pipeline.state import HeadStart
 from jaxmp.problem import Problem
-from jaxmp.result import Result, blank
+from jaxmp.result import Result
+from jaxmp.runtime.ledger import Ledger, deliver
 from jaxmp.runtime.lockstep import Lockstep
-from jaxmp.runtime.tasks import Task, TaskQueue, deliver, task_for
+from jaxmp.runtime.tasks import Answers
 from jaxmp.runtime.transforms import wire, worker
 from jaxmp.runtime.transforms.active_set import Stationary, placeholder, solve_kkt, stationary
+from jaxmp.runtime.transforms.answers import Answer, Pairs, Request
 
-Pairs = tuple[tuple[Problem, Any], ...]  # each problem with its x0
+
+class _Open(NamedTuple):
+    """An instance that the device has not closed."""
+
+    problem: Problem
+    x0: np.ndarray | None
+    head_start: HeadStart | None
 
 
 @dataclasses.dataclass(frozen=True)
-class Solver:
-    """Answers each problem with its result and, if `with_points`, its `Stationary` in `dtype` and exactly."""
+class HostSolver:
+    """Answers the instances that the first stage left open, or never had. The other answers are unknown."""
 
-    options: Options
-    dtype: np.dtype
-    with_points: bool
+    request: Request
+    depth: int
 
-    def __call__(self, depth: int, packed: Pairs) -> list[Any]:
-        shape = wire.batch_shape(packed, depth)
+    def __call__(self, packed: Pairs, packed_stages: tuple[Staged | None, ...]) -> list[Answer]:
+        """Send the open instances to the worker, and put its answers in their places."""
+        shape, (pairs, stages) = wire.batch_shape(packed, self.depth), wire.receive((packed, packed_stages))
+        places, instances = [], []
+        for which, (pair, staged) in enumerate(zip(pairs, stages, strict=True)):
+            for index in map(tuple, np.argwhere(np.ones(shape) if staged is None else staged.reason == OPEN)):
+                problem, x0 = wire.pick(pair, index)
+                known = None if staged is None else head_start(wire.pick(staged, index), seconds=0.0)
+                places.append((which, index))
+                instances.append(_Open(problem, x0, known))
+
+        found: list[Answer] = []
         reason = Reason.INTERRUPTED
         try:
-            if math.prod(shape):
-                return worker.call(self._solve, wire.receive(packed), shape)
+            found = worker.call(self._solve, instances) if instances else []
         except KeyboardInterrupt:
             pass
         except Exception as error:
             _report("a solve under a transform", error)
             reason = Reason.FAILED
-        # Only the shapes of one instance matter here, and an empty batch has no instance to pick.
-        hollow = jax.tree.map(lambda leaf: np.empty(leaf.shape[len(shape) :], np.int8), wire.receive(packed))
-        unknown = [self.unknown(problem, reason) for problem, _ in hollow]
-        return jax.tree.map(lambda leaf: np.broadcast_to(leaf, shape + leaf.shape).copy(), unknown)
 
-    def unknown(self, problem: Problem, reason: Reason = Reason.RUNNING) -> Any:
-        """An answer that knows nothing, for any problem of these shapes."""
-        return self._answer(problem, blank(len(problem.bounds), reason))
+        unknown = [self.request.unknown(wire.hollow(problem, self.depth), reason) for problem, _ in pairs]
+        answers = jax.tree.map(lambda leaf: np.broadcast_to(leaf, shape + leaf.shape).copy(), unknown)
+        for (which, index), answer in zip(places, found, strict=False):
+            for whole, part in zip(jax.tree.leaves(answers[which]), jax.tree.leaves(answer), strict=True):
+                whole[index] = part
+        return answers
 
-    def _solve(self, pairs: Pairs, shape: tuple[int, ...]) -> list[Any]:
-        places = [(pair, index) for index in np.ndindex(shape) for pair in pairs]
-        queue = TaskQueue(places, lambda _, place: self._task(*wire.pick(*place)))
-        results = dict(deliver(queue, Lockstep(None, shared=len(places) > 1), self.options.progress))
-        answers = [self._answer(wire.pick(*place)[0], results.pop(i)) for i, place in enumerate(places)]
-        return [wire.gather(answers[i :: len(pairs)], shape) for i in range(len(pairs))]
+    def _solve(self, instances: list[_Open]) -> list[Answer]:
+        """What the worker does."""
+        problems, starts, head_starts = map(list, zip(*instances, strict=True))
+        options = self.request.options
+        results = dict(deliver(Ledger(problems, starts, options), _BestFirst(head_starts), options.progress))
+        return [self._answer(problem, results.pop(index)) for index, problem in enumerate(problems)]
 
-    def _task(self, problem: Problem, x0: np.ndarray | None) -> Task:
-        return task_for(problem, x0, self.options)
-
-    def _answer(self, problem: Problem, result: Result) -> Any:
-        point = _point(problem, result) if self.with_points else None
-        bound, log_bound = (
-            outward(end, self.dtype, problem.maximize) for end in (result.bound, result.log_bound)
+    def _answer(self, problem: Problem, result: Result) -> Answer:
+        return self.request.answer(
+            problem, result, _point(problem, result) if self.request.with_points else None
         )
-        result = dataclasses.replace(result, bound=bound, log_bound=log_bound)
-        return wire.pack((wire.narrow(result, self.dtype), wire.narrow(point, self.dtype), point))
 
 
-def outward(bound: float, dtype: np.dtype, upper: bool) -> Array:
-    """`bound` in `dtype`, rounded up if it is an upper bound and down if not."""
-    side, tiny = 1 if upper else -1, float(np.finfo(dtype).tiny)
-    if 0 < abs(bound) < tiny:  # XLA takes a subnormal number for 0
-        return dtype.type(side * tiny if side * bound > 0 else 0)
-    with np.errstate(all="ignore"):
-        rounded = dtype.type(bound)
-        return (
-            np.nextafter(rounded, dtype.type(side * np.inf))
-            if side * float(rounded) < side * bound
-            else rounded
-        )
+class _BestFirst:
+    """Runs a batch whose first stage is over."""
+
+    def __init__(self, head_starts: list[HeadStart | None]) -> None:
+        self._head_starts, self._lockstep = head_starts, Lockstep(None, shared=len(head_starts) > 1)
+
+    def run(self, ledger: Ledger) -> Answers:
+        parcel = next(ledger.parcels(len(self._head_starts)))
+        return self._lockstep.run((i, parcel.entry(i, known)) for i, known in enumerate(self._head_starts))
+
+    def salvage(self) -> Iterable[tuple[Any, Result]]:
+        return self._lockstep.salvage()
 
 
 def kkt_solver(depth: int, packed: tuple[Problem, Stationary], packed_right: Array) -> np.ndarray:

@@ -19,9 +19,10 @@ from jaxmp.base.arrays import Array, real_array
 from jaxmp.pipeline.options import Options
 from jaxmp.problem import Problem, concrete, instance, map_arrays, stack_size
 from jaxmp.result import Result, stack
-from jaxmp.runtime.tasks import require_sequence, single, starts
-from jaxmp.runtime.transforms import callback, derivatives, wire
-from jaxmp.runtime.transforms.host import Pairs, Solver, kkt_solver
+from jaxmp.runtime.parcels import require_sequence, single, starts
+from jaxmp.runtime.stage.shapes import Shape, shape_of
+from jaxmp.runtime.transforms import derivatives, device, host, primitives, wire
+from jaxmp.runtime.transforms.answers import Answer, Pairs, Request
 
 
 def is_transformed() -> bool:
@@ -32,19 +33,19 @@ def is_transformed() -> bool:
 
 
 @contextlib.contextmanager
-def _sending_constants() -> Iterator[None]:
-    """Outside jit, a problem's NumPy data go to the device on purpose, whatever guard the user has set."""
-    with jax.transfer_guard_host_to_device("allow"):
+def _own_settings() -> Iterator[None]:
+    """Outside jit, NumPy data go to the device on purpose, and unknown fields are NaN on purpose."""
+    with jax.transfer_guard_host_to_device("allow"), jax.debug_nans(False), jax.debug_infs(False):
         yield
 
 
-@_sending_constants()
+@_own_settings()
 def solve_each(pairs: Sequence[tuple[Problem, Any]], options: Options) -> list[Result]:
-    """Solve each problem from its x0, all in one call of the host."""
+    """Solve each problem from its x0, all in one operation."""
     return _results(*_operands(pairs, options))
 
 
-@_sending_constants()
+@_own_settings()
 def solve_many(problems: Any, x0: Any, options: Options) -> Result:
     """`solve_batch` under a transform."""
     if isinstance(problems, Problem):
@@ -78,15 +79,15 @@ def _solve_stack(problem: Problem, count: int, x0: Any, options: Options) -> Res
     x0 = None if x0 is None else real_array("x0", x0)
     axes = map_arrays(lambda _, array, rank: 0 if array.ndim > rank else None, problem)
     x0_axis = 0 if np.ndim(x0) > 1 else None
-    solver, values, packed = _operands([(problem, x0)], options)
-    solve = jax.vmap(functools.partial(_results, solver), in_axes=((axes,), ((axes, x0_axis),)))
+    request, values, packed = _operands([(problem, x0)], options)
+    solve = jax.vmap(functools.partial(_results, request), in_axes=((axes,), ((axes, x0_axis),)))
     return solve(values, packed)[0]
 
 
 def _operands(
     pairs: Sequence[tuple[Problem, Any]], options: Options
-) -> tuple[Solver, tuple[Problem, ...], Pairs]:
-    options.refuse(["callback", "device", "chunk_size"], "under a JAX transform, where a subprocess solves")
+) -> tuple[Request, tuple[Problem, ...], Pairs]:
+    options.refuse(["callback", "device", "chunk_size"], "under a JAX transform")
     dtype = jnp.result_type(float)
     data = wire.without_scipy(tuple(pairs))
 
@@ -95,38 +96,52 @@ def _operands(
 
     data = on_traced(lambda leaf: leaf.astype(dtype), data)
     values = wire.narrow(tuple(problem for problem, _ in data), dtype)
-    solver = Solver(dataclasses.replace(options, x0=None), dtype, with_points=False)
-    return solver, values, wire.pack(on_traced(jax.lax.stop_gradient, data))
+    request = Request(dataclasses.replace(options, x0=None), dtype, _shapes(pairs, options))
+    return request, values, wire.pack(on_traced(jax.lax.stop_gradient, data))
+
+
+def _shapes(pairs: Sequence[tuple[Problem, Any]], options: Options) -> tuple[Shape | None, ...]:
+    """The first stage's shapes. One that allows for convex terms also serves problems that have none."""
+    shapes = [shape_of(problem, options) for problem, _ in pairs]
+    general = [shape and shape._replace(has_convex=True) for shape in shapes]
+    present = set(shapes)
+    return tuple(wider if wider in present else shape for shape, wider in zip(shapes, general, strict=True))
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _results(solver: Solver, values: tuple[Problem, ...], packed: Pairs) -> list[Result]:
-    return [result for result, _, _ in _answers(solver, values, packed)]
+def _results(request: Request, values: tuple[Problem, ...], packed: Pairs) -> list[Result]:
+    return [answer.result for answer in _answers(request, values, packed)]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _answers(solver: Solver, values: tuple[Problem, ...], packed: Pairs) -> list[Any]:
-    answers = callback.call(solver, [solver.unknown(problem) for problem in values], packed)
-    return [(wire.unpack(result), wire.unpack(point), exact) for result, point, exact in answers]
+def _answers(request: Request, values: tuple[Problem, ...], packed: Pairs) -> list[Answer]:
+    like = [request.unknown(problem) for problem in values]
+    answers = primitives.on_device(device.DeviceSolver(request), like, packed)
+    return [Answer(wire.unpack(result), wire.unpack(point), exact) for result, point, exact in answers]
 
 
 @_answers.defjvp
-def _answers_jvp(solver: Solver, primals: tuple[Any, ...], changes: tuple[Any, ...]) -> tuple[Any, Any]:
+def _answers_jvp(request: Request, primals: tuple[Any, ...], changes: tuple[Any, ...]) -> tuple[Any, Any]:
+    """One search gives the answers, with the points from which their derivatives follow."""
     values, packed = primals
-    answers = _answers(dataclasses.replace(solver, with_points=True), values, packed)
+    answers = _answers(dataclasses.replace(request, with_points=True), values, packed)
     moves = []
-    for problem, change, (data, _), (result, point, exact) in zip(
-        values, changes[0], packed, answers, strict=True
+    for problem, change, (data, _), shape, (result, point, exact) in zip(
+        values, changes[0], packed, request.shapes, answers, strict=True
     ):
-        solve_kkt = functools.partial(_solve_kkt, (data, exact))
-        moves.append(
-            (*derivatives.tangents(problem, change, result, point, solve_kkt), derivatives.still(exact))
-        )
-    if solver.with_points:
+        assert point is not None
+        solve_kkt = functools.partial(_solve_kkt, shape is not None, (data, exact))
+        moved = derivatives.tangents(problem, change, result, point, solve_kkt)
+        moves.append(Answer(*moved, derivatives.still(exact)))
+    if request.with_points:
         return answers, moves
-    return [(answer[0], None, None) for answer in answers], [(move[0], None, None) for move in moves]
+    answers, moves = ([Answer(each.result, None, None) for each in part] for part in (answers, moves))
+    return answers, moves
 
 
-def _solve_kkt(data: Any, right: Array) -> Array:
+def _solve_kkt(is_small: bool, data: Any, right: Array) -> Array:
+    """On the device the linear algebra has the problem's size, and on the host that of its face."""
     packed = wire.pack(right)
-    return wire.unpack(callback.call(kkt_solver, packed, data, packed))
+    if is_small:
+        return wire.unpack(primitives.on_device(device.kkt_solver, packed, data, packed))
+    return wire.unpack(primitives.on_host(host.kkt_solver, packed, data, packed))

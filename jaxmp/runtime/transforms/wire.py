@@ -5,7 +5,6 @@ refuses float64. So a float64 travels as two uint32 on a last axis, which is exa
 """
 
 import dataclasses
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -70,13 +69,36 @@ def receive(tree: Any) -> Any:
     return jax.tree.map(convert, tree)
 
 
+def on_device(tree: Any, depth: int) -> Any:
+    """What `primitives.on_device` was given, with every float a float64 and every matrix dense."""
+
+    def widened(leaf: Array) -> Array:
+        return leaf.astype(jnp.float64) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+
+    def densified(node: Any) -> Array:
+        if not isinstance(node, Sparse):
+            return node
+        first = (0,) * depth  # a sparse matrix is a constant, so all instances share it
+        matrix = jnp.zeros(node.shape).at[node.rows[first], node.columns[first]].add(node.values[first])
+        return matrix.reshape((1,) * depth + node.shape)
+
+    return jax.tree.map(densified, jax.tree.map(widened, unpack(tree)), is_leaf=_is_sparse)
+
+
+def hollow(tree: Any, depth: int) -> Any:
+    """Arrays with the shapes of one instance of a batch, packed or not, and no values."""
+
+    def convert(leaf: Array) -> np.ndarray:
+        return np.empty(leaf.shape[depth : -1 if leaf.dtype == np.uint32 else None], np.int8)
+
+    return jax.tree.map(convert, tree)
+
+
 def narrow(tree: Any, dtype: np.dtype) -> Any:
-    """Concrete floats in `dtype`, and concrete integers in int32."""
+    """Floats in `dtype`, and integers in int32."""
 
     def convert(leaf: Any) -> Array:
-        if isinstance(leaf, jax.Array):
-            return leaf
-        array = np.asarray(leaf)
+        array = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
         with np.errstate(over="ignore", under="ignore"):
             return array.astype(dtype if array.dtype.kind == "f" else np.int32)
 
@@ -99,9 +121,8 @@ def pick(tree: Any, index: tuple[int, ...]) -> Any:
             return sp.csr_array((entry(node.values), (entry(node.rows), entry(node.columns))), node.shape)
         return entry(node)
 
-    return jax.tree.map(convert, tree, is_leaf=lambda node: isinstance(node, Sparse))
+    return jax.tree.map(convert, tree, is_leaf=_is_sparse)
 
 
-def gather(instances: Sequence[Any], shape: tuple[int, ...]) -> Any:
-    """The batch of that `shape`, from its instances."""
-    return jax.tree.map(lambda *leaves: np.array(leaves).reshape(shape + leaves[0].shape), *instances)
+def _is_sparse(node: Any) -> bool:
+    return isinstance(node, Sparse)

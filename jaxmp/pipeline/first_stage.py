@@ -1,0 +1,176 @@
+"""The first stage of `method="auto"`: the steps of a solve as one function of arrays, which JAX compiles.
+
+It closes an instance only on a proof that passes the gate's criteria. Whatever else happens, be it bad
+values, a ray or an exhausted budget, the instance stays open and `steps.solve_one` takes it over.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmp.base.arrays import Array, namespace
+from jaxmp.base.statuses import Reason, details_of
+from jaxmp.base.tolerances import FEASIBILITY, NOISE
+from jaxmp.formulation import dense
+from jaxmp.formulation.dense import Dense, Scaled
+from jaxmp.kernels.compiled.search import Found, Limits, search
+from jaxmp.kernels.compiled.simplex import RAY_LENGTH
+from jaxmp.kernels.objective import Value, objective_at
+from jaxmp.pipeline.report import in_the_users_sense
+from jaxmp.pipeline.state import HeadStart
+from jaxmp.pipeline.verification import criteria, duals, points
+from jaxmp.pipeline.verification.gate import Claim
+from jaxmp.problem import Problem, Product, SumOfProducts
+from jaxmp.result import Result, Stats
+
+OPEN = Reason.RUNNING
+_CLEARLY_EMPTY = 100 * FEASIBILITY  # of a row's unit. Short of that, a point within the tolerance may exist
+
+Fuse = Callable[[Callable[..., Any]], Callable[..., Any]]
+
+
+class Allowed(NamedTuple):
+    """The options that the stage needs, as numbers that are arguments of the compiled program."""
+
+    tol: Array
+    search_tol: Array
+    steps: Array
+    nodes: Array
+
+
+class Staged(NamedTuple):
+    """The stage's word on one instance, in the user's units and for minimising."""
+
+    reason: Array  # `OPEN`, or a definite `Reason`
+    x: Array  # feasible, or else NaN
+    value: Array
+    bound: Array
+    gap: Array
+    floor: Array  # the s of a quadratic's gap
+    multipliers: Array  # of the rows at x, A_ub's and then A_eq's
+    unit: Array  # of each variable
+    steps: Array
+    nodes: Array
+    splits: Array
+
+
+def first_stage(problem: Problem, x0: Array, allowed: Allowed, has_convex: bool, fuse: Fuse) -> Staged:
+    """Check, formulate, search and verify one dense problem without product constraints.
+
+    An `x0` of NaN is no start. `has_convex` is False only if a product has no convex term. `fuse` wraps each
+    step, to compile it as one kernel.
+    """
+    scaled, restated, start, limits = fuse(functools.partial(_formulated, has_convex))(problem, x0, allowed)
+    found = fuse(search)(restated.form, start, limits)
+    return fuse(_verified)(problem, scaled, restated, found, allowed.tol)
+
+
+def result_of(problem: Problem, staged: Staged, seconds: Array) -> Result:
+    """The results of instances that the stage has closed. All arrays have the same leading axes."""
+    xp, leading = namespace(staged.x), staged.reason.shape
+    counts, zeros = staged.nodes.astype(int), xp.zeros(leading)
+    none, splits = xp.zeros_like(counts), staged.splits.astype(int)
+    return Result(
+        x=staged.x,
+        **in_the_users_sense(problem, staged.value, staged.bound),
+        gap=staged.gap,
+        status=(staged.reason // 10).astype(int),
+        ray=xp.full_like(staged.x, xp.nan),
+        stats=Stats(counts, counts, none, none + 1, splits, seconds, zeros, seconds, zeros, zeros),
+        _size=none + staged.x.shape[-1],
+        _cause=staged.reason.astype(int),
+        _details=zeros[..., None] + xp.asarray(details_of()),
+    )
+
+
+def head_start(staged: Staged, seconds: float) -> HeadStart:
+    """What the best-first search inherits of an open instance, from NumPy arrays."""
+    claim = None
+    if np.isfinite(staged.x).all():
+        claim = Claim(Reason.STALLED, staged.x.copy(), float(staged.bound), float(staged.floor))
+    return HeadStart(claim, int(staged.nodes), int(staged.splits), float(seconds))
+
+
+def _formulated(
+    has_convex: bool, problem: Problem, x0: Array, allowed: Allowed
+) -> tuple[Scaled, Dense, Array, Limits]:
+    """The problem in its units and as a `DenseForm`, the first t, and the limits. Bad values get no steps."""
+    scaled, has_start = dense.scaled(problem), jnp.all(jnp.isfinite(x0))
+    scaled = scaled._replace(is_valid=scaled.is_valid & (has_start | jnp.all(jnp.isnan(x0))))
+    f = problem.objective
+    if isinstance(f, Product):
+        restated = dense.as_logarithms(scaled, has_convex)
+    else:
+        restated = dense.as_squares(scaled, len(f.e) if isinstance(f, SumOfProducts) else len(x0))
+    form = restated.form
+    lower, upper = form.lower[form.k :], form.upper[form.k :]
+    middle = (jnp.clip(-1, lower, upper) + jnp.clip(1, lower, upper)) / 2
+    start = jnp.where(has_start, jnp.clip(jnp.append(x0 / scaled.unit, 1.0), lower, upper), middle)
+    steps = jnp.where(scaled.is_valid, allowed.steps, 0)
+    limits = Limits(allowed.search_tol, restated.floor / restated.value_unit, steps, allowed.nodes)
+    return scaled, restated, form.matrix[: form.p] @ start, limits
+
+
+def _verified(problem: Problem, scaled: Scaled, restated: Dense, found: Found, tol: Array) -> Staged:
+    """The gate, for the three answers that the search can give: a closed gap, a zero factor, and no point."""
+    form, sign = restated.form, -1.0 if problem.maximize else 1.0
+    x = _user_point(problem, scaled.unit, found.solution.point[form.k : -1])
+    y = found.solution.multipliers[form.p :] / scaled.row_units
+    multipliers, beyond = y * restated.value_unit, points.excess(problem, x)
+    counts = (
+        points.is_feasible(problem, x, beyond) & points.is_exact(beyond) & found.has_root & scaled.is_valid
+    )
+
+    at_x = Value(*(sign * part for part in objective_at(problem.objective, x)))
+    gain = jnp.sum(jnp.abs(multipliers) * jnp.maximum(beyond.amount, 0))
+    unit = criteria.gap_unit(problem, x, at_x, restated.floor, 0.0, tol)
+    bound, gap = criteria.gap_of(at_x.value, gain, found.bound * restated.value_unit, unit, counts, tol)
+    is_proven = counts & found.is_at_rest & (gap <= tol)
+    reason, value = jnp.where(is_proven, Reason.PROVEN, OPEN), at_x.value
+    bound = jnp.where(is_proven, bound, bound - gain)
+
+    if isinstance(problem.objective, Product):
+        zeros = criteria.zeros_at(problem, x)
+        is_zero = counts & zeros.best & ~zeros.worst
+        reason = jnp.where(is_zero, Reason.ZERO_FACTOR, jnp.where(zeros.best | zeros.worst, OPEN, reason))
+        counts &= ~zeros.worst
+        value, bound = (jnp.where(is_zero, -jnp.inf, each) for each in (value, bound))
+        gap = jnp.where(is_zero, 0.0, gap)
+
+    is_empty = jax.lax.cond(
+        found.solution.is_empty & scaled.is_valid,
+        lambda: _is_clearly_empty(problem, scaled.row_units, y / RAY_LENGTH),
+        lambda: jnp.asarray(False),
+    )
+    return Staged(
+        reason=jnp.where(is_empty, criteria.reason_for_empty(problem), reason).astype(jnp.int32),
+        x=jnp.where(counts, x, jnp.nan),
+        value=jnp.where(counts, value, jnp.nan),
+        bound=jnp.where(is_empty, jnp.inf, jnp.where(counts & ~jnp.isnan(bound), bound, -jnp.inf)),
+        gap=jnp.where(counts, gap, jnp.inf),
+        floor=restated.floor,
+        multipliers=sign * multipliers,
+        unit=scaled.unit,
+        steps=found.steps,
+        nodes=found.nodes,
+        splits=found.splits,
+    )
+
+
+def _user_point(problem: Problem, unit: Array, z: Array) -> Array:
+    """x, with what the simplex method leaves in place of a bound or of 0 put right."""
+    lower, upper = problem.bounds.T
+    x = jnp.where(jnp.abs(z) <= NOISE, 0.0, unit * z)
+    return jnp.where(x <= lower + NOISE * unit, lower, jnp.where(x >= upper - NOISE * unit, upper, x))
+
+
+def _is_clearly_empty(problem: Problem, row_units: Array, ray: Array) -> Array:
+    rows, slack = criteria.polyhedron_of(problem), _CLEARLY_EMPTY * row_units
+    ray = jnp.where(jnp.abs(ray) * row_units > NOISE, ray, 0.0)
+    return duals.is_refuted(
+        rows._replace(row_lower=rows.row_lower - slack, row_upper=rows.row_upper + slack), ray
+    )

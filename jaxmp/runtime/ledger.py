@@ -1,0 +1,113 @@
+"""Reading a batch's input, and the promise that each instance gets exactly one result, even after Ctrl-C."""
+
+import contextlib
+import itertools
+import math
+from collections.abc import Iterable, Iterator, Sized
+from typing import Any, Protocol
+
+import numpy as np
+
+from jaxmp.pipeline.options import Options
+from jaxmp.problem import Problem, concrete, instance, stack_size
+from jaxmp.result import Result
+from jaxmp.runtime.parcels import Listed, Parcel, Stacked, require_sequence, single, starts
+from jaxmp.runtime.progress import progress_bar
+from jaxmp.runtime.tasks import Answers, entries_of
+
+_LAST_PARCELS = 4096  # instances in each, when all that is left is to mark them interrupted
+
+
+class Ledger:
+    """Hands out the input in parcels, and keeps each until all its instances are answered."""
+
+    def __init__(self, problems: Any, x0: Any, options: Options) -> None:
+        self._whole = concrete(problems) if isinstance(problems, Problem) else None
+        if self._whole is not None:
+            count = stack_size(self._whole)
+            problems = range(1 if count is None else count)
+        require_sequence(problems)
+        self.count = len(problems) if isinstance(problems, Sized) else None
+        self.is_answered = np.zeros(self.count or 0, bool)
+        self._items, self._options = iter(problems), options
+        self._start_for = None if x0 is None else starts(x0, self.count)
+        self._read: list[Any] = []  # items that are in no parcel yet; Ctrl-C at no point can lose one
+        self._handed_out: list[Parcel] = []  # the last stays, since the next one starts where it ends
+
+    def parcels(self, size: int, most_entries: float = math.inf) -> Iterator[Parcel]:
+        """Parcels of up to `size` instances. One that reaches `most_entries` numbers ends there."""
+        while True:
+            first = self._handed_out[-1].indices.stop if self._handed_out else 0
+            parcel = (
+                self._slice(first, size, most_entries)
+                if self._whole
+                else self._list(first, size, most_entries)
+            )
+            if not parcel:
+                return
+            if (missing := parcel.indices.stop - len(self.is_answered)) > 0:
+                self.is_answered = np.pad(self.is_answered, (0, max(missing, first)))
+            owed = [each for each in self._handed_out if self._unanswered(each).size]
+            self._handed_out, self._read = [*owed, parcel], []
+            yield parcel
+
+    def close(self, known: Iterable[tuple[Any, Result]]) -> Answers:
+        """After Ctrl-C: what is `known` of unanswered instances, and then `INTERRUPTED` for all the rest."""
+        for index, result in known:
+            if not self.is_answered[index].any():
+                self.is_answered[index] = True
+                yield index, result
+        for parcel in itertools.chain(self._handed_out, self.parcels(_LAST_PARCELS)):
+            yield from parcel.interrupted(self._unanswered(parcel))
+            self.is_answered[parcel.indices.start : parcel.indices.stop] = True
+
+    def _unanswered(self, parcel: Parcel) -> np.ndarray:
+        return np.flatnonzero(~self.is_answered[parcel.indices.start : parcel.indices.stop])
+
+    def _slice(self, first: int, size: int, most_entries: float) -> Parcel:
+        assert self._whole is not None and self.count is not None
+        size = int(np.clip(most_entries / entries_of(self._whole), 1, size))
+        indices = range(first, min(first + size, self.count))
+        return Stacked(*self._head(indices), instance(self._whole, slice(first, indices.stop)))
+
+    def _list(self, first: int, size: int, most_entries: float) -> Parcel:
+        problems, entries = list(map(single, self._read)), 0
+        while len(problems) < size and entries < most_entries:
+            self._read.extend(itertools.islice(self._items, 1))
+            if len(self._read) == len(problems):
+                break
+            problems.append(problem := single(self._read[-1]))
+            if problem is not None and most_entries < math.inf:
+                entries += entries_of(problem)
+        return Listed(*self._head(range(first, first + len(problems))), problems)
+
+    def _head(self, indices: range) -> tuple[range, Any, Options]:
+        return (
+            indices,
+            None if self._start_for is None else list(map(self._start_for, indices)),
+            self._options,
+        )
+
+
+class Runner(Protocol):
+    def run(self, ledger: Ledger) -> Answers:
+        """Yield one result for each instance, in any order."""
+
+    def salvage(self) -> Iterable[tuple[Any, Result]]:
+        """After `run` was interrupted: whatever is known about the instances that it had taken."""
+
+
+def deliver(ledger: Ledger, runner: Runner, progress: bool | None) -> Answers:
+    """Yield the answers for all the instances. After Ctrl-C, the unfinished ones are `INTERRUPTED`."""
+    try:
+        with (
+            progress_bar(progress, total=ledger.count, unit=" problems") as bar,
+            contextlib.closing(runner.run(ledger)) as answers,
+        ):
+            for index, result in answers:
+                ledger.is_answered[index] = True
+                yield index, result
+                if bar is not None:
+                    bar.update(np.size(index))
+    except KeyboardInterrupt:
+        yield from ledger.close(runner.salvage())

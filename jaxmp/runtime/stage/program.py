@@ -1,0 +1,59 @@
+"""The first stage over a stack of instances, as JAX code: one after another on a CPU, in lanes elsewhere."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxmp.base.arrays import Array
+from jaxmp.pipeline.first_stage import Allowed, Staged, first_stage
+from jaxmp.problem import Problem
+from jaxmp.runtime.stage.one_kernel import one_kernel
+from jaxmp.runtime.stage.shapes import Shape
+
+_MOST_LANES = 4096  # about the threads that a GPU runs at once
+_LANE_ENTRIES = 2**22  # of all lanes' tableaus: 32 MB, and the search keeps a few arrays of that size
+
+
+def lanes_for(shape: Shape, platform: str) -> int:
+    """How many instances advance together. Each lane waits for the slowest, so on a CPU there is one."""
+    return 1 if platform == "cpu" else min(_MOST_LANES, _LANE_ENTRIES // shape.entries)
+
+
+def solve_stack(
+    shape: Shape, lanes: int, problem: Problem, x0: Array, allowed: Allowed, count: Array
+) -> Staged:
+    """The stage's word on the first `count` instances of a padded stack. The rest of its arrays is zero.
+
+    Every array has a leading axis, of size 1 if it is shared.
+    """
+    size = max(len(leaf) for leaf in jax.tree.leaves((problem, x0)))
+    lanes = min(lanes, size)
+    solve = _solver(shape.has_convex, lanes == 1)
+
+    def solve_at(index: Array) -> Staged:
+        instance = jax.tree.map(lambda leaf: leaf[index if len(leaf) > 1 else 0], (problem, x0))
+        return solve(*instance, allowed)
+
+    def solve_group(group: Array, results: Staged) -> Staged:
+        first = jnp.minimum(group * lanes, size - lanes)
+        if lanes == 1:
+            new = jax.tree.map(lambda leaf: leaf[None], solve_at(first))
+        else:
+            new = jax.vmap(solve_at)(jnp.minimum(first + jnp.arange(lanes), count - 1))
+        return jax.tree.map(
+            lambda all, some: jax.lax.dynamic_update_slice_in_dim(all, some, first, 0), results, new
+        )
+
+    one = jax.eval_shape(solve_at, jnp.int32(0))
+    zeros = jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape), leaf.dtype), one)
+    return jax.lax.fori_loop(jnp.int32(0), jnp.int32((count + lanes - 1) // lanes), solve_group, zeros)
+
+
+@functools.cache
+def _solver(has_convex: bool, is_alone: bool) -> Callable[..., Any]:
+    """Kept, so that JAX traces the stage once for each shape."""
+    fuse = one_kernel if is_alone else lambda function: function
+    return jax.jit(functools.partial(first_stage, has_convex=has_convex, fuse=fuse))
