@@ -30,15 +30,15 @@ SCIP_LIMIT = 120
 class Runs(NamedTuple):
     results: list[jaxmp.Result]  # per seed
     warm: list[float]
-    cold: float  # the first seed's first solve in the process
     peak: float
 
 
 def run_jaxmp(shape: Shape, seeds: list[int]) -> Runs:
     problems = [jaxmp.random_problem(*shape, seed) for seed in seeds]
-    first = [timed(jaxmp.solve, problem, progress=False)[1] for problem in problems]
+    for problem in problems:
+        jaxmp.solve(problem, progress=False)  # compiles
     results, warm = zip(*(timed(jaxmp.solve, p, progress=False, repeats=5) for p in problems), strict=True)
-    return Runs(list(results), list(warm), first[0], memory())
+    return Runs(list(results), list(warm), memory())
 
 
 def run_scip(shape: Shape, seeds: list[int]) -> list[scip.Answer]:
@@ -57,7 +57,6 @@ def draw(path: str, ours: list[Runs], theirs: list[list[float]]) -> None:
     axes = figure.subplots()
     series = {
         "jaxmp, warm": ([runs.warm for runs in ours], "o"),
-        "jaxmp, first solve": ([[runs.cold] for runs in ours], "+"),
         "SCIP": (theirs, "s"),
     }
     for name, (times, marker) in series.items():
@@ -87,7 +86,7 @@ def main() -> None:
         warm, peer = mean(runs.warm), mean(theirs[-1])
         two_cores = mean(in_fresh_process(run_jaxmp, shape, seeds, cores=2).warm)
         limited = sum(answer.status != "optimal" for answer in answers)
-        return [label(*shape), warm, peer, limited, peer / warm, two_cores, runs.cold, runs.peak]
+        return [label(*shape), warm, peer, limited, peer / warm, two_cores, runs.peak]
 
     def work(shape: Shape, runs: Runs) -> list:
         counts = np.mean([(r.stats.nodes, r.stats.splits, r.stats.lp_solves) for r in runs.results], axis=0)
@@ -96,7 +95,7 @@ def main() -> None:
         return [label(*shape), *counts, *1000 * np.array(seconds)]
 
     print(hardware())
-    header = ["Warm s", "SCIP s", "SCIP at its limit", "Ratio", "Two cores s", "Cold s", "Peak MiB"]
+    header = ["Warm s", "SCIP s", "SCIP at its limit", "Ratio", "Two cores s", "Peak MiB"]
     print_table(["Row", *header], map(times, ROWS))
     print(f"\nRatio in geometric mean: {mean(np.ravel(theirs) / np.ravel([r.warm for r in ours])):.1f}")
     header = ["Nodes", "Splits", "LPs", "Setup ms", "Kernel ms", "LP ms", "Polish ms"]

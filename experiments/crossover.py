@@ -11,7 +11,6 @@ import jaxmp
 from experiments.batches import Row, instances
 from experiments.timing import hardware, in_fresh_process, label, print_table, timed
 from jaxmp.pipeline.options import Options
-from jaxmp.runtime import alone
 from jaxmp.runtime.stage import shapes
 
 ROWS: list[Row] = [
@@ -41,10 +40,7 @@ SEEDS = 3
 
 def seconds(problems: list[jaxmp.Problem], *, with_stage: bool) -> float:
     """Warm, as a geometric mean, with the solver's own choice overruled."""
-    with (
-        mock.patch.object(shapes, "_beats_the_sweeps", return_value=with_stage),
-        mock.patch.object(alone, "is_worth_compiling", return_value=True),
-    ):
+    with mock.patch.object(shapes, "_beats_the_sweeps", return_value=with_stage):
         jaxmp.solve(problems[0], progress=False)
         times = [timed(jaxmp.solve, problem, progress=False, repeats=3)[1] for problem in problems]
     return statistics.geometric_mean(times)

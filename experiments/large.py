@@ -1,4 +1,4 @@
-"""Large problems, each solved once in a fresh process on one core, so compilation is included.
+"""Large problems, each solved once in a fresh process on one core, and waiting for its compilation.
 
 python -m experiments.large [--largest-p]
 """

@@ -5,6 +5,7 @@ python -m experiments.tables 4.3 2011 --time-limit 60 --all-seeds
 """
 
 import argparse
+import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -14,6 +15,7 @@ from tqdm import tqdm
 from experiments.table_report import contradictions, write_reports
 from experiments.table_rows import TABLES, Row, Table
 from experiments.table_runs import Journal, Key, Run, timed_solve
+from experiments.timing import WAITING
 from jaxmp.pipeline.options import METHODS
 
 _SLOW = 20.0  # seconds of a solve after which two seeds are enough for its row
@@ -116,4 +118,5 @@ def _is_at_least(row: Row, other: Row) -> bool:
 
 
 if __name__ == "__main__":
+    os.environ.update(WAITING)
     sys.exit(main())

@@ -3,17 +3,18 @@
     python -m experiments.throughput --plot throughput.png
 
 One panel has the bound and the reduction alone, jitted and in a NumPy loop over the same function.
-The other has whole sweeps of a search, ascent included, which has no NumPy counterpart.
+The other has whole sweeps of a search, ascent included.
 """
 
 import argparse
+import os
 
 import jax
 import matplotlib.figure
 import numpy as np
 
 import jaxmp
-from experiments.timing import hardware, print_table, timed
+from experiments.timing import WAITING, hardware, print_table, timed
 from jaxmp.base.budget import Budget
 from jaxmp.formulation.logarithms import logarithms
 from jaxmp.formulation.scaling import scale
@@ -41,8 +42,10 @@ def bound_rates(problem: jaxmp.Problem, size: int) -> tuple[float, float]:
 
 
 def sweep_rate(problem: jaxmp.Problem, size: int) -> float:
-    jaxmp.solve(problem, batch_size=size, node_limit=1, progress=False)  # compiles
-    stats = jaxmp.solve(problem, batch_size=size, node_limit=5000, progress=False).stats
+    """Naming the device keeps the first stage out."""
+    stats = jaxmp.solve(
+        problem, batch_size=size, node_limit=5000, device=jax.devices()[0], progress=False
+    ).stats
     return stats.nodes / stats.kernel_seconds
 
 
@@ -51,6 +54,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--plot", default="throughput.png")
     path, device = parser.parse_args().plot, jax.devices()[0].device_kind
+    os.environ.update(WAITING)
     print(f"{hardware()}; device: {device}")
     figure = matplotlib.figure.Figure(figsize=(8.5, 3.6), layout="constrained")
     bounds, sweeps = figure.subplots(1, 2, sharey=True)

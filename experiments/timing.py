@@ -6,20 +6,29 @@ import os
 import re
 import statistics
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, TypeVar
+from unittest import mock
 
 T = TypeVar("T")
 
+# For warm times: the first solve waits for its kernels, so that the later ones all have them.
+WAITING = {"JAXMP_COMPILE": "wait", "JAXMP_CACHE_DIR": ""}
 
-def in_fresh_process(function: Callable[..., T], *arguments: Any, cores: int = 1) -> T:
+
+def in_fresh_process(
+    function: Callable[..., T], *arguments: Any, cores: int = 1, environment: Mapping[str, str] = WAITING
+) -> T:
     """Call `function` in a process that has only `cores` cores from its start, and nothing compiled."""
     allowed = os.sched_getaffinity(0)
     os.sched_setaffinity(0, sorted(allowed)[:cores])
     try:
-        with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        with (
+            mock.patch.dict(os.environ, environment),
+            concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool,
+        ):
             return pool.submit(function, *arguments).result()
     finally:
         os.sched_setaffinity(0, allowed)

@@ -12,7 +12,7 @@ from jaxmp import Problem, Result
 from jaxmp.pipeline.options import Options
 from jaxmp.runtime.stage.shapes import padded, shape_of
 
-TIME_LIMIT = 30  # seconds for each instance
+TIME_LIMIT = 5  # seconds for each instance
 
 
 def by_batch(problems: list[Problem]) -> list[Result]:

@@ -24,9 +24,16 @@ class Stats:
     splits: Array = 0  # rectangles split: the "iterations" of the literature
     seconds: Array = 0.0
     setup_seconds: Array = 0.0  # checks, scaling and the root rectangle
-    kernel_seconds: Array = 0.0  # compilation included
+    kernel_seconds: Array = 0.0
     lp_seconds: Array = 0.0
     polish_seconds: Array = 0.0
+    compile_seconds: Array = 0.0  # waiting for compiled kernels, or loading them
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        """A stored pickle may lack `compile_seconds`, which in a batch needs the leading axis."""
+        if "compile_seconds" not in fields:
+            fields = fields | {"compile_seconds": fields["seconds"] * 0}
+        self.__dict__.update(fields)
 
 
 @jax.tree_util.register_dataclass

@@ -1,5 +1,6 @@
 """`solve` and `solve_batch`: check the options, and choose who runs the solve."""
 
+import dataclasses
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
 from typing import Any
@@ -9,6 +10,7 @@ from jaxmp.problem import Problem, concrete, stack_size
 from jaxmp.result import Result
 from jaxmp.runtime.alone import run_alone
 from jaxmp.runtime.batch import run_batch
+from jaxmp.runtime.compiling.executables import mode
 from jaxmp.runtime.progress import search_line
 from jaxmp.runtime.transforms.staging import is_transformed, solve_each, solve_many
 
@@ -59,6 +61,7 @@ def solve(
     options = Options(
         tol, time_limit, node_limit, x0, method, batch_size, device, progress, callback, memory_limit
     )
+    mode()  # for its check
     if not isinstance(problem, Problem):
         raise ValueError(
             f"problem must be a Problem, not a {type(problem).__name__}; wrap an objective in Problem(...)"
@@ -88,7 +91,7 @@ def solve_batch(
     callback: Callable[[Result], Any] | None = None,
     memory_limit: float = DEFAULT_MEMORY_LIMIT,
 ) -> Result:
-    """Solve many problems in lockstep. The fields of the result have a leading axis, in input order.
+    """Solve many problems at once. The fields of the result have a leading axis, in input order.
 
     An instance with bad values gets the status `INVALID`, and the others are solved. Ctrl-C returns what
     is finished, with the rest `INTERRUPTED`.
@@ -116,8 +119,9 @@ def solve_batch(
     """
     shared = tol, time_limit, node_limit, None, method, batch_size, device, progress, callback, memory_limit
     options = Options(*shared, chunk_size)
+    mode()  # for its check
     if is_transformed():
         if executor is not None:
             raise ValueError("executor cannot be used under a JAX transform; leave it out")
         return solve_many(problems, x0, options)
-    return run_batch(problems, x0, executor, options)
+    return run_batch(problems, x0, executor, dataclasses.replace(options, must_repeat=time_limit is None))

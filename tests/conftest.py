@@ -1,18 +1,30 @@
-"""Compiling takes most of the tests' time, so the workers and subprocesses of one run share their kernels."""
+"""By default the tests run the kernels in NumPy. Those that compile share a cache of their own."""
 
 import os
 import tempfile
 
+import jax
 import pytest
 
 from jaxmp.runtime.stage import shapes
 
 
 def pytest_configure(config):
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        folder = tempfile.TemporaryDirectory()
+    os.environ["JAXMP_COMPILE"] = "never"
+    jax.config.update("jax_compilation_cache_dir", None)
+    os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
+    if "PYTEST_XDIST_WORKER" not in os.environ:
+        folder = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
         config.add_cleanup(folder.cleanup)
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
+        os.environ["JAXMP_CACHE_DIR"] = folder.name
+
+
+@pytest.fixture(scope="module")
+def compiled():
+    """Every solve of the module waits for its compiled kernels."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("JAXMP_COMPILE", "wait")
+        yield
 
 
 @pytest.fixture(scope="module")

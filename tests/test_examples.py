@@ -73,7 +73,8 @@ def test_the_qp_agrees_with_scip(run):
     assert names["result"].fun == pytest.approx(names["profile"].fun.min(), rel=1e-6)
 
 
-def test_the_sweep_finds_the_best_mix_in_all_its_instances(run):
+def test_the_sweep_finds_the_best_mix_in_all_its_instances(run, monkeypatch):
+    monkeypatch.setenv("JAXMP_COMPILE", "background")
     names = run("parameter_sweep")
     results, exponents, caps = (
         names["results"],

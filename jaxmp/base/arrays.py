@@ -19,7 +19,7 @@ def is_traced(value: Any) -> bool:
 
 def namespace(array: Array) -> Any:
     """`numpy` or `jax.numpy`, whichever the array belongs to."""
-    return array.__array_namespace__()
+    return np if type(array) is np.ndarray else array.__array_namespace__()
 
 
 def dense(matrix: Array) -> Array:

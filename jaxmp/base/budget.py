@@ -18,7 +18,7 @@ class Budget:
     def __init__(self, time_limit: float = float("inf"), node_limit: float = float("inf")) -> None:
         self.time_limit, self.node_limit = time_limit, node_limit
         self.nodes = self.screened = self.lp_solves = self.rounds = self.splits = 0
-        self.seconds = {"setup": 0.0, "kernel": 0.0, "lp": 0.0, "polish": 0.0, "other": 0.0}
+        self.seconds = dict.fromkeys(("setup", "kernel", "lp", "polish", "compile", "other"), 0.0)
         self.interrupted = False  # by Ctrl-C, or from another thread, to end work that nobody waits for
         self._phase = "setup"
         self._since: float | None = None

@@ -15,6 +15,7 @@ from jaxmp.interfaces import report, results_log
 from jaxmp.pipeline.options import METHODS, Options
 from jaxmp.problem import Problem
 from jaxmp.runtime import batch
+from jaxmp.runtime.compiling import cache
 
 _ANSWERED, _UNFINISHED, _BAD_INPUT, _CTRL_C, _CLOSED_PIPE = 0, 1, 2, 130, 141
 _EXIT = dict.fromkeys((Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED), _ANSWERED)
@@ -27,7 +28,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name that the terminal lacks costs no answer
     try:
-        return _solve(_parser().parse_args(argv))
+        args = _parser().parse_args(argv)
+        return _cache(args.clear) if args.command == "cache" else _solve(args)
     except SystemExit as stop:  # argparse has printed the help, the version or its complaint
         return int(stop.code or 0)
     except KeyboardInterrupt:
@@ -47,7 +49,8 @@ def _parser() -> argparse.ArgumentParser:
     """The arguments. A solver option that is left out is None, so that the solver's default holds."""
     parser = argparse.ArgumentParser(prog="jaxmp", description=jaxmp.__doc__)
     parser.add_argument("--version", action="version", version=f"jaxmp {jaxmp.__version__}")
-    solve = parser.add_subparsers(dest="command", required=True).add_parser(
+    commands = parser.add_subparsers(dest="command", required=True)
+    solve = commands.add_parser(
         "solve",
         help="solve the problems in files",
         description="Solve each file to proven global optimality. Several files are solved as one batch.",
@@ -66,7 +69,24 @@ def _parser() -> argparse.ArgumentParser:
     existing("--resume", action="store_true", help="skip the files already answered in F")
     existing("--overwrite", action="store_true", help="discard the results already in F")
     add("--plot", metavar="F.png", help="draw the search (one FILE only; needs jaxmp[plot])")
+    about = "show the place and the size of the cache of compiled kernels"
+    kept = commands.add_parser("cache", help=about, description=f"{about.capitalize()}.")
+    kept.add_argument("--clear", action="store_true", help="empty it first")
     return parser
+
+
+def _cache(clear: bool) -> int:
+    if (place := cache.folder()) is None:
+        print("The cache is off: JAXMP_CACHE_DIR is empty, or there is no home directory.")
+        return _ANSWERED
+    if clear:
+        cache.clear()
+    files = cache.files()
+    kernels, size = sum(path.suffix == ".kernel" for path in files), sum(s.st_size for s in files.values())
+    print(f"{place}: {kernels} kernels, {size / 2**20:.1f} MiB of at most {cache.MOST_BYTES / 2**20:.0f}")
+    if refusal := cache.refusal():
+        print(f"It is not used, since {refusal}.")
+    return _ANSWERED
 
 
 def _solve(args: argparse.Namespace) -> int:

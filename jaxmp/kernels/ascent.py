@@ -4,17 +4,20 @@ The method is a primal-dual proximal iteration on the chord relaxation, with s =
 
     x ← clip(x − τX (linear + Mᵀπ)),   s ← prox(s + τS π),   π ← π + (MXMᵀ + S)⁻¹ (2r − r_before) / τ,
 
-where r = Mx − s, and X and S are diagonal. The multipliers π take optax's optimistic gradient step, which
+where r = Mx − s, and X and S are diagonal. The multipliers π take an optimistic gradient step, which
 keeps the iteration from circling, and every step is over-relaxed.
+
+All the ascents of one rectangle run together: the fields of an `Iterate` have a leading axis for them.
 """
 
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-import optax
+import numpy as np
+from scipy.linalg import lapack
 
-from jaxmp.base.arrays import Array
+from jaxmp.base.arrays import Array, namespace
+from jaxmp.kernels.flow import iterate
 from jaxmp.kernels.layout import Layout
 from jaxmp.kernels.relaxation import chord_slope, chord_value
 from jaxmp.kernels.terms import ImageProblem, concavity
@@ -75,14 +78,15 @@ class Functions(NamedTuple):
     shift: Array  # (p + m,)
 
     def violations(self, s: Array) -> Array:
-        logarithms = jnp.log(jnp.maximum(s + self.shift, _LEAST_FACTOR))
-        return self.level[1:] + self.slopes[1:] @ s - self.logs[1:] @ logarithms
+        xp = namespace(s)
+        logarithms = xp.log(xp.maximum(s + self.shift, _LEAST_FACTOR))
+        return self.level[1:] + s @ self.slopes[1:].T - logarithms @ self.logs[1:].T
 
     def prox(self, s: Array, pi: Array, mu: Array, step: Array) -> Array:
         """The proximal step from s for f₀ + μ·(f₁, …, f_K) − π·s."""
 
         def weighted(table: Array) -> Array:
-            return table[0] + mu @ table[1:] if len(mu) else table[0]
+            return table[0] + mu @ table[1:] if mu.size else table[0]
 
         s = (s + step * (pi - weighted(self.slopes))) / (1 + 2 * step * weighted(self.squares))
         return _prox_log(s, self.shift, step * weighted(self.logs))
@@ -103,53 +107,64 @@ def fit_metric(coordinates: Coordinates, ascents: Iterate, p: int) -> Metric:
     A variable that differs between them while its reduced cost does not is basic, and gets long steps.
     One that stays on a bound while its reduced cost moves gets short ones, and so hardly slows the rest.
     """
+    xp = namespace(ascents.x)
 
     def spread(*parts: Array) -> Array:
-        values = jnp.concatenate(parts, axis=-1)
-        squares = jnp.mean((values - values[0]) ** 2, axis=0)
-        return jnp.sqrt(squares / (jnp.mean(squares) + _TINY)) + _LEAST_SPREAD
+        values = xp.concatenate(parts, axis=-1)
+        squares = xp.mean((values - values[0]) ** 2, axis=0)
+        return xp.sqrt(squares / (xp.mean(squares) + _TINY)) + _LEAST_SPREAD
 
-    matrix = coordinates.columns.matrix
-    x, s = jnp.split(
-        spread(ascents.x, ascents.s) / spread(ascents.pi @ matrix, ascents.pi), [matrix.shape[1]]
-    )
-    transposed = jax.lax.optimization_barrier(matrix.T)
+    # Subtracting first keeps the product's rounding from passing for a difference between equal ascents.
+    matrix, changes = coordinates.columns.matrix, ascents.pi - ascents.pi[0]
+    x, s = xp.split(spread(ascents.x, ascents.s) / spread(changes @ matrix, changes), [matrix.shape[1]])
+    transposed = matrix.T if xp is np else jax.lax.optimization_barrier(matrix.T)
     normal = (matrix * x) @ transposed
-    s = s.at[:p].set(_COORDINATE_STEP * jnp.diagonal(normal)[:p] + _LEAST_COORDINATE_STEP)
-    factor = jax.lax.linalg.cholesky(normal + jnp.diag(s), symmetrize_input=False)
-    root = jax.scipy.linalg.solve_triangular(factor, jnp.eye(len(s), dtype=s.dtype), lower=True)
-    return Metric(x, s, root.T @ root, transposed)
+    s = xp.concatenate([_COORDINATE_STEP * xp.diagonal(normal)[:p] + _LEAST_COORDINATE_STEP, s[p:]])
+    return Metric(x, s, _inverse(normal + xp.diag(s)), transposed)
+
+
+def _inverse(matrix: Array) -> Array:
+    """Of a positive definite matrix. It is NaN for any other."""
+    if isinstance(matrix, np.ndarray):
+        factor, failure = lapack.spotrf(matrix, lower=True)
+        root = lapack.strtri(factor, lower=True)[0] * (np.nan if failure else 1)
+    else:
+        factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+        root = jax.scipy.linalg.solve_triangular(factor, np.eye(len(matrix), dtype=matrix.dtype), lower=True)
+    return root.T @ root
 
 
 def relaxed_functions(image: ImageProblem, coordinates: Coordinates, lower: Array, upper: Array) -> Functions:
     """The functions with the chords of the rectangle (p,), in float32."""
-    p, origin, unit = len(lower), coordinates.s_origin, coordinates.s_unit
+    xp, p, origin, unit = namespace(lower), len(lower), coordinates.s_origin, coordinates.s_unit
 
     def over_rows(table: Array) -> Array:
-        return jnp.pad(table, ((0, 0), (0, len(origin) - p)))
+        return xp.concatenate([table, xp.zeros((len(table), len(origin) - p))], axis=1)
 
     concave = concavity(image.square, image.weights) > 0
-    chords = jnp.where(concave, image.weights, 0.0)
-    squares = jnp.where(~concave & image.square, image.weights, 0.0)
-    logs = jnp.where(~concave & ~image.square, -image.weights, 0.0)
-    used = jnp.any(concave, axis=0)
-    slope = jnp.where(used, chord_slope(image.square, lower, upper), 0.0)
-    at_origin = jnp.where(used, chord_value(image.square, lower, upper, origin[:p]), 0.0)
+    chords = xp.where(concave, image.weights, 0.0)
+    squares = xp.where(~concave & image.square, image.weights, 0.0)
+    logs = xp.where(~concave & ~image.square, -image.weights, 0.0)
+    used = xp.any(concave, axis=0)
+    slope = xp.where(used, chord_slope(image.square, lower, upper), 0.0)
+    at_origin = xp.where(used, chord_value(image.square, lower, upper, origin[:p]), 0.0)
     functions = Functions(
-        level=image.constants + chords @ at_origin - logs @ jnp.log(unit[:p]),
+        level=image.constants + chords @ at_origin - logs @ xp.log(unit[:p]),
         slopes=over_rows((chords * slope + 2 * squares * origin[:p]) * unit[:p]),
         squares=over_rows(squares * unit[:p] ** 2),
         logs=over_rows(logs),
         shift=origin / unit,
     )
-    return jax.tree.map(_single, functions)
+    return Functions(*map(_single, functions))
 
 
-def limits_on_face(
+def limits_on_faces(
     image: ImageProblem, coordinates: Coordinates, lower: Array, upper: Array
 ) -> tuple[Array, ...]:
-    """The lower and upper limits of s, where t is held within (lower, upper)."""
-    ends = jnp.concatenate([lower, image.row_lower]), jnp.concatenate([upper, image.row_upper])
+    """The lower and upper limits of s for each ascent, where t is held within (lower, upper)."""
+    xp, shape = namespace(lower), (len(lower), len(image.row_lower))
+    pairs = (lower, image.row_lower), (upper, image.row_upper)
+    ends = [xp.concatenate([on_t, xp.broadcast_to(on_rows, shape)], axis=1) for on_t, on_rows in pairs]
     return tuple(_single((end - coordinates.s_origin) / coordinates.s_unit) for end in ends)
 
 
@@ -165,59 +180,63 @@ def ascend(
 
     Returns a weighted mean of the iterates: it bounds better than the last one, and is the better restart.
     """
-    tau, is_constrained = start.tau, len(start.mu) > 0
-    x_step, s_step = tau * metric.x, tau * metric.s
+    xp, tau, is_constrained = namespace(start.x), start.tau, start.mu.size > 0
+    x_step, s_step, pi_step = tau * metric.x, tau * metric.s, (_PI_SHARE if is_constrained else 1.0) / tau
     mu_step, relaxation = _mu_step(functions, start.s, s_step), 1.0 if is_constrained else RELAXATION
-    optimizer = optax.optimistic_gradient_descent(-(_PI_SHARE if is_constrained else 1.0) / tau)
 
     def step(index: Array, carry: tuple[Iterate, Array, Iterate]) -> tuple[Iterate, Array, Iterate]:
         now, residual, mean = carry
-        x = jnp.clip(
-            now.x - x_step * (columns.linear + now.pi @ columns.matrix), columns.lower, columns.upper
-        )
-        s = jnp.clip(functions.prox(now.s, now.pi, now.mu, s_step), *limits)
+        x = _clip(now.x - x_step * (columns.linear + now.pi @ columns.matrix), columns.lower, columns.upper)
+        s = _clip(functions.prox(now.s, now.pi, now.mu, s_step), *limits)
         new_residual = x @ metric.transposed + columns.rest - s
-        update, _ = optimizer.update(new_residual, _remembering(optimizer, residual))
-        pi = optax.apply_updates(now.pi, update @ metric.preconditioner)
-        mu = jnp.maximum(now.mu + mu_step * (2 * functions.violations(s) - functions.violations(now.s)), 0)
+        pi, mu = now.pi + pi_step * (2 * new_residual - residual) @ metric.preconditioner, now.mu
+        if is_constrained:
+            mu = xp.maximum(mu + mu_step * (2 * functions.violations(s) - functions.violations(now.s)), 0)
         new = Iterate(x, s, pi, mu, None)
-        now, residual = optax.incremental_update((new, new_residual), (now, residual), relaxation)
-        return now, residual, optax.incremental_update(new, mean, _single(2 / (index + 2)))
+        residual = residual + relaxation * (new_residual - residual)
+        return _toward(now, new, relaxation), residual, _toward(mean, new, _single(2 / (index + 2)))
 
     residual = start.x @ metric.transposed + columns.rest - start.s
     start = start._replace(tau=None)
-    _, _, mean = jax.lax.fori_loop(0, steps, step, (start, residual, start))
+    _, _, mean = iterate(xp, steps, step, (start, residual, start))
     return mean._replace(tau=_balanced_step(columns.matrix, metric, tau, start, mean))
 
 
+def _toward(old: Iterate, new: Iterate, share: Array) -> Iterate:
+    moved = (a + share * (b - a) if a.size else a for a, b in zip(old[:-1], new[:-1], strict=True))
+    return Iterate._make((*moved, None))
+
+
+def _clip(values: Array, lower: Array, upper: Array) -> Array:
+    """For small arrays, `np.clip` takes several times as long."""
+    xp = namespace(values)
+    return xp.minimum(xp.maximum(values, lower), upper)
+
+
 def _single(value: Array) -> Array:
-    return value.astype(jnp.float32)
+    return value.astype(np.float32)
 
 
 def _mu_step(functions: Functions, s: Array, s_step: Array) -> Array:
     """The step size of each constraint's multiplier, from the length of that constraint's gradient at s."""
-    factors = jnp.maximum(s + functions.shift, _NEAREST_TO_0 * jnp.abs(functions.shift) + _LEAST_FACTOR)
-    gradients = functions.slopes[1:] - functions.logs[1:] / factors
-    count = _single(jnp.sum(jnp.any(gradients != 0, axis=-1)))
-    return _MU_SHARE / (count * (gradients * gradients) @ s_step + _TINY)
-
-
-def _remembering(optimizer: optax.GradientTransformation, gradient: Array) -> optax.OptState:
-    """The optimizer's state after it has seen `gradient`."""
-    return optimizer.update(gradient, optimizer.init(gradient))[1]
+    xp = namespace(s)
+    factors = xp.maximum(s + functions.shift, _NEAREST_TO_0 * xp.abs(functions.shift) + _LEAST_FACTOR)
+    gradients = functions.slopes[1:] - functions.logs[1:] / factors[:, None]
+    count = _single(xp.sum(xp.any(gradients != 0, axis=-1), axis=-1, keepdims=True))
+    return _MU_SHARE / (count * xp.sum(gradients * gradients * s_step[:, None], axis=-1) + _TINY)
 
 
 def _prox_log(s: Array, shift: Array, weight: Array) -> Array:
     """argmin over v of (v − s)²/2 − weight·ln(v + shift), in a form free of cancellation."""
-    t = s + shift
-    root = jnp.sqrt(t * t + 4 * weight)
-    return s + jnp.where(weight > 0, jnp.where(t > 0, 2 * weight / (root + t), (root - t) / 2), 0)
+    xp, t = namespace(s), s + shift
+    root = xp.sqrt(t * t + 4 * weight)
+    return s + xp.where(weight > 0, xp.where(t > 0, 2 * weight / (root + t), (root - t) / 2), 0)
 
 
 def _balanced_step(matrix: Array, metric: Metric, tau: Array, before: Iterate, after: Iterate) -> Array:
     """τ moved part of the way, in logarithms, to twice the ratio of the primal and the dual distance."""
-    primal = jnp.sum((after.x - before.x) ** 2 / metric.x) + jnp.sum((after.s - before.s) ** 2 / metric.s)
-    change = after.pi - before.pi
+    xp, change = namespace(tau), after.pi - before.pi
+    primal = (after.x - before.x) ** 2 @ (1 / metric.x) + (after.s - before.s) ** 2 @ (1 / metric.s)
     dual = (change @ matrix) ** 2 @ metric.x + change**2 @ metric.s
-    ratio = jnp.sqrt((primal + _TINY) / (dual * tau**2 + _TINY))
-    return tau * jnp.clip(2 * ratio, 1 / _LARGEST_REBALANCE, _LARGEST_REBALANCE) ** _REBALANCE_POWER
+    ratio = xp.sqrt((primal[:, None] + _TINY) / (dual[:, None] * tau**2 + _TINY))
+    return tau * xp.clip(2 * ratio, 1 / _LARGEST_REBALANCE, _LARGEST_REBALANCE) ** _REBALANCE_POWER

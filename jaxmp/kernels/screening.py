@@ -1,17 +1,13 @@
-"""What happens to one rectangle in a round. `runtime.dispatch` jits and vmaps these over the frontiers.
+"""What happens to one rectangle in a round. `runtime.dispatch` runs these over the frontiers.
 
 A sweep runs one ascent for the rectangle and one for each of its faces, the *probes*. The multipliers
 found on a face bound the whole rectangle too, and cut that face back as far as it can go. Shorter edges
 have tighter chords, so sweeps repeat while they shrink the rectangle.
 """
 
-from functools import partial
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-
-from jaxmp.base.arrays import Array
+from jaxmp.base.arrays import Array, namespace
 from jaxmp.kernels.ascent import (
     Columns,
     Coordinates,
@@ -19,11 +15,12 @@ from jaxmp.kernels.ascent import (
     ascend,
     fit_metric,
     iterate_layout,
-    limits_on_face,
+    limits_on_faces,
     relaxed_functions,
 )
 from jaxmp.kernels.bound import lagrangian
 from jaxmp.kernels.branching import choose_split
+from jaxmp.kernels.flow import iterate
 from jaxmp.kernels.layout import Layout
 from jaxmp.kernels.reduction import Reduced, tighten_again, tighten_closed_form
 from jaxmp.kernels.relaxation import chord_error, largest_chord_error
@@ -110,7 +107,7 @@ def conclude(data: SweepData, packed: Array, warm_start: Array) -> tuple[Array]:
     image, layout = data.image, swept_layout(len(data.image.offset))
     swept, centre = layout.unpack(packed), iterate_layout(image).unpack(warm_start[0])
     point, relaxed, value = _estimate(data, swept.lower, swept.upper, centre)
-    mu = jnp.pad(centre.mu, (1, 0), constant_values=1)
+    mu = _with_objective(centre.mu)
     j, position, error, _ = choose_split(
         image, swept.lower, swept.upper, point, mu, swept.cutoff - swept.bound
     )
@@ -121,47 +118,53 @@ def conclude(data: SweepData, packed: Array, warm_start: Array) -> tuple[Array]:
 def _ascend_on_faces(data: SweepData, rectangle: Reduced, ascents: Iterate) -> Iterate:
     """Advance the ascents by one sweep, each with t held on its face. They share chords and step sizes."""
     image, coordinates, faces = data
-    _, lower, upper = rectangle
-    face = jnp.where(faces > 0, upper, lower), jnp.where(faces < 0, lower, upper)
+    xp, (_, lower, upper) = namespace(faces), rectangle
+    face = xp.where(faces > 0, upper, lower), xp.where(faces < 0, lower, upper)
 
     def with_columns(columns: Columns, ascents: Iterate) -> Iterate:
         part = coordinates._replace(columns=columns)
         functions = relaxed_functions(image, part, lower, upper)
         metric = fit_metric(part, ascents, len(lower))
-        limits = jax.vmap(partial(limits_on_face, image, part))(*face)
-        one_ascent = partial(ascend, functions, columns, metric, steps_for(len(image.matrix)))
-        return jax.vmap(one_ascent)(limits, ascents)
+        limits = limits_on_faces(image, part, *face)
+        return ascend(functions, columns, metric, steps_for(len(image.matrix)), limits, ascents)
 
     return on_working_set(with_columns, coordinates.columns, ascents)
 
 
 def _reduce(data: SweepData, rectangle: Reduced, ascents: Iterate, cutoff: Array) -> Reduced:
     """Bound and shrink the rectangle in float64, by the multipliers of all the ascents."""
-    image = data.image
+    xp, image = namespace(ascents.pi), data.image
     rows, functions = len(image.matrix), len(image.constants)
     # Rows of zeros add the closed forms of the objective and of each constraint.
-    multipliers = jnp.concatenate([ascents.pi / data.coordinates.s_unit, jnp.zeros((functions, rows))])
-    mu = jnp.concatenate([jnp.pad(ascents.mu, ((0, 0), (1, 0)), constant_values=1), jnp.eye(functions)])
+    multipliers = xp.concatenate([ascents.pi / data.coordinates.s_unit, xp.zeros((functions, rows))])
+    mu = xp.concatenate([_with_objective(ascents.mu), xp.eye(functions)])
     certificate = lagrangian(image, rectangle.lower, rectangle.upper, multipliers, mu)
-    return jax.lax.fori_loop(
-        0, REDUCTIONS, lambda _, part: tighten_again(certificate, mu[:, 0] > 0, part, cutoff), rectangle
+    return iterate(
+        xp, REDUCTIONS, lambda _, part: tighten_again(certificate, mu[:, 0] > 0, part, cutoff), rectangle
     )
 
 
+def _with_objective(mu: Array) -> Array:
+    """The constraints' multipliers after the objective's, which is 1."""
+    xp = namespace(mu)
+    return xp.concatenate([xp.ones((*mu.shape[:-1], 1), mu.dtype), mu], axis=-1)
+
+
 def _hidden_by_chords(image: ImageProblem, rectangle: Reduced) -> Array:
-    concave = jnp.sum(concavity(image.square, image.weights), axis=0)
-    return jnp.sum(times(concave, largest_chord_error(image.square, rectangle.lower, rectangle.upper)))
+    xp = namespace(rectangle.lower)
+    concave = xp.sum(concavity(image.square, image.weights), axis=0)
+    return xp.sum(times(concave, largest_chord_error(image.square, rectangle.lower, rectangle.upper)))
 
 
 def _estimate(data: SweepData, lower: Array, upper: Array, centre: Iterate) -> tuple[Array, ...]:
     """The relaxed point, and the Lagrangian there with chords and with the true terms."""
-    image, coordinates, p = data.image, data.coordinates, len(lower)
-    point = jnp.clip(coordinates.s_origin[:p] + coordinates.s_unit[:p] * centre.s[:p], lower, upper)
+    xp, image, coordinates, p = namespace(lower), data.image, data.coordinates, len(lower)
+    point = xp.clip(coordinates.s_origin[:p] + coordinates.s_unit[:p] * centre.s[:p], lower, upper)
     x = coordinates.x_origin + coordinates.x_unit * centre.x
-    mu = jnp.pad(centre.mu, (1, 0), constant_values=1)
-    values = image.constants + jnp.sum(times(image.weights, phi(image.square, point)), axis=-1)
+    mu = _with_objective(centre.mu)
+    values = image.constants + xp.sum(times(image.weights, phi(image.square, point)), axis=-1)
     residual = coordinates.columns.matrix @ centre.x - centre.s
     value = mu @ values + image.linear @ x + centre.pi @ residual
     errors = chord_error(image.square, lower, upper, point)
-    hidden = jnp.sum(times(mu @ concavity(image.square, image.weights), errors))
-    return point, value - hidden, value + jnp.linalg.norm(centre.pi * residual)
+    hidden = xp.sum(times(mu @ concavity(image.square, image.weights), errors))
+    return point, value - hidden, value + xp.linalg.norm(centre.pi * residual)

@@ -3,10 +3,11 @@
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 
-from jaxmp.base.arrays import Array
+from jaxmp.base.arrays import Array, namespace
 from jaxmp.kernels.ascent import Columns, Iterate
+from jaxmp.kernels.flow import branch
 
 _FULLEST = 0.7  # share of the set that the doubtful variables may fill; the rest is for the nearly doubtful
 _BASES = 2  # that the set has room for, since the ascents of one rectangle end at different ones
@@ -28,17 +29,26 @@ def on_working_set(
     size = working_size(*columns.matrix.shape)
     if size == len(columns.linear):
         return ascend(columns, ascents)
-    reduced = columns.linear + ascents.pi @ columns.matrix
-    least, most = jnp.min(reduced, axis=0), jnp.max(reduced, axis=0)
-    doubt = jnp.where(columns.upper > columns.lower, jnp.minimum(-least, most), -jnp.inf)
+    xp, reduced = namespace(ascents.x), columns.linear + ascents.pi @ columns.matrix
+    least, most = xp.min(reduced, axis=0), xp.max(reduced, axis=0)
+    doubt = xp.where(columns.upper > columns.lower, xp.minimum(-least, most), -xp.inf)
 
     def with_few(ascents: Iterate) -> Iterate:
-        chosen: Array = jax.lax.top_k(doubt, size)[1]
-        settled = jnp.where(least > 0, columns.lower, columns.upper).at[chosen].set(0)
+        chosen: Array = np.argpartition(-doubt, size)[:size] if xp is np else jax.lax.top_k(doubt, size)[1]
+        settled = _with(xp.where(least > 0, columns.lower, columns.upper), chosen, 0)
         few = Columns._make([*(part[..., chosen] for part in columns[:-1]), columns.matrix @ settled])
         after = ascend(few, ascents._replace(x=ascents.x[:, chosen]))
-        return after._replace(x=jnp.broadcast_to(settled, ascents.x.shape).at[:, chosen].set(after.x))
+        return after._replace(x=_with(xp.broadcast_to(settled, ascents.x.shape), chosen, after.x))
 
     # Ascents that have not yet parted say nothing about how far the multipliers may move.
-    few_enough = jnp.any(least < most) & (jnp.sum(doubt >= 0) <= _FULLEST * size)
-    return jax.lax.cond(few_enough, with_few, lambda ascents: ascend(columns, ascents), ascents)
+    few_enough = xp.any(ascents.pi != ascents.pi[0]) & (xp.sum(doubt >= 0) <= _FULLEST * size)
+    return branch(few_enough, with_few, lambda ascents: ascend(columns, ascents), ascents)
+
+
+def _with(array: Array, columns: Array, values: Array) -> Array:
+    """A copy with other values in these columns."""
+    if not isinstance(array, np.ndarray):
+        return array.at[..., columns].set(values)
+    array = array.copy()
+    array[..., columns] = values
+    return array

@@ -69,7 +69,7 @@ def first_stage(problem: Problem, x0: Array, allowed: Allowed, has_convex: bool,
     return fuse(_verified)(problem, scaled, restated, found, allowed.tol)
 
 
-def result_of(problem: Problem, staged: Staged, seconds: Array) -> Result:
+def result_of(problem: Problem, staged: Staged, seconds: Array, compiling: float = 0.0) -> Result:
     """The results of instances that the stage has closed. All arrays have the same leading axes."""
     xp, leading = namespace(staged.x), staged.reason.shape
     counts, zeros = staged.nodes.astype(int), xp.zeros(leading)
@@ -80,19 +80,31 @@ def result_of(problem: Problem, staged: Staged, seconds: Array) -> Result:
         gap=staged.gap,
         status=(staged.reason // 10).astype(int),
         ray=xp.full_like(staged.x, xp.nan),
-        stats=Stats(counts, counts, none, none + 1, splits, seconds, zeros, seconds, zeros, zeros),
+        stats=Stats(
+            counts,
+            counts,
+            none,
+            none + 1,
+            splits,
+            seconds + compiling,
+            zeros,
+            seconds,
+            zeros,
+            zeros,
+            zeros + compiling,
+        ),
         _size=none + staged.x.shape[-1],
         _cause=staged.reason.astype(int),
         _details=zeros[..., None] + xp.asarray(details_of()),
     )
 
 
-def head_start(staged: Staged, seconds: float) -> HeadStart:
+def head_start(staged: Staged, seconds: float, compiling: float = 0.0) -> HeadStart:
     """What the best-first search inherits of an open instance, from NumPy arrays."""
     claim = None
     if np.isfinite(staged.x).all():
         claim = Claim(Reason.STALLED, staged.x.copy(), float(staged.bound), float(staged.floor))
-    return HeadStart(claim, int(staged.nodes), int(staged.splits), float(seconds))
+    return HeadStart(claim, int(staged.nodes), int(staged.splits), float(seconds), compiling)
 
 
 def _formulated(

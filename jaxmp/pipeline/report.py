@@ -44,5 +44,5 @@ def report_so_far(state: SolveState, reason: Reason = Reason.RUNNING) -> Result:
 def _stats(budget: Budget) -> Stats:
     budget.charge()
     counts = budget.nodes, budget.screened, budget.lp_solves, budget.rounds, budget.splits
-    phases = (budget.seconds[phase] for phase in ("setup", "kernel", "lp", "polish"))
+    phases = (budget.seconds[phase] for phase in ("setup", "kernel", "lp", "polish", "compile"))
     return Stats(*counts, budget.elapsed(), *phases)

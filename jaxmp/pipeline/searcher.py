@@ -116,7 +116,9 @@ class Searcher(NamedTuple):
         self, subproblem: Subproblem, incumbent: Incumbent, known: float, outside: float, lift: Lift | None
     ) -> Outcome:
         """Run the controller to its end. However that comes, the findings have what it found."""
-        rounds = Rounds(self.options.batch_size or DEFAULT_BATCH_SIZE, self.run_kernel)
+        rounds = Rounds(
+            self.options.batch_size or DEFAULT_BATCH_SIZE, self.run_kernel, subproblem.region.budget
+        )
         strategy = self.strategy(subproblem, incumbent, rounds)
         self.note(incumbent, min(known, outside), lift)
         try:

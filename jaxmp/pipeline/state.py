@@ -61,6 +61,7 @@ class HeadStart(NamedTuple):
     nodes: int
     splits: int
     seconds: float
+    compile_seconds: float
 
 
 class SolveState(NamedTuple):

@@ -8,29 +8,43 @@ from jaxmp.pipeline.steps import solve_one
 from jaxmp.problem import Problem
 from jaxmp.result import Result
 from jaxmp.runtime.dispatch import Dispatcher
-from jaxmp.runtime.stage import calls
-from jaxmp.runtime.stage.shapes import is_worth_compiling, shape_of
+from jaxmp.runtime.stage.calls import Stage
+from jaxmp.runtime.stage.shapes import shape_of
 from jaxmp.runtime.tasks import Task
+from jaxmp.search.kernel_calls import KernelCall
 
 
 def run_alone(problem: Problem, options: Options, observer: Observer | None = None) -> Result:
-    """The first stage if it suits the problem, and the best-first search unless that closes it."""
-    shape, n = shape_of(problem, options), len(problem.bounds)
+    """The first stage if it is compiled already, and the best-first search unless that closes the problem.
+
+    The stage runs on the CPU: one instance has no use for an accelerator's lanes.
+    """
+    task, shape, n = Task(problem, options), shape_of(problem, options), len(problem.bounds)
     x0 = np.full(n, np.nan) if options.x0 is None else options.x0
-    if shape is None or x0.shape != (n,) or not is_worth_compiling(problem, 1):
-        return run_best_first(Task(problem, options), observer)
+    if shape is None or x0.shape != (n,) or options.device is not None:
+        return run_best_first(task, observer)
     try:
-        _, results, head_starts = calls.call(shape, problem, x0[None], options)
+        stage = Stage(shape, None, problem, options)
+        outcome = stage.is_ready(wait=False) and stage.call(problem, x0[None], stage.take_compile_seconds())
     except KeyboardInterrupt:
-        return Task(problem, options).unstarted()
-    if results is not None and len(results):
-        return results[0]
-    return run_best_first(Task(problem, options, head_starts[0]), observer)
+        return task.unstarted()
+    if not outcome:
+        result = run_best_first(task, observer)
+        stage.executable.charge(result.stats.seconds if result.success else 0.0)
+        return result
+    if outcome.results is not None and len(outcome.results):
+        return outcome.results[0]
+    return run_best_first(task._replace(head_start=outcome.head_starts[0]), observer)
 
 
 def run_best_first(task: Task, observer: Observer | None) -> Result:
-    dispatcher, budget = Dispatcher(task.options.device, shared=False), task.budget()
+    dispatcher, budget = Dispatcher(task.options, shared=False), task.budget()
+
+    def run_kernel(call: KernelCall) -> tuple[np.ndarray, ...]:
+        results = next(dispatcher.serve([call]))
+        budget.seconds["kernel"] -= dispatcher.compile_seconds
+        budget.seconds["compile"] += dispatcher.compile_seconds
+        return results
+
     budget.resume()
-    return solve_one(
-        task.problem, task.options, budget, lambda call: next(dispatcher.serve([call])), observer, task.known
-    )
+    return solve_one(task.problem, task.options, budget, run_kernel, observer, task.known)

@@ -1,25 +1,27 @@
-"""Running a kernel, written for one rectangle, on the rectangles of many searches in one jitted call.
+"""Serving the kernel calls of one search or many: by a compiled program if there is one, else by NumPy."""
 
-A call has a fixed capacity and a variable count, so one compilation serves frontiers of every size. On
-a CPU it walks through the rectangles in small vmapped groups, which stay in cache.
-On other devices all of them form one group.
-"""
-
-import contextlib
-import functools
+import collections
 import itertools
+import os
+import time
 import weakref
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxmp.base.arrays import Array
-from jaxmp.kernels.screening import Repeat
-from jaxmp.search.kernel_calls import Kernel, KernelCall, Stages
+from jaxmp.pipeline.options import Options
+from jaxmp.runtime.compiling.executables import COMPILE_SECONDS, Executable, executable, mode
+from jaxmp.runtime.compiling.program import Program, shapes_of
+from jaxmp.runtime.compiling.settings import actual_device, chosen_device, kernel_settings, platform_of
+from jaxmp.runtime.rectangles import map_rectangles, run_in_numpy
+from jaxmp.search.kernel_calls import Kernel, KernelCall
 
+Results = tuple[np.ndarray, ...]
+
+_NUMPY_ALLOWANCE = 2.0  # estimated seconds of NumPy, after which a batch that must repeat waits for a kernel
+_AMPLE_TIME = 4 * COMPILE_SECONDS  # a time limit under this never goes into waiting
 _POOL_BYTES = 2**22  # the problem data of the instances that share a call
 _MOST_SLOTS = 128  # as many as a group of the lockstep has solves
 _SMALL_BYTES = 2**15  # under this, starting an operation costs more than its arithmetic
@@ -30,20 +32,46 @@ _RECTANGLES_PER_SLOT = 4  # room in a shared call; most searches have only a few
 class Dispatcher:
     """Serves requests. With `shared`, instances of the same padded shapes share their calls."""
 
-    def __init__(self, device: Any, *, shared: bool) -> None:
-        self._device, self._shared = device, shared
+    def __init__(self, options: Options, *, shared: bool) -> None:
+        self._options, self._shared = options, shared
         self._pools: dict[Any, list[_Pool]] = {}
         self._homes: weakref.WeakKeyDictionary[Kernel, tuple[_Pool, int]] = weakref.WeakKeyDictionary()
+        self._in_numpy: dict[Executable, float] = collections.defaultdict(float)  # estimated seconds
+        self.compile_seconds = 0.0  # in the last `serve`
 
-    def serve(self, requests: Sequence[KernelCall]) -> Iterator[tuple[np.ndarray, ...]]:
+    def serve(self, requests: Sequence[KernelCall]) -> Iterator[Results]:
         """Start the calls. Reading the answers waits for them, and must come before the next `serve`."""
         homes = [self._homes.get(request.kernel) or self._admit(request) for request in requests]
         members: dict[_Pool, list] = {}
         for (pool, slot), request in zip(homes, requests, strict=True):
-            members.setdefault(pool, []).append((slot, request.rows))
-        with kernel_settings():
-            answers = {pool: pool.serve(each) for pool, each in members.items()}
+            members.setdefault(pool, []).append((slot, request))
+        self.compile_seconds = 0.0
+        answers = {pool: self._serve_pool(pool, each) for pool, each in members.items()}
         return (next(answers[pool]) for pool, _ in homes)
+
+    def _serve_pool(self, pool: "_Pool", members: list[tuple[int, KernelCall]]) -> Iterator[Results]:
+        requests, start = [request for _, request in members], time.perf_counter()
+        compiled = self._compiled(pool, requests)
+        self.compile_seconds += (ready := time.perf_counter()) - start
+        if compiled is not None:
+            return pool.serve(compiled, members)
+        answers = list(map(run_in_numpy, requests))
+        if not self._options.must_repeat:
+            pool.executable.charge(time.perf_counter() - ready)
+        return iter(answers)
+
+    def _compiled(self, pool: "_Pool", requests: list[KernelCall]) -> Any:
+        """The program, or None for NumPy. They round differently, so to repeat, only counts may decide."""
+        if self._options.device is not None or pool.device is not None:
+            return pool.executable.get(wait=True)
+        self._in_numpy[pool.executable] += sum(len(each.rows[0]) * each.kernel.seconds for each in requests)
+        spent = self._in_numpy[pool.executable]
+        if self._options.must_repeat:
+            return pool.executable.get(wait=True) if spent > _NUMPY_ALLOWANCE or mode() == "wait" else None
+        # On a single core, a compiler in the background gets anywhere only while the search waits.
+        left = min(request.seconds_left for request in requests)
+        wait = spent > COMPILE_SECONDS and left > _AMPLE_TIME and cores() == 1
+        return pool.executable.get(wait=wait, seconds_left=left)
 
     def _admit(self, request: KernelCall) -> tuple["_Pool", int]:
         kernel = request.kernel
@@ -53,7 +81,7 @@ class Dispatcher:
         if pool is None:
             for old in [old for old, pools in self._pools.items() if all(pool.is_idle() for pool in pools)]:
                 del self._pools[old]
-            pool = _Pool(request, self._device, self._shared)
+            pool = _Pool(request, chosen_device(self._options.device), self._shared)
             self._pools.setdefault(key, []).append(pool)
         slot = pool.admit(kernel)
         self._homes[kernel] = pool, slot
@@ -65,17 +93,25 @@ class _Pool:
     """The data of some instances, stacked on the device, and the buffers of their calls."""
 
     def __init__(self, request: KernelCall, device: Any, shared: bool) -> None:
-        kernel = request.kernel
-        self._function, self._structure, self._device = kernel.function, kernel.structure, device
+        """Only small problems gain from sharing calls on a CPU. The others use a lone solve's program."""
+        kernel, on_cpu = request.kernel, platform_of(device) == "cpu"
         size = sum(array.nbytes for array in (*kernel.leaves, *(part[0] for part in request.rows)))
+        shared = shared and (size < _SMALL_BYTES or not on_cpu)
+        self._structure, self.device = kernel.structure, device
         self._slots = max(1, min(_MOST_SLOTS, _POOL_BYTES // size)) if shared else 1
         self.free = list(range(self._slots))[::-1]
         self._capacity = max(kernel.capacity, _RECTANGLES_PER_SLOT * self._slots)
-        on_cpu = platform_of(device) == "cpu"
-        width = _SHARED_WIDTH if shared and size < _SMALL_BYTES else kernel.width
-        self._width = min(width, self._capacity) if on_cpu else self._capacity
+        width = min(_SHARED_WIDTH if shared else kernel.width, self._capacity) if on_cpu else self._capacity
         self._host = [np.zeros((self._slots, *leaf.shape), leaf.dtype) for leaf in kernel.leaves]
         self._data: Any = None
+
+        def program() -> Program:
+            data = jax.tree.unflatten(self._structure, self._host)
+            arguments = shapes_of(data, *self._buffers([0], [part[:1] for part in request.rows]))
+            return Program(map_rectangles, (kernel.function, width), arguments, device)
+
+        shapes = tuple(np.shape(array) for array in (*self._host, *(part[0] for part in request.rows)))
+        self.executable = executable((kernel.function, width, self._capacity, shapes, device), program)
 
     def is_idle(self) -> bool:
         return len(self.free) == self._slots
@@ -87,43 +123,31 @@ class _Pool:
         self._data = None
         return slot
 
-    def serve(self, members: list[tuple[int, tuple]]) -> Iterator[tuple[np.ndarray, ...]]:
-        if self._data is None:
-            self._data = jax.device_put(jax.tree.unflatten(self._structure, self._host), self._device)
-        owners = [slot for slot, rows in members for _ in range(len(rows[0]))]
-        parts = [[row for _, rows in members for row in rows[i]] for i in range(len(members[0][1]))]
+    def serve(self, compiled: Any, members: list[tuple[int, KernelCall]]) -> Iterator[Results]:
+        owners = [slot for slot, request in members for _ in range(len(request.rows[0]))]
+        parts = [
+            list(itertools.chain(*rows)) for rows in zip(*(each.rows for _, each in members), strict=True)
+        ]
         spans = [slice(start, start + self._capacity) for start in range(0, len(owners), self._capacity)]
-        calls = [self._call(owners[span], [part[span] for part in parts]) for span in spans]
-        return _shares(calls, [len(rows[0]) for _, rows in members])
+        with kernel_settings():
+            if self._data is None:
+                self._data = jax.device_put(
+                    jax.tree.unflatten(self._structure, self._host), actual_device(self.device)
+                )
+            calls = [
+                compiled(self._data, *self._buffers(owners[s], [part[s] for part in parts])) for s in spans
+            ]
+        return _shares(calls, [len(request.rows[0]) for _, request in members])
 
-    def _call(self, owners: list[int], parts: list[list[np.ndarray]]) -> tuple:
+    def _buffers(self, owners: list[int], parts: list[Any]) -> list[np.ndarray]:
+        """The `control` and the `rows` of `map_rectangles`."""
         count = len(owners)
         control = np.zeros(self._capacity + 1, np.int32)
         control[:count], control[-1] = owners, count
-        buffers = []
-        for part in parts:
-            buffer = np.zeros((self._capacity, *part[0].shape), part[0].dtype)
+        buffers = [np.zeros((self._capacity, *part[0].shape), part[0].dtype) for part in parts]
+        for buffer, part in zip(buffers, parts, strict=True):
             buffer[:count] = part
-            buffers.append(buffer)
-        return map_rectangles(self._function, self._width, self._data, control, *buffers)
-
-
-def platform_of(device: Any) -> str:
-    return jax.default_backend() if device is None else device.platform
-
-
-@contextlib.contextmanager
-def kernel_settings() -> Iterator[None]:
-    """The JAX settings that kernel calls need, on this thread only and whatever the user has chosen."""
-    with (
-        jax.enable_x64(True),
-        jax.debug_nans(False),  # NaN and infinity are ordinary values in the formulas
-        jax.debug_infs(False),
-        jax.numpy_rank_promotion("allow"),
-        jax.numpy_dtype_promotion("standard"),
-        jax.transfer_guard_host_to_device("allow"),  # the rectangles live on the host by design
-    ):
-        yield
+        return [control, *buffers]
 
 
 def _shares(calls: list[tuple], counts: list[int]) -> Iterator[tuple[np.ndarray, ...]]:
@@ -136,32 +160,5 @@ def _shares(calls: list[tuple], counts: list[int]) -> Iterator[tuple[np.ndarray,
         yield tuple(result[start:end] for result in results)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def map_rectangles(function: Stages, width: int, pool: Any, control: Array, *rows: Array) -> tuple:
-    """Apply each stage to the rectangles. `control` has their slots in the pool, then their count."""
-    for stage in function if isinstance(function, tuple) else (function,):
-        rows = _map_stage(stage, width, pool, control, rows)
-    return rows
-
-
-def _map_stage(stage: Callable[..., tuple], width: int, pool: Any, control: Array, rows: tuple) -> tuple:
-    """Each group is made of the first `width` unfinished rectangles, so none waits for a slower one."""
-    alone = jax.tree.leaves(pool)[0].shape[0] == 1
-
-    def apply(slot: Array, *row: Array) -> Repeat:
-        result = stage(jax.tree.map(lambda stack: stack[0] if alone else stack[slot], pool), *row)
-        return result if isinstance(result, Repeat) else Repeat(result, jnp.asarray(False))
-
-    def group(carry: Repeat) -> Repeat:
-        chosen = jnp.argmax(carry.again)
-        if width > 1:  # a short group is filled with copies
-            ranks = jnp.minimum(jnp.arange(width), jnp.sum(carry.again) - 1)
-            chosen = jnp.sum(jnp.cumsum(carry.again) <= ranks[:, None], axis=1)
-        results = (jax.vmap(apply) if width > 1 else apply)(
-            *(part[chosen] for part in (control, *carry.rows))
-        )
-        changed = tuple(part.at[chosen].set(new) for part, new in zip(carry.rows, results.rows, strict=False))
-        return Repeat(changed + carry.rows[len(changed) :], carry.again.at[chosen].set(results.again))
-
-    start = Repeat(rows, jnp.arange(len(rows[0])) < control[-1])
-    return jax.lax.while_loop(lambda carry: jnp.any(carry.again), group, start).rows
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -8,23 +8,29 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmp.pipeline.options import Options
+from jaxmp.problem import Problem
 from jaxmp.result import Result
+from jaxmp.runtime.compiling.executables import COMPILE_SECONDS, mode
+from jaxmp.runtime.compiling.settings import chosen_device
+from jaxmp.runtime.dispatch import cores
 from jaxmp.runtime.ledger import Ledger
-from jaxmp.runtime.lockstep import Lockstep, cores
+from jaxmp.runtime.lockstep import Lockstep
 from jaxmp.runtime.parcels import Parcel
-from jaxmp.runtime.stage import calls
-from jaxmp.runtime.stage.shapes import Shape, has_convex_terms, is_worth_compiling, shape_of
+from jaxmp.runtime.stage.calls import Outcome, Stage
+from jaxmp.runtime.stage.shapes import Shape, has_convex_terms, shape_of
 from jaxmp.runtime.tasks import Answers, Entries, Task
 
 _PARCEL = 4096  # instances that are sorted by shape together, if they are in memory anyway
 _READ_AHEAD, _READ_AHEAD_ENTRIES = 128, 2_000_000  # the same for a generator
+_LEAST_COUNT = 32  # instances of one shape, for which a batch waits until their first stage is compiled
+_HOST_SECONDS = 0.01  # about the least that an instance takes without it
 _CALLS_PER_CORE = 2  # under way at once, so that no core waits for Python
 
 
 class _Call(NamedTuple):
     parcel: Parcel
     places: np.ndarray
-    outcome: Future[calls.Outcome]
+    outcome: Future[Outcome]
 
     def entries(self) -> Entries:
         """Wait for the call. Its closed instances come as one batch of results, and the others as tasks."""
@@ -36,15 +42,14 @@ class _Call(NamedTuple):
 
 
 class Local:
-    """Which instances get the first stage depends on the input alone, so that a batch repeats exactly."""
+    """If a batch must repeat exactly, its input alone decides which instances get the first stage."""
 
     def __init__(self, options: Options) -> None:
         self._options = options
-        # A callback need not be safe to call from several threads.
-        self._lockstep = Lockstep(options.device, threads=options.callback is None)
+        self._lockstep = Lockstep(options)
         self._threads = ThreadPoolExecutor(cores(), thread_name_prefix="jaxmp")
         self._calls: collections.deque[_Call] = collections.deque()
-        self._shapes: set[Shape] = set()  # those in use
+        self._stages: dict[Shape, Stage] = {}  # those in use
 
     def run(self, ledger: Ledger) -> Answers:
         is_generator = ledger.count is None
@@ -66,38 +71,51 @@ class Local:
     def _entries(self, parcels: Iterable[Parcel]) -> Entries:
         for parcel in parcels:
             is_staged = np.zeros(len(parcel), bool)
-            for shape, places in self._staged_groups(parcel):
+            for stage, places, compiling in self._staged_groups(parcel):
                 is_staged[places] = True
-                size = min(calls.capacity(shape, self._options.device), -(-len(places) // cores()))
+                size = min(stage.capacity, -(-len(places) // cores()))
                 for first in range(0, len(places), size):
-                    self._start(shape, parcel, places[first : first + size])
+                    self._start(stage, parcel, places[first : first + size], compiling)
                     yield from self._finish(leave=_CALLS_PER_CORE * cores())
             for place in np.flatnonzero(~is_staged).tolist():
                 yield parcel.indices[place], parcel.entry(place)
             yield from self._finish(leave=_CALLS_PER_CORE * cores() if is_staged.all() else 0)
         yield from self._finish(leave=0)
 
-    def _staged_groups(self, parcel: Parcel) -> list[tuple[Shape, np.ndarray]]:
-        """The groups that get the first stage. Those that could share a program are counted together."""
+    def _staged_groups(self, parcel: Parcel) -> Iterator[tuple[Stage, np.ndarray, float]]:
+        """The groups that get the first stage, with each instance's share of the time to compile it."""
         alike: dict[Shape, list[np.ndarray]] = {}
         for places in parcel.groups():
             if shape := shape_of(parcel.problem(places[0]), self._options):
                 alike.setdefault(shape._replace(has_convex=True), []).append(places)
-        staged = []
         for shape, groups in alike.items():
             members = np.concatenate(groups)
-            if shape not in self._shapes and not parcel.any(has_convex_terms, members):
+            if shape not in self._stages and not parcel.any(has_convex_terms, members):
                 shape = shape._replace(has_convex=False)
-            if shape in self._shapes or is_worth_compiling(parcel.problem(members[0]), len(members)):
-                self._shapes.add(shape)
-                staged += [(shape, places) for places in groups]
-        return staged
+            if stage := self._stages.get(shape) or self._new_stage(
+                shape, parcel.problem(members[0]), len(members)
+            ):
+                self._stages[shape], compiling = stage, stage.take_compile_seconds() / len(members)
+                yield from ((stage, places, compiling) for places in groups)
 
-    def _start(self, shape: Shape, parcel: Parcel, places: np.ndarray) -> None:
+    def _new_stage(self, shape: Shape, example: Problem, count: int) -> Stage | None:
+        """Many instances wait for the compiler, if their time limits allow. A few take what is ready."""
+        options = self._options
+        wait = count >= _LEAST_COUNT and count * (options.time_limit or np.inf) >= 2 * COMPILE_SECONDS
+        if not wait and mode() != "wait" and (options.must_repeat or options.device is not None):
+            return None
+        stage = Stage(
+            shape, chosen_device(options.device) if wait or options.device else None, example, options
+        )
+        if stage.is_ready(wait=wait):
+            return stage
+        stage.executable.charge(count * _HOST_SECONDS)
+        return None
+
+    def _start(self, stage: Stage, parcel: Parcel, places: np.ndarray, compiling: float) -> None:
         problem = parcel.stack(places)
         x0 = parcel.start_rows(places, problem.bounds.shape[-2])
-        outcome = self._threads.submit(calls.call, shape, problem, x0, self._options)
-        self._calls.append(_Call(parcel, places, outcome))
+        self._calls.append(_Call(parcel, places, self._threads.submit(stage.call, problem, x0, compiling)))
 
     def _finish(self, leave: int) -> Entries:
         while len(self._calls) > leave:

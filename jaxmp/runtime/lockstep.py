@@ -3,14 +3,13 @@
 import collections
 import contextlib
 import itertools
-import os
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
+from jaxmp.pipeline.options import Options
 from jaxmp.result import Result
-from jaxmp.runtime.dispatch import Dispatcher
+from jaxmp.runtime.dispatch import Dispatcher, cores
 from jaxmp.runtime.pausable import PausableSolve
 from jaxmp.runtime.tasks import Answers, Entries, entries_of
 
@@ -52,9 +51,9 @@ class Lockstep:
     Without `shared`, kernels are laid out for one problem, as in a lone solve, and reuse its compilations.
     """
 
-    def __init__(self, device: Any, *, threads: bool = True, shared: bool = True) -> None:
-        self._groups = [_Group(Dispatcher(device, shared=shared)) for _ in range(2)]
-        self._cores = cores() if threads else 1
+    def __init__(self, options: Options, *, shared: bool = True) -> None:
+        self._groups = [_Group(Dispatcher(options, shared=shared)) for _ in range(2)]
+        self._cores = cores() if options.callback is None else 1  # a callback need not be safe for threads
         self._threads = [ThreadPoolExecutor(1, thread_name_prefix="jaxmp") for _ in range(self._cores)]
         self._thread_of: dict[PausableSolve, ThreadPoolExecutor] = {}  # the others run on the caller's
 
@@ -126,7 +125,8 @@ def _launch(dispatcher: Dispatcher, solves: list[PausableSolve]) -> Callable[[],
     calls = {solve: solve.call for solve in solves if solve.call is not None}
     start = time.perf_counter()
     answers = dispatcher.serve(list(calls.values()))
-    launching = time.perf_counter() - start
+    compiling = dispatcher.compile_seconds
+    launching = time.perf_counter() - start - compiling
 
     def collect() -> None:
         start = time.perf_counter()
@@ -135,9 +135,6 @@ def _launch(dispatcher: Dispatcher, solves: list[PausableSolve]) -> Callable[[],
         seconds, total = launching + time.perf_counter() - start, sum(call.load() for call in calls.values())
         for solve, call in calls.items():
             solve.budget.seconds["kernel"] += seconds * call.load() / total
+            solve.budget.seconds["compile"] += compiling * call.load() / total
 
     return collect
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

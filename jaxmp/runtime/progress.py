@@ -7,7 +7,10 @@ from typing import Any
 
 from jaxmp.pipeline.report import report_so_far
 from jaxmp.pipeline.state import Observer, Round, SolveState
+from jaxmp.result import Stats
+from jaxmp.runtime.compiling import background, executables
 
+_NOTICEABLE = 0.05  # seconds of compiling or loading
 _DELAY = 1.0  # seconds before an unrequested line appears
 
 
@@ -21,7 +24,25 @@ def progress_bar(wanted: bool | None, **layout: Any) -> Iterator[Any]:
     from tqdm import tqdm
 
     with tqdm(desc="jaxmp", delay=0 if wanted else _DELAY, leave=bool(wanted), miniters=0, **layout) as bar:
-        yield bar
+
+        def show_waiting(seconds: float) -> None:
+            bar.set_postfix_str(f"compiling for {seconds:.0f} s", refresh=False)
+            bar.update(0)
+
+        executables.watcher.show = show_waiting
+        try:
+            yield bar
+        finally:
+            vars(executables.watcher).pop("show", None)
+
+
+def _compiling(stats: Stats) -> str:
+    waited = (
+        f", {stats.compile_seconds:.1f} s for compiled kernels"
+        if stats.compile_seconds >= _NOTICEABLE
+        else ""
+    )
+    return waited + ", compiling in the background" * bool(background.count())
 
 
 @contextlib.contextmanager
@@ -35,7 +56,9 @@ def search_line(wanted: bool | None) -> Iterator[Observer | None]:
             if (now := state.budget.elapsed()) - shown >= bar.mininterval:
                 shown, so_far = now, report_so_far(state)
                 values = f"best {so_far.fun:.7g}, bound {so_far.bound:.7g}, gap {so_far.gap:.1e}"
-                bar.set_postfix_str(f"{so_far.stats.lp_solves} LPs, {values}", refresh=False)
+                bar.set_postfix_str(
+                    f"{so_far.stats.lp_solves} LPs, {values}{_compiling(so_far.stats)}", refresh=False
+                )
             bar.update(state.budget.nodes - bar.n)
 
         yield None if bar is None else show

@@ -35,7 +35,9 @@ class Task(NamedTuple):
         """The budget with the first stage's work charged to it, as one round."""
         budget = self.options.budget()
         if self.head_start is not None:
-            _, budget.nodes, budget.splits, budget.seconds["kernel"] = self.head_start
+            _, budget.nodes, budget.splits, budget.seconds["kernel"], budget.seconds["compile"] = (
+                self.head_start
+            )
             budget.screened, budget.rounds = budget.nodes, 1
         return budget
 

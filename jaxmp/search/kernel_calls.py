@@ -1,4 +1,4 @@
-"""How a search asks for a kernel to be run. `runtime.dispatch` jits, vmaps and runs it."""
+"""How a search asks for a kernel to be run. `runtime.dispatch` runs it, compiled or in NumPy."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -15,10 +15,11 @@ class Kernel:
     Several functions run as stages, one after the other, and a stage may ask to `Repeat`. It should leave
     out the last arrays if it does not change them: passing one through makes XLA copy it for each group.
     `capacity` is the most rectangles in a call, and `width` the size of a vmapped group on a CPU.
+    `seconds` is an estimate of NumPy's time for one rectangle.
     """
 
-    def __init__(self, function: Stages, data: Any, capacity: int, width: int = 1) -> None:
-        self.function, self.capacity, self.width = function, capacity, width
+    def __init__(self, function: Stages, data: Any, capacity: int, width: int, seconds: float) -> None:
+        self.function, self.capacity, self.width, self.seconds = function, capacity, width, seconds
         self.leaves: list[np.ndarray] = jax.tree.leaves(data)
         self.structure = jax.tree.structure(data)
 
@@ -28,6 +29,7 @@ class KernelCall(NamedTuple):
 
     kernel: Kernel
     rows: tuple[Sequence[np.ndarray] | np.ndarray, ...]
+    seconds_left: float  # of the solve's time limit
 
     def load(self) -> int:
         """A measure of the work asked for."""

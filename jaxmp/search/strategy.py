@@ -5,12 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxmp.base.budget import Budget
 from jaxmp.formulation.subproblem import Subproblem
 from jaxmp.search.frontier import Node
 from jaxmp.search.incumbent import Incumbent
 from jaxmp.search.kernel_calls import Kernel, KernelCall, RunKernel, Stages
 
 DEFAULT_BATCH_SIZE = 8  # on a CPU, larger rounds gain little and bound nodes that a better point would close
+_CLOSED_FORM = 3e-4  # seconds that NumPy takes for a closed-form bound and reduction
 
 
 class Rounds(NamedTuple):
@@ -18,13 +20,14 @@ class Rounds(NamedTuple):
 
     batch_size: int
     run_kernel: RunKernel
+    budget: Budget
 
-    def kernel(self, function: Stages, data: object, width: int = 1) -> Kernel:
+    def kernel(self, function: Stages, data: object, width: int = 1, seconds: float = _CLOSED_FORM) -> Kernel:
         """A kernel with room for one round's rectangles."""
-        return Kernel(function, data, 2 * self.batch_size, width)
+        return Kernel(function, data, 2 * self.batch_size, width, seconds)
 
     def run(self, kernel: Kernel, *rows: Sequence[np.ndarray] | np.ndarray) -> tuple[np.ndarray, ...]:
-        return self.run_kernel(KernelCall(kernel, rows))
+        return self.run_kernel(KernelCall(kernel, rows, self.budget.time_limit - self.budget.elapsed()))
 
 
 class Strategy:

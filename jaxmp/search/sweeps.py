@@ -12,6 +12,7 @@ from jaxmp.search.strategy import Rounds
 
 _MOST_SWEEPS = 12  # per round, so that a better incumbent is not kept waiting
 _ROUND_WORK = 6e9  # multiply-adds per round: a fraction of a second, so that time limits hold
+_NUMPY_SECONDS, _NUMPY_SECONDS_PER_WORK = 5e-3, 1e-10  # for the two or so sweeps that a rectangle takes
 _MOST_ROWS = 1000  # the preconditioner is dense in them
 _MOST_PROBED = 32  # coordinates; the warm start of a rectangle grows with them
 _LEAST_ROWS, _LEAST_VARIABLES = 12, 24  # small problems are padded to one shape
@@ -45,8 +46,9 @@ class Sweeps:
         origin = np.zeros(len(wide.linear))
         origin[:n] = (image.x_lower + image.x_upper) / 2 if x is None else x
         data = SweepData(wide, _coordinates(wide, origin, n), _faces(subproblem, size, wide.matrix.size))
-        self._kernel, self._layout = rounds.kernel((sweep, conclude), data), swept_layout(size)
         self._work = (steps_for(k) * len(data.faces) + k) * k * (2 * n + k)
+        seconds = _NUMPY_SECONDS + self._work * _NUMPY_SECONDS_PER_WORK
+        self._kernel, self._layout = rounds.kernel((sweep, conclude), data, 1, seconds), swept_layout(size)
         self._start = _first_ascents(
             data, pad_rows(np.zeros(k) if multipliers is None else multipliers, p, size, m), n
         )

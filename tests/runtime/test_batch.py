@@ -24,7 +24,7 @@ from jaxmp import (
 from jaxmp.runtime import batch, dispatch, local, lockstep, pausable
 from jaxmp.runtime.pausable import PausableSolve
 
-pytestmark = pytest.mark.usefixtures("best_first_only")
+pytestmark = pytest.mark.usefixtures("best_first_only", "compiled")
 
 SEARCHED = [random_problem("opposed", 4, 10, 20, seed) for seed in range(12)]  # these need the kernels
 
@@ -72,8 +72,8 @@ def test_threads_change_no_answer(searched, threads, monkeypatch):
 
 
 def test_one_kernel_call_serves_many_instances(monkeypatch):
-    calls, kernel = [], dispatch.map_rectangles
-    monkeypatch.setattr(dispatch, "map_rectangles", lambda *call: calls.append(None) or kernel(*call))
+    calls, serve = [], dispatch._Pool.serve
+    monkeypatch.setattr(dispatch._Pool, "serve", lambda *call: calls.append(None) or serve(*call))
     rounds = solve_batch(SEARCHED).stats.rounds
     assert 0 < len(calls) <= rounds.max() < rounds.sum() / 3
 

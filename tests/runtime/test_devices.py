@@ -1,5 +1,6 @@
 """What can be checked of a GPU without one."""
 
+import functools
 import os
 import subprocess
 import sys
@@ -12,7 +13,7 @@ import jaxmp
 from experiments.instances import KINDS
 from jaxmp.runtime import dispatch
 
-pytestmark = pytest.mark.usefixtures("best_first_only")
+pytestmark = pytest.mark.usefixtures("best_first_only", "compiled")
 
 PRODUCT = jaxmp.random_problem("opposed", 4, 10, 20, 0)
 SUM = jaxmp.Problem(jaxmp.SumOfProducts([1, -1], 0, [1, 2], -1), A_ub=[[1, 1]], b_ub=[3])
@@ -40,36 +41,39 @@ class Captured(Exception):
     ],
 )
 def test_each_kernel_lowers_for_cuda(problem, method, monkeypatch):
-    jitted = dispatch.map_rectangles
+    def capture(key, make_program):
+        raise Captured(make_program())
 
-    def capture(*arguments):
-        raise Captured(*arguments)
-
-    monkeypatch.setattr(dispatch, "map_rectangles", capture)
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")  # one vmapped group, as on an accelerator
+    monkeypatch.setattr(dispatch, "executable", capture)
+    monkeypatch.setattr(dispatch, "platform_of", lambda device: "gpu")  # one vmapped group
     with pytest.raises(Captured) as captured:
         jaxmp.solve(problem, method=method)
-    assert captured.value.args[1] > 1
+    function, (kernel, width), arguments, *_ = captured.value.args[0]
+    assert width > 1
     with jax.enable_x64(True):
-        exported = jax.export.export(jitted, platforms=["cuda"])(*captured.value.args)
+        jitted = jax.jit(functools.partial(function, kernel, width))
+        exported = jax.export.export(jitted, platforms=["cuda"])(*arguments)
     assert exported.platforms == ("cuda",)
     assert "callback" not in exported.mlir_module() and "lapack" not in exported.mlir_module()
 
 
 def test_the_accelerator_layout_gives_the_same_answer(monkeypatch):
     expected = jaxmp.solve(PRODUCT, method="chord").log_fun
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(dispatch, "platform_of", lambda device: "gpu")
     assert jaxmp.solve(PRODUCT, batch_size=2).log_fun == pytest.approx(expected, abs=1e-6)
 
 
 def test_data_stay_on_the_device_and_a_round_makes_one_call(monkeypatch):
-    jitted, calls = dispatch.map_rectangles, []
+    serve, calls = dispatch._Pool.serve, []
 
-    def record(function, width, data, control, *rows):
-        calls.append((data, control[-1], len(rows)))
-        return jitted(function, width, data, control, *rows)
+    def record(pool, compiled, members):
+        def recording(data, control, *rows):
+            calls.append((data, control[-1], len(rows)))
+            return compiled(data, control, *rows)
 
-    monkeypatch.setattr(dispatch, "map_rectangles", record)
+        return serve(pool, recording, members)
+
+    monkeypatch.setattr(dispatch._Pool, "serve", record)
     result = jaxmp.solve(
         jaxmp.random_problem("opposed", 8, 10, 20, 1), batch_size=64, method="chord", node_limit=300
     )
@@ -123,14 +127,13 @@ def test_on_a_second_device():
 import jax, jaxmp
 from jaxmp.runtime import dispatch
 
-jitted, used = dispatch.map_rectangles, set()
+shares, used = dispatch._shares, set()
 
-def record(*arguments):
-    results = jitted(*arguments)
-    used.update(*(result.devices() for result in results))
-    return results
+def record(calls, counts):
+    used.update(*(result.devices() for results in calls for result in results))
+    return shares(calls, counts)
 
-dispatch.map_rectangles, second = record, jax.devices()[1]
+dispatch._shares, second = record, jax.devices()[1]
 problem = jaxmp.random_problem("opposed", 4, 10, 20, 0)
 assert jaxmp.solve(problem, device=second).success
 assert jaxmp.solve_batch([problem] * 2, device=second, method="chord").success.all()

@@ -16,7 +16,10 @@ from experiments.judge import judge
 from jaxmp import Problem, Product, Quadratic, Status, random_problem, solve, solve_batch
 from jaxmp.pipeline.options import Options
 from jaxmp.runtime import batch, local, parcels
-from jaxmp.runtime.stage import calls, program, shapes
+from jaxmp.runtime.stage import program, shapes
+from jaxmp.runtime.stage.calls import Stage
+
+pytestmark = pytest.mark.usefixtures("compiled")
 
 OPPOSED = [random_problem("opposed", 4, 10, 20, seed) for seed in range(40)]
 SMALL = {"inequalities": 12, "equalities": 4, "n": 11, "has_convex": True}
@@ -44,7 +47,6 @@ def few_shapes(monkeypatch):
         return shape._replace(**SMALL) if shape and shape.n == SMALL["n"] and shape.p <= 4 else None
 
     monkeypatch.setattr(local, "shape_of", shape_of)
-    monkeypatch.setattr(local, "is_worth_compiling", lambda *_: True)
     monkeypatch.setattr(local, "has_convex_terms", lambda _: True)
 
 
@@ -76,8 +78,8 @@ def test_the_number_of_cores_changes_no_answer(opposed, monkeypatch):
 def test_a_list_is_grouped_by_padded_shape(opposed, monkeypatch):
     problems = [random_problem("unit-box", 2 + i % 3, 5 + i % 7, 12 + i % 11, i) for i in range(40)]
     problems[3] = replaced(problems[3], A_ub=sp.csr_array(problems[3].A_ub))
-    used, call = set(), calls.call
-    monkeypatch.setattr(calls, "call", lambda shape, *rest: used.add(shape) or call(shape, *rest))
+    used, call = set(), Stage.call
+    monkeypatch.setattr(Stage, "call", lambda stage, *rest: used.add(stage) or call(stage, *rest))
     results = solve_batch([*problems, "not a problem"])
     assert len(used) == 1 and is_closed_by_the_stage(results).tolist() == [True] * 40 + [False]
     assert {judge(problems[i], result=results[i]).finding for i in range(8)} <= {"agrees", "checked"}
@@ -180,14 +182,14 @@ def test_a_callback_still_sees_the_rounds():
 
 
 def test_a_failure_of_the_stage_costs_no_answer(opposed, monkeypatch, caplog):
-    monkeypatch.setattr(calls, "_run", lambda *_: 1 / 0)
+    monkeypatch.setattr(Stage, "_run", lambda *_: 1 / 0)
     assert solve_batch(OPPOSED[:2]).log_fun == pytest.approx(opposed.log_fun[:2], abs=1e-6)
     assert "compiled search failed with ZeroDivisionError" in caplog.text
 
 
 @pytest.mark.parametrize("as_stack", [False, True])
 def test_ctrl_c_keeps_the_calls_that_have_ended(opposed, monkeypatch, as_stack):
-    call, count, released = calls.call, iter(range(99)), threading.Event()
+    call, count, released = Stage.call, iter(range(99)), threading.Event()
 
     def press(*arguments):
         if next(count) == 1:
@@ -196,8 +198,11 @@ def test_ctrl_c_keeps_the_calls_that_have_ended(opposed, monkeypatch, as_stack):
         return call(*arguments)
 
     monkeypatch.setattr(local, "cores", lambda: 1)
-    monkeypatch.setattr(calls, "call", press)
-    problems, size = OPPOSED * 10, calls.capacity(shapes.shape_of(OPPOSED[0], Options()), None)
+    monkeypatch.setattr(Stage, "call", press)
+    problems, size = (
+        OPPOSED * 10,
+        Stage(shapes.shape_of(OPPOSED[0], Options()), None, OPPOSED[0], Options()).capacity,
+    )
     results = solve_batch(stacked(problems) if as_stack else problems)
     released.set()
     np.testing.assert_equal(results.fun[:40], opposed.fun)

@@ -13,6 +13,8 @@ import scipy.optimize
 
 import jaxmp
 
+pytestmark = pytest.mark.usefixtures("compiled")
+
 
 def opposed(seed):
     return jaxmp.random_problem("opposed", 4, 10, 20, seed)
@@ -21,7 +23,7 @@ def opposed(seed):
 def test_importing_changes_no_global_state():
     script = """
 import os, signal, threading, warnings
-import highspy, jax, numpy, optax, scipy.linalg, scipy.sparse
+import highspy, jax, numpy, scipy.linalg, scipy.sparse
 
 def state():
     settings = dict(jax.config.values), numpy.geterr(), dict(os.environ), list(warnings.filters)

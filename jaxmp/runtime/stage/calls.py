@@ -1,10 +1,8 @@
 """Calling the compiled first stage from the host, on NumPy data."""
 
-import functools
 import logging
-import threading
+import math
 import time
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +14,9 @@ from jaxmp.pipeline.options import Options
 from jaxmp.pipeline.state import HeadStart
 from jaxmp.problem import Problem, map_arrays
 from jaxmp.result import Result
-from jaxmp.runtime.dispatch import kernel_settings, platform_of
+from jaxmp.runtime.compiling.executables import Executable, executable
+from jaxmp.runtime.compiling.program import Program, shapes_of
+from jaxmp.runtime.compiling.settings import kernel_settings, platform_of
 from jaxmp.runtime.stage.program import lanes_for, solve_stack
 from jaxmp.runtime.stage.shapes import Shape, allowed_for, padded, padded_start
 
@@ -25,9 +25,6 @@ _LONGEST_CALL = 2.0  # seconds, if every instance should use up its budget. A ca
 
 # LLVM's higher levels take half as long again to compile, and gain nothing here.
 _CPU_OPTIONS: Any = {"xla_backend_optimization_level": 1}
-
-_executables: dict[Any, Any] = {}
-_compiling = threading.Lock()
 
 
 class Outcome(NamedTuple):
@@ -38,60 +35,82 @@ class Outcome(NamedTuple):
     head_starts: list[HeadStart | None]  # of the others
 
 
-def capacity(shape: Shape, device: Any) -> int:
-    """The most instances in one call."""
-    if (lanes := lanes_for(shape, platform_of(device))) > 1:
-        return lanes
-    return int(np.clip(_LONGEST_CALL / (shape.steps * shape.step_seconds), 1, _MOST_INSTANCES))
+class Stage:
+    """The first stage for one shape on one device."""
 
+    def __init__(self, shape: Shape, device: Any, example: Problem, options: Options) -> None:
+        """`example` is a single problem that fits the shape."""
+        self._shape, self._options, platform = shape, options, platform_of(device)
+        lanes, affordable = lanes_for(shape, platform), _LONGEST_CALL / (shape.steps * shape.step_seconds)
+        self.capacity = lanes if lanes > 1 else int(np.clip(affordable, 1, _MOST_INSTANCES))
+        self._compiled: Any = None
+        self._compile_seconds = 0.0  # that no instance has been charged with yet
 
-def call(shape: Shape, problem: Problem, x0: np.ndarray, options: Options) -> Outcome:
-    """Run the stage on a problem or a stack. `x0` has a row for each instance. This does not raise."""
-    count, n = x0.shape
-    start = time.perf_counter()
-    try:
-        staged = _run(shape, problem, x0, options)
-    except Exception as error:
-        logging.getLogger("jaxmp").warning("jaxmp: the compiled search failed with %r", error)
-        return Outcome(np.zeros(count, bool), None, [None] * count)
-    seconds = (time.perf_counter() - start) * (staged.steps + 1) / (staged.steps + 1).sum()
-    staged, is_closed = staged._replace(x=staged.x[:, :n]), staged.reason != OPEN
-    with np.errstate(all="ignore"):
-        results = result_of(problem, _select(staged, is_closed), seconds[is_closed])
-    return Outcome(is_closed, results, list(_head_starts(staged, seconds)))
+        def program() -> Program:
+            arguments = shapes_of(*self._arguments(example, np.zeros((1, len(example.bounds)))))
+            return Program(
+                solve_stack, (shape, lanes), arguments, device, _CPU_OPTIONS if lanes == 1 else None
+            )
 
+        self.executable: Executable = executable((shape, self.capacity, device), program)
 
-def _head_starts(staged: Staged, seconds: np.ndarray) -> Iterator[HeadStart]:
-    for index in np.flatnonzero(staged.reason == OPEN):
-        yield head_start(_select(staged, index), seconds[index])
+    def is_ready(self, *, wait: bool) -> bool:
+        """Whether it is compiled. If compiling fails, the best-first search has to do without it."""
+        start, limit = time.perf_counter(), self._options.time_limit
+        try:
+            self._compiled = self.executable.get(wait=wait, seconds_left=math.inf if limit is None else limit)
+        except RuntimeError as error:
+            _report(error)
+        self._compile_seconds += time.perf_counter() - start
+        return self._compiled is not None
+
+    def take_compile_seconds(self) -> float:
+        seconds, self._compile_seconds = self._compile_seconds, 0.0
+        return seconds
+
+    def call(self, problem: Problem, x0: np.ndarray, compiling: float) -> Outcome:
+        """Solve a problem or a stack. Each instance has a row of `x0`, and is charged `compiling` seconds."""
+        (count, n), start = x0.shape, time.perf_counter()
+        try:
+            staged = self._run(problem, x0)
+        except Exception as error:
+            _report(error)
+            return Outcome(np.zeros(count, bool), None, [None] * count)
+        seconds = (time.perf_counter() - start) * (staged.steps + 1) / (staged.steps + 1).sum()
+        staged, is_closed = staged._replace(x=staged.x[:, :n]), staged.reason != OPEN
+        with np.errstate(all="ignore"):
+            results = result_of(problem, _select(staged, is_closed), seconds[is_closed], compiling)
+        others = np.flatnonzero(~is_closed)
+        return Outcome(
+            is_closed, results, [head_start(_select(staged, i), seconds[i], compiling) for i in others]
+        )
+
+    def _run(self, problem: Problem, x0: np.ndarray) -> Staged:
+        with kernel_settings(), jax.transfer_guard_device_to_host("allow"):
+            return Staged(
+                *(np.asarray(field)[: len(x0)] for field in self._compiled(*self._arguments(problem, x0)))
+            )
+
+    def _arguments(self, problem: Problem, x0: np.ndarray) -> tuple[Any, ...]:
+        shape, count = self._shape, len(x0)
+
+        def filled(_path: str, array: np.ndarray, rank: int) -> np.ndarray:
+            buffer = np.empty((self.capacity, *array.shape[array.ndim - rank :]))
+            buffer[:count] = array
+            return buffer
+
+        problem = map_arrays(filled, padded(map_arrays(lambda _, array, rank: dense(array), problem), shape))
+        return (
+            problem,
+            filled("x0", padded_start(x0, shape), 1),
+            allowed_for(shape, self._options),
+            np.int32(count),
+        )
 
 
 def _select(staged: Staged, index: Any) -> Staged:
     return Staged(*(field[index] for field in staged))
 
 
-def _run(shape: Shape, problem: Problem, x0: np.ndarray, options: Options) -> Staged:
-    count, size = len(x0), capacity(shape, options.device)
-
-    def filled(array: np.ndarray, rank: int) -> np.ndarray:
-        buffer = np.empty((size, *array.shape[array.ndim - rank :]))
-        buffer[:count] = array
-        return buffer
-
-    problem = padded(map_arrays(lambda _, array, rank: dense(array), problem), shape)
-    problem = map_arrays(lambda _, array, rank: filled(array, rank), problem)
-    arguments = problem, filled(padded_start(x0, shape), 1), allowed_for(shape, options), np.int32(count)
-    with kernel_settings(), jax.transfer_guard_device_to_host("allow"):
-        results = _executable(shape, options.device, arguments)(*arguments)
-        return Staged(*(np.asarray(field)[:count] for field in results))
-
-
-def _executable(shape: Shape, device: Any, arguments: tuple[Any, ...]) -> Any:
-    platform = platform_of(device)
-    key = shape, device, platform
-    with _compiling:
-        if key not in _executables:
-            program = jax.jit(functools.partial(solve_stack, shape, lanes_for(shape, platform)))
-            placed = jax.device_put(arguments, device)
-            _executables[key] = program.lower(*placed).compile(_CPU_OPTIONS if platform == "cpu" else None)
-        return _executables[key]
+def _report(error: Exception) -> None:
+    logging.getLogger("jaxmp").warning("jaxmp: the compiled search failed with %r", error)

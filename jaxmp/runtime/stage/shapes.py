@@ -19,7 +19,6 @@ _STEPS_PER_SIZE = 100  # the budget, per term and per row or variable
 _MOST_TERMS_FUNDED = 10  # a quadratic has a term per variable, but only a few concave ones can be searched
 _STEP_SECONDS, _ENTRY_SECONDS = 1e-6, 1.2e-9  # a step's cost: fixed, and per entry of the tableau
 _SHARE_OF_LIMITS = 0.5  # of the time and the nodes. The rest is kept for the best-first search
-_LEAST_COUNT = 32  # instances of one shape
 _MOST_NODES = 2**31 - 1
 
 # The axes of each array, and what fills them up. An added variable is 0, and an added factor has no exponent.
@@ -90,15 +89,6 @@ def shape_of(problem: Problem, options: Options) -> Shape | None:
         return None
     shape = Shape(type(f), p, *rows, n, problem.maximize, has_convex_terms(problem))
     return shape if _beats_the_sweeps(shape) else None
-
-
-def is_worth_compiling(problem: Problem, count: int) -> bool:
-    """Whether `count` such problems justify a compilation, or would need one for the sweeps anyway."""
-    f = problem.objective
-    needs_sweeps = (
-        isinstance(f, Product) and len(f.d) > 2 and not problem.maximize and len(problem.bounds) > 6
-    )
-    return count >= _LEAST_COUNT or needs_sweeps
 
 
 def has_convex_terms(problem: Problem) -> bool:

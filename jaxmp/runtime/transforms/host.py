@@ -14,6 +14,7 @@ import numpy as np
 from jaxmp.base.arrays import Array
 from jaxmp.base.statuses import Reason
 from jaxmp.pipeline.first_stage import OPEN, Staged, head_start
+from jaxmp.pipeline.options import Options
 from jaxmp.pipeline.state import HeadStart
 from jaxmp.problem import Problem
 from jaxmp.result import Result
@@ -72,7 +73,9 @@ class HostSolver:
         """What the worker does."""
         problems, starts, head_starts = map(list, zip(*instances, strict=True))
         options = self.request.options
-        results = dict(deliver(Ledger(problems, starts, options), _BestFirst(head_starts), options.progress))
+        results = dict(
+            deliver(Ledger(problems, starts, options), _BestFirst(head_starts, options), options.progress)
+        )
         return [self._answer(problem, results.pop(index)) for index, problem in enumerate(problems)]
 
     def _answer(self, problem: Problem, result: Result) -> Answer:
@@ -84,8 +87,8 @@ class HostSolver:
 class _BestFirst:
     """Runs a batch whose first stage is over."""
 
-    def __init__(self, head_starts: list[HeadStart | None]) -> None:
-        self._head_starts, self._lockstep = head_starts, Lockstep(None, shared=len(head_starts) > 1)
+    def __init__(self, head_starts: list[HeadStart | None], options: Options) -> None:
+        self._head_starts, self._lockstep = head_starts, Lockstep(options, shared=len(head_starts) > 1)
 
     def run(self, ledger: Ledger) -> Answers:
         parcel = next(ledger.parcels(len(self._head_starts)))

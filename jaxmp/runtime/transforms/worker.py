@@ -7,7 +7,6 @@ on two pipes, so nothing re-imports the user's script, and it ends when its inpu
 
 import atexit
 import contextlib
-import json
 import os
 import pickle
 import queue
@@ -16,8 +15,9 @@ import subprocess
 import sys
 import threading
 from collections.abc import Callable
-from pathlib import Path
 from typing import IO, Any
+
+from jaxmp.runtime.compiling.background import search_path
 
 # Before the slow imports: ignore Ctrl-C, and move the replies off stdout, where libraries may print.
 _BOOT = """
@@ -41,9 +41,7 @@ class _Worker:
     """One subprocess, which answers one request at a time. Only the process that started it may end it."""
 
     def __init__(self) -> None:
-        # The package may have been found through a relative entry, from a directory that was since left.
-        path = [*map(str, sys.path), str(Path(__file__).parents[3])]
-        command = [sys.executable, "-P", "-c", _BOOT, json.dumps(path)]
+        command = [sys.executable, "-P", "-c", _BOOT, search_path()]
         # The caller's JAX may already hold most of a GPU's memory.
         environment = os.environ | {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
         self.process = subprocess.Popen(

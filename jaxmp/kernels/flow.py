@@ -1,0 +1,28 @@
+"""Loops and branches for kernels that run on NumPy arrays as well as under JAX."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from jaxmp.base.arrays import Array
+
+State = TypeVar("State")
+
+
+def iterate(xp: Any, count: int, step: Callable[[Array, State], State], state: State) -> State:
+    """`step(index, state)` for each index under `count`."""
+    if xp is not np:
+        return jax.lax.fori_loop(0, count, step, state)
+    for index in np.arange(count):
+        state = step(index, state)
+    return state
+
+
+def branch(
+    holds: Array, if_so: Callable[[State], State], if_not: Callable[[State], State], state: State
+) -> State:
+    if isinstance(holds, np.bool_):
+        return if_so(state) if holds else if_not(state)
+    return jax.lax.cond(holds, if_so, if_not, state)

@@ -1,0 +1,137 @@
+"""When to compile. A solve starts on NumPy and HiGHS, until doing without a program has cost enough."""
+
+import atexit
+import contextlib
+import logging
+import math
+import os
+import threading
+import time
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+
+from jaxmp.runtime.compiling import background, cache
+from jaxmp.runtime.compiling.background import Compiler
+from jaxmp.runtime.compiling.program import Program, serialised
+
+MODES = ("background", "wait", "never")
+COMPILE_SECONDS = 10.0  # about what a program takes on one core
+LOAD_SECONDS = 0.3  # and at most what it takes to load
+
+# Seconds spent without a program, from which on it is compiled. That is far less than compiling takes, since
+# it happens at low priority, and once for all later processes.
+_WORTHWHILE = 0.2
+_MOST_COMPILERS = 2  # that nobody waits for; each takes some 600 MiB
+_POLL_SECONDS = 0.1
+
+_known: dict[Hashable, "Executable"] = {}
+watcher = threading.local()  # its attribute `show`, if set, is called with the seconds waited so far
+
+
+def mode() -> str:
+    value = os.environ.get("JAXMP_COMPILE") or MODES[0]
+    if value not in MODES:
+        raise ValueError(f"JAXMP_COMPILE must be one of {', '.join(MODES)}, but it is {value!r}")
+    return value
+
+
+def executable(key: Hashable, make_program: Callable[[], Program]) -> "Executable":
+    """This process's one `Executable` for the key."""
+    return _known.get(key) or _known.setdefault(key, Executable(make_program()))
+
+
+class Executable:
+    """One program on its way to being compiled."""
+
+    def __init__(self, program: Program) -> None:
+        self._program, self._name = program, program.name()
+        self._compiled: Any = None
+        self._compiler: Compiler | None = None
+        self._has_failed = False  # in the background, so it can only be compiled here
+        self._owed, self._looked = cache.owed(self._name), -math.inf
+        self._lock = threading.Lock()
+
+    def get(self, *, wait: bool, seconds_left: float = math.inf) -> Any:
+        """The compiled function. Without `wait`, it is None unless it can be had at once."""
+        if mode() == "never":
+            return None
+        wait = wait or mode() == "wait"
+        if self._compiled is None and self._lock.acquire(blocking=wait):
+            try:
+                if wait:
+                    self._wait()
+                elif seconds_left > LOAD_SECONDS and time.monotonic() - self._looked > _POLL_SECONDS:
+                    self._look()
+            finally:
+                self._lock.release()
+        return self._compiled
+
+    def charge(self, seconds: float) -> None:
+        """Note time that was spent for want of it. Enough of that starts a compiler in the background."""
+        if self._compiled is not None or mode() == "never" or not self._lock.acquire(blocking=False):
+            return
+        try:
+            atexit.unregister(self._remember)
+            atexit.register(self._remember)
+            self._owed += seconds
+            if self._owed >= _WORTHWHILE and self._compiler is None and background.count() < _MOST_COMPILERS:
+                self._start(is_urgent=False)
+        finally:
+            self._lock.release()
+
+    def _look(self) -> None:
+        """Take it from a compiler that has ended, or else from the cache."""
+        self._looked = time.monotonic()
+        if self._compiler is None:
+            stored = cache.load(self._name)
+        elif self._compiler.is_running():
+            return
+        else:
+            compiler, self._compiler = self._compiler, None
+            stored = compiler.result() or cache.load(self._name)
+            self._has_failed = stored is None
+        try:
+            self._compiled = None if stored is None else self._program.load(stored)
+        except Exception as error:
+            if not self._has_failed:
+                logging.getLogger("jaxmp").info("jaxmp: a compiled kernel could not be loaded: %r", error)
+            self._has_failed = True
+
+    def _start(self, *, is_urgent: bool) -> None:
+        if self._has_failed:
+            return
+        try:
+            self._compiler = Compiler(self._program, self._name, is_urgent=is_urgent)
+        except BlockingIOError:
+            pass  # another process is compiling it, and it will turn up in the cache
+        except OSError:
+            self._has_failed = True
+
+    def _wait(self) -> None:
+        """Ctrl-C can end a wait for another process. Only the first CPU device can be compiled for there."""
+        start = time.monotonic()
+        is_elsewhere = mode() == "background" and self._program.device is None
+        while self._compiled is None:
+            self._look()
+            if self._compiled is not None:
+                return
+            getattr(watcher, "show", lambda seconds: None)(time.monotonic() - start)
+            if self._has_failed or not is_elsewhere:
+                return self._compile_here()
+            if self._compiler is None:
+                self._start(is_urgent=True)
+            time.sleep(_POLL_SECONDS)
+
+    def _compile_here(self) -> None:
+        self._compiled, settings = self._program.compile(), jax.config.values
+        # An executable that came from JAX's own cache cannot be serialised whole, and is on disk anyway.
+        if not (settings["jax_enable_compilation_cache"] and settings["jax_compilation_cache_dir"]):
+            with contextlib.suppress(Exception):
+                cache.store(self._name, serialised(self._compiled))
+
+    def _remember(self) -> None:
+        """At exit. A short script then gets its programs compiled once it has run often enough."""
+        if self._compiled is None and self._compiler is None:
+            cache.note_owed(self._name, self._owed)

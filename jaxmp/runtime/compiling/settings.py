@@ -1,0 +1,36 @@
+"""The JAX settings under which jaxmp's own programs are traced and run, and the devices that they run on."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+
+
+@contextlib.contextmanager
+def kernel_settings() -> Iterator[None]:
+    """These hold on this thread only, and whatever the user has chosen."""
+    with (
+        jax.enable_x64(True),
+        jax.debug_nans(False),  # NaN and infinity are ordinary values in the formulas
+        jax.debug_infs(False),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.transfer_guard_host_to_device("allow"),  # problems and rectangles live on the host by design
+    ):
+        yield
+
+
+def chosen_device(device: Any) -> Any:
+    """The device that the user means. None is the first CPU device, which then needs no backend to name."""
+    device = device or jax.default_device.value
+    device = device if isinstance(device, jax.Device) else jax.local_devices(backend=device)[0]
+    return None if device.platform == "cpu" and device == actual_device(None) else device
+
+
+def actual_device(chosen: Any) -> Any:
+    return chosen or jax.local_devices(backend="cpu")[0]
+
+
+def platform_of(chosen: Any) -> str:
+    return "cpu" if chosen is None else chosen.platform
