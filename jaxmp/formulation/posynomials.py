@@ -108,6 +108,12 @@ class LogRelaxation:
     def logarithms_at(self, x: np.ndarray) -> np.ndarray:
         return np.fmax(np.log(self.C @ x + self.d), _LOG_OF_ZERO)
 
+    def point_at(self, s: np.ndarray) -> np.ndarray:
+        """The x whose variables have these logarithms. Those that are no atoms are as near 0 as may be."""
+        x = np.zeros(len(self._region.lower))
+        x[self.variables] = np.exp(s[len(self._logs.d) :][: len(self.variables)])
+        return self._region.clip(x)
+
     def _positive_atoms(self, inequalities: list[Posynomial]) -> np.ndarray:
         """Denominators, and whatever is at least a positive term, are positive at every point that counts."""
         positive = self.ends[0] > 0

@@ -80,5 +80,7 @@ class Subproblem:
         return values
 
     def is_feasible(self, x: np.ndarray, values: np.ndarray, accepted: float = ACCEPTED) -> bool:
-        rows_hold = self.region.satisfies_rows(x, accepted, min(accepted, ROUNDING))
+        """A constraint that holds by a zero factor alone could be 0/0 but for a tiny miss of a row."""
+        noise = 0.0 if (values[1:] == -np.inf).any() else min(accepted, ROUNDING)
+        rows_hold = self.region.satisfies_rows(x, accepted, noise)
         return rows_hold and bool((values[1:] <= accepted).all())

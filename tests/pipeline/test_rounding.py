@@ -102,6 +102,14 @@ def test_zero_over_zero_is_no_optimum():
     assert check("degenerate", 201673, False).finding == "checked"
 
 
+def test_a_zero_over_zero_that_another_constraint_excludes_is_not_blamed():
+    assert check("steep", 216539, False).status != "refused"
+
+
+def test_a_point_that_misses_a_row_next_to_zero_over_zero_is_no_incumbent():
+    assert check("geometric", 218267, False)[:2] == ("optimal", "agrees")
+
+
 def test_a_zero_factor_is_found_on_an_unbounded_face():
     assert check("degenerate", 104821, True)[:2] == ("optimal", "checked")
 

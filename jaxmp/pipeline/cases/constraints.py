@@ -31,11 +31,16 @@ def simplified(region: Region, logs: Logarithms) -> tuple[Region, Logarithms]:
 
 
 def refuse_zero_over_zero(region: Region, logs: Logarithms) -> None:
-    """Raise if a numerator and a denominator of some product vanish at one point of the region."""
+    """Raise if a numerator and a denominator of some product vanish at one point of the region.
+
+    A point that another constraint rules out does not count.
+    """
+    can_be_zero = (logs.multiplies & (logs.lower == 0)).any(axis=1)
+    must_be_positive = logs.divides[1:][~can_be_zero[1:]].any(axis=0)
     for i, (multiplies, divides) in enumerate(zip(logs.multiplies, logs.divides, strict=True)):
-        for j in np.flatnonzero(multiplies & logs.vanishes):
+        for j in np.flatnonzero(multiplies & logs.vanishes & ~must_be_positive):
             face = zero_face(region, logs, j)
-            for k in np.flatnonzero(divides & (logs.lower == 0)):
+            for k in np.flatnonzero(divides & (logs.lower == 0) & ~must_be_positive):
                 try:
                     zero_face(face, logs, k).point()
                 except Empty:

@@ -119,6 +119,9 @@ def _good_point(
     if guesses and relaxation.is_geometric and logs.weights[0].any():
         polisher.descend(np.exp(guesses[-1][: len(logs.d)][logs.weights.any(axis=0)]))
     polisher.descend(first_guess(subproblem, incumbent.x))
+    if incumbent.x is None and guesses and relaxation.is_geometric:
+        # LPs in x are drawn to the corner where a constraint is 0/0, which logarithms never reach.
+        polisher.settle(relaxation.point_at(guesses[-1]))
     if incumbent.x is None and (x := searcher.feasible_point(subproblem.region, logs).x) is not None:
         incumbent.offer(x)
         polisher.descend(subproblem.coordinates(x))
