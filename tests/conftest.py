@@ -11,6 +11,8 @@ from jaxmp.runtime.stage import shapes
 
 def pytest_configure(config):
     os.environ["JAXMP_COMPILE"] = "never"
+    # Optimising machine code would take most of the time. The first stage of a batch sets its own level.
+    os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
     jax.config.update("jax_compilation_cache_dir", None)
     os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
     if "PYTEST_XDIST_WORKER" not in os.environ:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from jax import jit
 
 from jaxmp import Problem, Product, ProductConstraint, Quadratic, SumOfProducts, solve, solve_batch
 from tests.paths import ROOT
@@ -19,9 +20,6 @@ STEP = 1e-4  # central differences are then good to about 1e-6, if x is good to 
 # For each kind, seeds whose optimum lies in each of four places.
 PLACES = ("vertex", "face", "vertex on a product's lb", "face on a product's ub")
 SEEDS = {"product": (12, 92, 108, 76), "sum": (56, 45, 44, 26), "quadratic": (72, 94, 49, 102)}
-
-# These functions run once or twice, so optimising their machine code would be most of the cost.
-jit = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
 
 
 @pytest.fixture(autouse=True)

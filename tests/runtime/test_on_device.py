@@ -1,20 +1,16 @@
 """Solves under transforms that the first stage closes, and their derivatives, stay on the device."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from jax import jit
 
 from experiments.instances import replaced
 from jaxmp import Problem, Product, Quadratic, Status, solve, solve_batch
 from jaxmp.runtime.transforms import host, worker
 from tests.runtime.test_gradients import difference, example, outputs
-
-# These functions run a few times, so optimising their machine code would be most of the cost.
-jit = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
 
 
 @pytest.fixture

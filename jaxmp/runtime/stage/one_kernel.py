@@ -30,6 +30,7 @@ def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """
 
     def call(*arguments: Any) -> Any:
+        """Pack the arguments, and call a kernel that unpacks them."""
         leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, arguments))
         ends = np.cumsum([0, *(leaf.size for leaf in leaves)])
         places = [(slice(ends[i], ends[i + 1]), leaf.shape, leaf.dtype) for i, leaf in enumerate(leaves)]
