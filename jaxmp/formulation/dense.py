@@ -9,9 +9,10 @@ from jaxmp.base.arrays import Array
 from jaxmp.base.tolerances import EPS, NOISE
 from jaxmp.formulation.checks import OPEN_END
 from jaxmp.formulation.dense_units import exponents, is_ordinary, unit_of, variable_units
-from jaxmp.formulation.squares import floor_for
 from jaxmp.kernels.compiled.form import DenseForm
 from jaxmp.problem import Problem, Product, Quadratic, map_arrays
+
+_FINEST = 1e-9  # a limit or an offset that is nearer to 0 in these units would be lost in the LPs' tolerances
 
 
 class Scaled(NamedTuple):
@@ -20,7 +21,7 @@ class Scaled(NamedTuple):
     A product is Σ weights·ln(functions·z). Any other objective is zᵀ·functions·z, for a symmetric matrix.
     """
 
-    is_valid: Array  # the values are allowed, of ordinary sizes, and no bounds cross
+    is_valid: Array  # the values are allowed, the units suit them, and no bounds cross
     unit: Array  # (n,)
     lower: Array  # (m + n + 1,): the limits of the rows and of z
     upper: Array
@@ -34,7 +35,7 @@ class Scaled(NamedTuple):
 class Dense(NamedTuple):
     form: DenseForm
     value_unit: Array  # the objective is this multiple of the form's
-    floor: Array  # the s of a quadratic's gap
+    variation: Array  # the most that one of a quadratic's terms changes over a unit of x
 
 
 def scaled(problem: Problem) -> Scaled:
@@ -50,7 +51,12 @@ def scaled(problem: Problem) -> Scaled:
     )
     rows = jnp.pad(rows / row_units[:, None], ((0, 0), (0, 1)))
     objective = _scaled_objective(problem, jnp.append(unit, 1.0))
-    return Scaled(_is_valid(problem), unit, lower, upper, rows, row_units, *objective)
+    constants = [lower, upper]
+    if isinstance(problem.objective, Product):
+        constants.append(objective[0][:, -1] / unit_of(jnp.max(jnp.abs(objective[0]), axis=1)))
+    sizes = jnp.abs(jnp.concatenate(constants))
+    is_valid = _is_valid(problem) & jnp.all((sizes == 0) | (sizes >= _FINEST))
+    return Scaled(is_valid, unit, lower, upper, rows, row_units, *objective)
 
 
 def as_logarithms(problem: Scaled, has_convex: bool) -> Dense:
@@ -92,7 +98,7 @@ def as_squares(problem: Scaled, rank: int) -> Dense:
     size = jnp.maximum(slope, jnp.max(jnp.abs(weights) * jnp.minimum(jnp.abs(directions) @ widths, 1) ** 2))
     unit = unit_of(size)
     form = _form(problem, directions, weights / unit, linear / unit, error / unit, True, True)
-    return Dense(form, unit, floor_for(size))
+    return Dense(form, unit, size)
 
 
 def _spectrum(matrix: Array, rank: int) -> tuple[Array, Array]:

@@ -1,6 +1,6 @@
 """Units for the compiled search, in array code. They are powers of two, so scaling by them is exact.
 
-Poor units cannot make a bound wrong. They can only keep the search from closing an instance.
+Poor units cannot make a bound wrong. Nothing else may rely on them being good.
 """
 
 import jax
@@ -32,7 +32,9 @@ def unit_of(sizes: Array) -> Array:
 
 def is_ordinary(values: Array) -> Array:
     """Which values are zero or of a safe size. XLA takes a subnormal number for 0, so the bits are read."""
-    is_zero = jax.lax.bitcast_convert_type(values, jnp.int64) << 1 == 0
+    bits = jax.lax.bitcast_convert_type(values, jnp.int64)
+    # LLVM would turn a plain test of the bits back into a comparison of floats.
+    is_zero = ((bits >> 32) & 0x7FFF_FFFF) + (bits & 0xFFFF_FFFF) == 0
     return is_zero | (jnp.abs(exponents(values)) <= _MOST_BITS)
 
 

@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmp.base import accurate, matrices
-from jaxmp.base.arrays import Array, dense, namespace
+from jaxmp.base.arrays import Array, dense
 from jaxmp.base.tolerances import EPS, INFINITE, NOISE
 from jaxmp.formulation import spectrum
 from jaxmp.formulation.box import finite_box
 from jaxmp.formulation.scaling import Scaling
 from jaxmp.formulation.spectrum import Needs, Products, Spectrum
 from jaxmp.formulation.termwise import termwise_bound
-from jaxmp.kernels.objective import objective_at
+from jaxmp.kernels.objective import floor_for, objective_at
 from jaxmp.lp.region import Region
 from jaxmp.problem import Quadratic, SumOfProducts
 
@@ -22,7 +22,6 @@ _PROJECTED_ENTRIES = 4_000_000  # the most that projecting on the equalities may
 _FIRM = 1e-4  # equalities more nearly dependent than this would magnify rounding in a projection
 _NEGLIGIBLE_SHARE = 1e-3  # of the allowed gap: what the decomposition may lose without a second look
 _MOST_SLIGHT = 8  # concave directions of rounding size that are worth branching on
-_SMALLEST_FLOOR = 1e-2  # of a small objective's size, which only estimates its scale
 _CANCELLED = 4 * EPS  # of its terms: a slope this small is what rounding the data leaves of 0
 
 
@@ -159,13 +158,6 @@ def _spectrum_of(f: SumOfProducts | Quadratic, needs: Needs) -> Spectrum:
     if isinstance(f, Quadratic):
         return spectrum.of_hessian(f.Q, needs)
     return spectrum.of_products(f.C, f.D, needs)
-
-
-def floor_for(size: Array) -> Array:
-    """The floor of the gap for an objective that changes by `size` over one unit of x."""
-    xp = namespace(size)
-    size = xp.where(size > 0, xp.minimum(size, 1.0), 1.0)
-    return size * xp.maximum(size, _SMALLEST_FLOOR)
 
 
 def _scaled(

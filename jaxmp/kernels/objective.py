@@ -6,6 +6,8 @@ from jaxmp.base import accurate
 from jaxmp.base.arrays import Array, namespace
 from jaxmp.problem import Objective, Product, Quadratic
 
+_SMALLEST_FLOOR = 1e-2  # of a small objective's size, which only estimates its scale
+
 
 class Value(NamedTuple):
     """The objective, in logarithms for a product, and its gradient."""
@@ -38,3 +40,10 @@ def log_product(gamma: Array, t: Array) -> Array:
     """Σ γ·ln t, where a negative factor counts as 0."""
     xp = namespace(t)
     return xp.sum(gamma * xp.log(xp.where(gamma == 0, 1.0, xp.maximum(t, 0.0))))
+
+
+def floor_for(size: Array) -> Array:
+    """The floor of the gap for an objective that changes by `size` over one unit of x."""
+    xp = namespace(size)
+    size = xp.where(size > 0, xp.minimum(size, 1.0), 1.0)
+    return size * xp.maximum(size, _SMALLEST_FLOOR)

@@ -69,6 +69,14 @@ def first_stage(problem: Problem, x0: Array, allowed: Allowed, has_convex: bool,
     return fuse(_verified)(problem, scaled, restated, found, allowed.tol)
 
 
+def with_own_reason(problem: Problem, staged: Staged) -> Staged:
+    """The reason for `INFEASIBLE` depends on the bounds as the user gave them, without padding."""
+    is_empty = staged.reason == Reason.EMPTY
+    return staged._replace(
+        reason=namespace(is_empty).where(is_empty, criteria.reason_for_empty(problem), staged.reason)
+    )
+
+
 def result_of(problem: Problem, staged: Staged, seconds: Array, compiling: float = 0.0) -> Result:
     """The results of instances that the stage has closed. All arrays have the same leading axes."""
     xp, leading = namespace(staged.x), staged.reason.shape
@@ -123,7 +131,7 @@ def _formulated(
     middle = (jnp.clip(-1, lower, upper) + jnp.clip(1, lower, upper)) / 2
     start = jnp.where(has_start, jnp.clip(jnp.append(x0 / scaled.unit, 1.0), lower, upper), middle)
     steps = jnp.where(scaled.is_valid, allowed.steps, 0)
-    limits = Limits(allowed.search_tol, restated.floor / restated.value_unit, steps, allowed.nodes)
+    limits = Limits(allowed.search_tol, restated.value_unit, restated.variation, steps, allowed.nodes)
     return scaled, restated, form.matrix[: form.p] @ start, limits
 
 
@@ -139,7 +147,8 @@ def _verified(problem: Problem, scaled: Scaled, restated: Dense, found: Found, t
 
     at_x = Value(*(sign * part for part in objective_at(problem.objective, x)))
     gain = jnp.sum(jnp.abs(multipliers) * jnp.maximum(beyond.amount, 0))
-    unit = criteria.gap_unit(problem, x, at_x, restated.floor, 0.0, tol)
+    floor = found.floor * restated.value_unit
+    unit = criteria.gap_unit(problem, x, at_x, floor, 0.0, tol)
     bound, gap = criteria.gap_of(at_x.value, gain, found.bound * restated.value_unit, unit, counts, tol)
     is_proven = counts & found.is_at_rest & (gap <= tol)
     reason, value = jnp.where(is_proven, Reason.PROVEN, OPEN), at_x.value
@@ -159,12 +168,12 @@ def _verified(problem: Problem, scaled: Scaled, restated: Dense, found: Found, t
         lambda: jnp.asarray(False),
     )
     return Staged(
-        reason=jnp.where(is_empty, criteria.reason_for_empty(problem), reason).astype(jnp.int32),
+        reason=jnp.where(is_empty, Reason.EMPTY, reason).astype(jnp.int32),
         x=jnp.where(counts, x, jnp.nan),
         value=jnp.where(counts, value, jnp.nan),
         bound=jnp.where(is_empty, jnp.inf, jnp.where(counts & ~jnp.isnan(bound), bound, -jnp.inf)),
         gap=jnp.where(counts, gap, jnp.inf),
-        floor=restated.floor,
+        floor=floor,
         multipliers=sign * multipliers,
         unit=scaled.unit,
         steps=found.steps,

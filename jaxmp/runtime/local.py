@@ -20,11 +20,11 @@ from jaxmp.runtime.stage.calls import Outcome, Stage
 from jaxmp.runtime.stage.shapes import Shape, has_convex_terms, shape_of
 from jaxmp.runtime.tasks import Answers, Entries, Task
 
-_PARCEL = 4096  # instances that are sorted by shape together, if they are in memory anyway
+_PARCEL = 1024  # instances that are sorted by shape together, if they are in memory anyway
 _READ_AHEAD, _READ_AHEAD_ENTRIES = 128, 2_000_000  # the same for a generator
 _LEAST_COUNT = 32  # instances of one shape, for which a batch waits until their first stage is compiled
 _HOST_SECONDS = 0.01  # about the least that an instance takes without it
-_CALLS_PER_CORE = 2  # under way at once, so that no core waits for Python
+_CALLS_PER_CORE = 6  # under way at once, so that no core waits while Python sorts the next parcel
 
 
 class _Call(NamedTuple):

@@ -3,6 +3,7 @@
 import functools
 import signal
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -150,6 +151,37 @@ def test_each_instance_has_its_own_fate(few_shapes):
     assert results[2].bound == np.inf and "goes negative" in results[4].message
 
 
+@pytest.mark.parametrize("loose", [1e3, 1e8, 1e12])
+def test_loose_rows_do_not_loosen_the_gap(few_shapes, loose):
+    small = Quadratic(-2e-8 * np.diag([1, 2]), [2e-9, 1.9e-8])  # −8e-9 at (1, 0), and −1e-9 at (0, 1)
+    (result,) = solve_batch([Problem(small, A_ub=[[1, 1], [1, 2], [2, 1]], b_ub=[1, loose, loose])])
+    assert result.success and (result.fun, result.bound) == pytest.approx((-8e-9, -8e-9), rel=2e-6, abs=0)
+
+
+@pytest.mark.parametrize("top", [1e6, 1e12, 1e15, 1e30])
+def test_a_large_bound_hides_no_negative_factor(few_shapes, top):
+    by_bound = Problem(Product(np.eye(2)), bounds=[(-5, top), (0, 2)])
+    by_row = Problem(Product([[1]], 0, -1), A_ub=[[-1]], b_ub=[0.05], bounds=(-top, top))
+    assert solve_batch([by_bound, by_row]).status.tolist() == [Status.INVALID] * 2
+
+
+def test_a_subnormal_coefficient_is_no_zero(few_shapes):
+    (result,) = solve_batch([Problem(Product([[1e-320]], 0, 0.001), bounds=(1, 2))])
+    assert not result.success or result.fun == pytest.approx(1e-320**0.001)
+
+
+def test_the_hint_about_default_bounds_survives_padding(few_shapes):
+    results = solve_batch(Problem(Product(np.eye(2), 1), A_ub=[[1, 1]], b_ub=[[-1]]))
+    assert is_closed_by_the_stage(results).all() and "default bounds" in results[0].message
+
+
+def test_a_convex_quadratic_that_is_zero_at_its_optimum(few_shapes):
+    results = solve_batch(
+        [Problem(Quadratic(np.eye(2), 1), bounds=(0, 1)), Problem(Quadratic(np.eye(2), -1, 1))]
+    )
+    assert is_closed_by_the_stage(results).all() and results.fun == pytest.approx([0, 0], abs=1e-12)
+
+
 def test_starts(few_shapes):
     tied = Problem(Product(np.eye(2), 1), A_ub=[[-1, -1]], b_ub=[-2], bounds=(0, 2))
     results = solve_batch([tied] * 6, x0=[[0, 2], [2, 0, np.nan], None, [np.nan] * 2, [1], [np.inf, 0]])
@@ -193,6 +225,7 @@ def test_ctrl_c_keeps_the_calls_that_have_ended(opposed, monkeypatch, as_stack):
 
     def press(*arguments):
         if next(count) == 1:
+            time.sleep(0.2)
             signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
             released.wait(10)
         return call(*arguments)

@@ -48,7 +48,7 @@ def find_root(
     else:
         noise = _BELOW_ZERO * (jnp.abs(form.matrix[:p]) @ jnp.minimum(fenced.sizes[k:], 1))
         upper = _upper_ends_under(form, lower, upper, value)
-        on_t = jnp.stack([form.concave | (lower < -noise), jnp.zeros(p, bool)])
+        on_t = jnp.stack([form.concave | (lower < 0), jnp.zeros(p, bool)])
     box = fenced.with_ends(jnp.maximum(lower, fenced.lower[:p]), jnp.minimum(upper, fenced.upper[:p]))
     wanted = jnp.concatenate([on_t, jnp.zeros((2, k - p), bool), is_fenced], axis=1)
 
@@ -122,11 +122,15 @@ def _narrowed(form: DenseForm, now: _Narrowing, most_steps: Array) -> _Narrowing
     upper = jnp.where(chosen[1], jnp.fmin(box.upper, box.lower + room), box.upper)
     is_near_fence = is_x & ((chosen[0] & (lower < -FENCE / 2)) | (chosen[1] & (upper > FENCE / 2)))
 
+    # The bound cannot tell a factor that is slightly negative from 0, but the point may.
+    C, x = form.matrix[: form.p], jnp.clip(solution.point, form.lower, form.upper)[form.k :]
+    is_negative = jnp.any(C @ x < -_BELOW_ZERO * (jnp.abs(C) @ jnp.abs(x))) & (not form.is_square)
+
     value = form.value(solution.point)
     is_better = solution.is_optimal & (value < now.root.value)
     root = Root(
         Box(lower, upper, box.sizes),
-        solution.is_optimal & ~is_near_fence.any(),
+        solution.is_optimal & ~is_near_fence.any() & ~is_negative,
         jnp.where(is_better, value, now.root.value),
         jnp.where(is_better, solution.point[: form.p], now.root.t),
     )

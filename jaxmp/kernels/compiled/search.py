@@ -14,13 +14,16 @@ from jaxmp.kernels.compiled.root import find_root, holds
 from jaxmp.kernels.compiled.simplex import Solution, Tableau, first_tableau
 from jaxmp.kernels.compiled.tree import Tree
 from jaxmp.kernels.compiled.vectors import take
+from jaxmp.kernels.objective import floor_for
 
 _PROGRESS = 0.02  # of the allowed gap: a point that gains less on the incumbent is not worth a descent
+_BLIND_SHARE = 1e-4  # of the floor that the units suggest, where every term is 0 at the only point known
 
 
 class Limits(NamedTuple):
     tol: Array
-    floor: Array  # the s of a quadratic's gap, in the form's units
+    value_unit: Array  # the user's objective is this multiple of the form's
+    variation: Array  # the most that one of a quadratic's terms changes over a unit of x, in the user's units
     steps: Array  # pivots and solves
     nodes: Array
 
@@ -31,6 +34,7 @@ class Found(NamedTuple):
     solution: Solution  # the end of the last descent, or the ray that it met
     is_at_rest: Array
     bound: Array  # −∞ where nothing is proven
+    floor: Array  # the s of a quadratic's gap
     has_root: Array  # which proves that no factor is negative
     steps: Array
     nodes: Array
@@ -42,6 +46,7 @@ class _State(NamedTuple):
     tree: Tree
     root: Box
     has_root: Array
+    floor: Array
     best: Array  # the least value seen
     t: Array  # where to descend from
     wants_descent: Array
@@ -55,7 +60,16 @@ def search(form: DenseForm, start: Array, limits: Limits) -> Found:
     tree = trees.planted(start, start, start)
     nothing = Solution(fenced.lower, jnp.zeros(form.k), no, no)
     state = _State(
-        first_tableau(form.matrix), tree, fenced, no, jnp.float64(jnp.inf), start, ~no, nothing, no
+        first_tableau(form.matrix),
+        tree,
+        fenced,
+        no,
+        jnp.float64(0),
+        jnp.float64(jnp.inf),
+        start,
+        ~no,
+        nothing,
+        no,
     )
 
     def descend_and_branch(state: _State) -> _State:
@@ -65,13 +79,14 @@ def search(form: DenseForm, start: Array, limits: Limits) -> Found:
         return _branched(form, state, limits)
 
     end = jax.lax.while_loop(lambda state: state.wants_descent, descend_and_branch, state)
-    cutoff = end.best - PRUNING_SHARE * _allowance(form, end.best, limits)
+    cutoff = end.best - PRUNING_SHARE * _allowance(form, end, limits)
     is_proven = end.has_root & holds(form, end.root, end.solution.point, end.best)
     bound = jnp.where(is_proven, jnp.minimum(end.tree.least_bound(), cutoff), -jnp.inf)
     return Found(
         end.solution,
         end.is_at_rest,
         bound,
+        end.floor,
         end.has_root,
         end.tableau.steps,
         end.tree.nodes,
@@ -79,14 +94,24 @@ def search(form: DenseForm, start: Array, limits: Limits) -> Found:
     )
 
 
-def _allowance(form: DenseForm, best: Array, limits: Limits) -> Array:
+def _allowance(form: DenseForm, state: _State, limits: Limits) -> Array:
     """The gap that counts as optimal, as a difference of values."""
-    return limits.tol * jnp.maximum(jnp.abs(best), limits.floor) if form.is_square else limits.tol
+    return limits.tol * jnp.maximum(jnp.abs(state.best), state.floor) if form.is_square else limits.tol
+
+
+def _floor(form: DenseForm, root: Box, v: Array, limits: Limits) -> Array:
+    """The s of the gap. The units may be far too large, so it follows sizes that the terms really reach."""
+    widths = root.upper[: form.p] - root.lower[: form.p]
+    moves = form.upper[form.k :] > form.lower[form.k :]
+    curved = jnp.abs(form.terms(jnp.where(form.concave, widths, v[: form.p])))
+    reached = jnp.maximum(jnp.max(curved), jnp.max(jnp.abs(moves * form.linear * v[form.k :])))
+    floor = floor_for(jnp.minimum(reached * limits.value_unit, limits.variation))
+    return jnp.where(reached > 0, floor, _BLIND_SHARE * floor_for(limits.variation)) / limits.value_unit
 
 
 def _descended(form: DenseForm, fenced: Box, state: _State, limits: Limits) -> _State:
     """A descent may overrun the limit on steps, so that the last incumbent is not lost."""
-    accuracy = _PROGRESS * _allowance(form, 0.0, limits) / form.p
+    accuracy = _PROGRESS * limits.tol * (state.floor if form.is_square else 1.0) / form.p
     end = descend(form, fenced, state.tableau, state.t, 2 * limits.steps, accuracy)
     solution = end.solution._replace(point=_refined(form, end.tableau, end.solution.point))
     best = jnp.fmin(state.best, jnp.where(solution.is_optimal, form.value(solution.point), jnp.inf))
@@ -110,6 +135,8 @@ def _refined(form: DenseForm, tableau: Tableau, v: Array) -> Array:
 
 def _rooted(form: DenseForm, fenced: Box, state: _State, limits: Limits) -> _State:
     tableau, root = find_root(form, fenced, state.tableau, state.best, state.t, limits.steps)
+    if form.is_square:
+        state = state._replace(floor=_floor(form, root.box, state.solution.point, limits))
     state = _offered(form, state._replace(tableau=tableau), root.value, root.t, limits)
     return state._replace(
         tree=trees.planted(root.box.lower[: form.p], root.box.upper[: form.p], state.t),
@@ -120,7 +147,7 @@ def _rooted(form: DenseForm, fenced: Box, state: _State, limits: Limits) -> _Sta
 
 
 def _offered(form: DenseForm, state: _State, value: Array, t: Array, limits: Limits) -> _State:
-    is_better = value < state.best - _PROGRESS * _allowance(form, state.best, limits)
+    is_better = value < state.best - _PROGRESS * _allowance(form, state, limits)
     return state._replace(
         best=jnp.where(is_better, value, state.best),
         t=jnp.where(is_better, t, state.t),
@@ -140,7 +167,7 @@ def _branched(form: DenseForm, state: _State, limits: Limits) -> _State:
         return has_chords & is_allowed & (tree.depth > 0) & ~tree.is_stuck & ~state.wants_descent
 
     def step(state: _State) -> _State:
-        allowance = _allowance(form, state.best, limits)
+        allowance = _allowance(form, state, limits)
         cutoff = state.best - PRUNING_SHARE * allowance
         tableau, tree, value, t = trees.step(
             form, state.root, state.tableau, state.tree, cutoff, allowance, limits.steps

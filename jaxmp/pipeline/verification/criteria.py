@@ -58,7 +58,6 @@ def polyhedron_of(problem: Problem) -> Polyhedron:
 
 def reason_for_empty(problem: Problem) -> Array:
     """A user who kept the default x ≥ 0 may not have meant it, and is told so."""
-    lower, upper = problem.bounds.T
-    xp = namespace(lower)
-    has_default_bounds = xp.all((lower == 0) & (upper == xp.inf))
+    xp = namespace(problem.bounds)
+    has_default_bounds = xp.all(problem.bounds == xp.asarray([0, xp.inf]), axis=(-2, -1))
     return xp.where(has_default_bounds, int(Reason.EMPTY_WITH_DEFAULT_BOUNDS), int(Reason.EMPTY))

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxmp.base.arrays import dense
-from jaxmp.pipeline.first_stage import OPEN, Staged, head_start, result_of
+from jaxmp.pipeline.first_stage import OPEN, Staged, head_start, result_of, with_own_reason
 from jaxmp.pipeline.options import Options
 from jaxmp.pipeline.state import HeadStart
 from jaxmp.problem import Problem, map_arrays
@@ -77,7 +77,10 @@ class Stage:
             _report(error)
             return Outcome(np.zeros(count, bool), None, [None] * count)
         seconds = (time.perf_counter() - start) * (staged.steps + 1) / (staged.steps + 1).sum()
-        staged, is_closed = staged._replace(x=staged.x[:, :n]), staged.reason != OPEN
+        staged, is_closed = (
+            with_own_reason(problem, staged._replace(x=staged.x[:, :n])),
+            staged.reason != OPEN,
+        )
         with np.errstate(all="ignore"):
             results = result_of(problem, _select(staged, is_closed), seconds[is_closed], compiling)
         others = np.flatnonzero(~is_closed)

@@ -19,6 +19,7 @@ _STEPS_PER_SIZE = 100  # the budget, per term and per row or variable
 _MOST_TERMS_FUNDED = 10  # a quadratic has a term per variable, but only a few concave ones can be searched
 _STEP_SECONDS, _ENTRY_SECONDS = 1e-6, 1.2e-9  # a step's cost: fixed, and per entry of the tableau
 _SHARE_OF_LIMITS = 0.5  # of the time and the nodes. The rest is kept for the best-first search
+_WIDEST_TOL = 1.0  # with more, a quadratic's cut-off could rise as its incumbent improves
 _MOST_NODES = 2**31 - 1
 
 # The axes of each array, and what fills them up. An added variable is 0, and an added factor has no exponent.
@@ -105,7 +106,12 @@ def allowed_for(shape: Shape, options: Options) -> Allowed:
         steps = min(steps, _SHARE_OF_LIMITS * options.time_limit / shape.step_seconds)
     if options.node_limit is not None:
         nodes = min(nodes, _SHARE_OF_LIMITS * options.node_limit)
-    return Allowed(np.float64(options.tol), np.float64(options.search_tol), np.int32(steps), np.int32(nodes))
+    return Allowed(
+        np.float64(options.tol),
+        np.float64(min(options.search_tol, _WIDEST_TOL)),
+        np.int32(steps),
+        np.int32(nodes),
+    )
 
 
 def padded(problem: Problem, shape: Shape) -> Problem:

@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxmp.base.arrays import Array
 from jaxmp.base.statuses import Reason
-from jaxmp.pipeline.first_stage import OPEN, Staged, result_of
+from jaxmp.pipeline.first_stage import OPEN, Staged, result_of, with_own_reason
 from jaxmp.problem import Problem
 from jaxmp.runtime.stage.program import lanes_for, solve_stack
 from jaxmp.runtime.stage.shapes import Shape, allowed_for, padded, padded_start
@@ -84,7 +84,9 @@ class DeviceSolver:
         if self.request.with_points:
             point = stationary_from(problem, staged.x, staged.unit, staged.multipliers)
             point = _where(staged.reason == Reason.PROVEN, point, placeholder(problem))
-        answer = self.request.answer(problem, result_of(problem, staged, jnp.zeros(())), point)
+        answer = self.request.answer(
+            problem, result_of(problem, with_own_reason(problem, staged), jnp.zeros(())), point
+        )
         return _where(staged.reason == OPEN, from_host, answer)
 
 
