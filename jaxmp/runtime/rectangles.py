@@ -15,6 +15,7 @@ import numpy as np
 
 from jaxmp.base.arrays import Array
 from jaxmp.kernels.screening import Repeat
+from jaxmp.runtime import blas
 from jaxmp.search.kernel_calls import KernelCall, Stages
 
 
@@ -22,7 +23,7 @@ def run_in_numpy(call: KernelCall) -> tuple[np.ndarray, ...]:
     """The call's results, one rectangle at a time. Once its time is up, no stage is repeated."""
     kernel, deadline = call.kernel, time.perf_counter() + call.seconds_left
     data, results = jax.tree.unflatten(kernel.structure, kernel.leaves), []
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), blas.one_thread():
         for row in zip(*call.rows, strict=True):
             for stage in _stages(kernel.function):
                 again = True

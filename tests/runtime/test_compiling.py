@@ -8,9 +8,11 @@ import subprocess
 import sys
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+import threadpoolctl
 
 import jaxmp
 from experiments.instances import KINDS
@@ -89,6 +91,14 @@ def test_numpy_sweeps_as_the_compiled_kernel_does(problem, monkeypatch):
     result = jaxmp.solve(problem)
     assert result.success and result.stats.compile_seconds > 0 <= result.stats.kernel_seconds
     np.testing.assert_allclose(*(packed[0, :8] for packed in pairs[0]), rtol=0.05)  # the root's new ends
+
+
+def test_the_threads_of_blas_are_restored(monkeypatch):
+    monkeypatch.setenv("JAXMP_COMPILE", "never")
+    with threadpoolctl.threadpool_limits(2, "blas"), ThreadPoolExecutor(3) as pool:
+        before = threadpoolctl.threadpool_info()
+        assert all(result.stats.screened for result in pool.map(jaxmp.solve, OPPOSED))
+        assert threadpoolctl.threadpool_info() == before
 
 
 def test_a_first_solve_waits_for_nothing(monkeypatch):

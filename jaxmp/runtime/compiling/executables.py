@@ -18,7 +18,7 @@ from jaxmp.runtime.compiling.program import Program, serialised
 
 MODES = ("background", "wait", "never")
 COMPILE_SECONDS = 10.0  # about what a program takes on one core
-LOAD_SECONDS = 0.3  # and at most what it takes to load
+_LOAD_SECONDS = 0.5  # and at most what it takes to load
 
 # Seconds spent without a program, from which on it is compiled. That is far less than compiling takes, since
 # it happens at low priority, and once for all later processes.
@@ -52,6 +52,7 @@ class Executable:
         self._has_failed = False  # in the background, so it can only be compiled here
         self._owed, self._looked = cache.owed(self._name), -math.inf
         self._lock = threading.Lock()
+        self.missed = 0.0  # the seconds that this process has spent without it
 
     def get(self, *, wait: bool, seconds_left: float = math.inf) -> Any:
         """The compiled function. Without `wait`, it is None unless it can be had at once."""
@@ -62,7 +63,7 @@ class Executable:
             try:
                 if wait:
                     self._wait()
-                elif seconds_left > LOAD_SECONDS and time.monotonic() - self._looked > _POLL_SECONDS:
+                elif seconds_left > _LOAD_SECONDS and time.monotonic() - self._looked > _POLL_SECONDS:
                     self._look()
             finally:
                 self._lock.release()
@@ -75,7 +76,7 @@ class Executable:
         try:
             atexit.unregister(self._remember)
             atexit.register(self._remember)
-            self._owed += seconds
+            self._owed, self.missed = self._owed + seconds, self.missed + seconds
             if self._owed >= _WORTHWHILE and self._compiler is None and background.count() < _MOST_COMPILERS:
                 self._start(is_urgent=False)
         finally:
@@ -100,7 +101,7 @@ class Executable:
             self._has_failed = True
 
     def _start(self, *, is_urgent: bool) -> None:
-        if self._has_failed:
+        if self._has_failed or cache.load(self._name) is not None:
             return
         try:
             self._compiler = Compiler(self._program, self._name, is_urgent=is_urgent)
@@ -133,5 +134,5 @@ class Executable:
 
     def _remember(self) -> None:
         """At exit. A short script then gets its programs compiled once it has run often enough."""
-        if self._compiled is None and self._compiler is None:
+        if self._compiled is None and self._compiler is None and cache.load(self._name) is None:
             cache.note_owed(self._name, self._owed)

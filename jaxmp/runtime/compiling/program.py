@@ -71,7 +71,8 @@ class Program(NamedTuple):
         """From `serialised` bytes. They hold a pickle and machine code, so they must be trusted."""
         device, (code, inputs, outputs) = actual_device(self.device), pickle.loads(stored)
         with kernel_settings():
-            _prepare_linear_algebra()
+            if b"lapack_" in code:
+                _prepare_linear_algebra()
             return serialize_executable.deserialize_and_load(code, inputs, outputs, device.client, [device])
 
 

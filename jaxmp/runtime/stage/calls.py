@@ -23,6 +23,9 @@ from jaxmp.runtime.stage.shapes import Shape, allowed_for, padded, padded_start
 _MOST_INSTANCES = 128  # in a call on a CPU; with these, starting it costs a few microseconds each
 _LONGEST_CALL = 2.0  # seconds, if every instance should use up its budget. A call cannot be interrupted
 
+# With few factors, a first problem is usually solved before the stage would be loaded.
+_FEW_FACTORS, _WORTH_LOADING = 4, 0.05  # the second in seconds spent without it
+
 # LLVM's higher levels take half as long again to compile, and gain nothing here.
 _CPU_OPTIONS: Any = {"xla_backend_optimization_level": 1}
 
@@ -57,6 +60,8 @@ class Stage:
     def is_ready(self, *, wait: bool) -> bool:
         """Whether it is compiled. If compiling fails, the best-first search has to do without it."""
         start, limit = time.perf_counter(), self._options.time_limit
+        if self._shape.p <= _FEW_FACTORS and self.executable.missed < _WORTH_LOADING:
+            limit = 0.0
         try:
             self._compiled = self.executable.get(wait=wait, seconds_left=math.inf if limit is None else limit)
         except RuntimeError as error:
