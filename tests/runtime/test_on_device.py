@@ -51,13 +51,13 @@ def test_only_the_open_instances_go_to_the_host(host_calls):
         return solve_batch([covering(total, first), replaced(wider, A_eq=None, b_eq=None), covering(1.0)])
 
     table = jit(jax.vmap(jax.vmap(mixed, (0, None)), (None, 0)))
-    results = table(np.array([2.0, 99.0]), np.array([1.0, 2.0]))
+    results = jax.device_get(table(np.array([2.0, 99.0]), np.array([1.0, 2.0])))
     assert host_calls == []
     np.testing.assert_allclose(results.fun, [[[11, 1, 10], [np.nan, 1, 10]], [[22, 8, 10], [np.nan, 8, 10]]])
     assert results.status[0, 1, 0] == Status.INFEASIBLE and np.isnan(results.x[0, 0, 0, 2])
     assert (results.bound[:, 0] <= results.fun[:, 0]).all() and not results.stats.lp_solves.any()
 
-    results = table(np.array([2.0, np.nan]), np.array([1.0, 2.0]))
+    results = jax.device_get(table(np.array([2.0, np.nan]), np.array([1.0, 2.0])))
     assert host_calls == ["callback", 2]
     assert "b_ub[0] is nan" in results[1][1][0].message and results.fun[1, 0, 0] == 22
 
