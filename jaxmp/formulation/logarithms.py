@@ -115,7 +115,7 @@ def with_ranges(logs: Logarithms, region: Region) -> Logarithms:
             if lower[j] > _WELL_CLEAR * (np.abs(c) @ np.abs(last.x) + abs(d[j])) > 0:
                 continue
         last = region.minimize(c)
-        least, lower[j] = _least_value(region, c, d[j], last)
+        least, lower[j] = least_factor(region, c, d[j], last)
         exact[0, j], vanishes[j] = True, least == 0
         if least < 0:
             owner, row = logs.origins[j].tolist()
@@ -190,7 +190,7 @@ def _first_proportional(C: Array, d: np.ndarray, leads: np.ndarray) -> np.ndarra
     return first
 
 
-def _least_value(region: Region, c: np.ndarray, d: float, extreme: Extreme) -> tuple[float, float]:
+def least_factor(region: Region, c: np.ndarray, d: float, extreme: Extreme) -> tuple[float, float]:
     """A factor's least value, as 0 if within rounding of it, and a proven lower end of at least 0."""
     x, bound, duals = extreme
     if x is None:

@@ -7,9 +7,10 @@ import numpy as np
 
 from jaxmp.base import matrices
 from jaxmp.base.budget import Budget, Stop
-from jaxmp.base.tolerances import ROUNDING
+from jaxmp.base.statuses import Reason
+from jaxmp.base.tolerances import FEASIBILITY, ROUNDING
 from jaxmp.formulation.checks import check_values
-from jaxmp.formulation.logarithms import counts_as_zero
+from jaxmp.formulation.logarithms import least_factor
 from jaxmp.formulation.scaling import scale
 from jaxmp.lp.region import Empty
 from jaxmp.pipeline.options import DEFAULT_TOL, Options
@@ -76,10 +77,13 @@ def _ranges(problem: Problem, product: Product) -> list[tuple[Fraction, ...]]:
     factors = []
     for j in np.flatnonzero(product.gamma):
         row = matrices.row(C, j)
-        least, most = (region.minimize(sign * row, prove=False).x for sign in (1, -1))
-        if least is None or counts_as_zero(row @ least + d[j], np.abs(row) @ np.abs(least) + abs(d[j])):
+        least, _ = least_factor(region, row, d[j], region.minimize(row))
+        if not least > 0:
             raise ValueError(f"the iteration bound is infinite: factor {j} does not stay above 0")
+        most = region.minimize(-row, prove=False).x
         if most is None or np.isinf(row @ most + d[j]):
             raise ValueError(f"the iteration bound is infinite: factor {j} has no upper limit")
-        factors.append(tuple(map(Fraction, (product.gamma[j], row @ least + d[j], row @ most + d[j]))))
+        if row @ most + d[j] < (1 - FEASIBILITY) * least:  # rounding a huge x has lost the factor's value
+            raise Stop(Reason.STALLED)
+        factors.append(tuple(map(Fraction, (product.gamma[j], least, row @ most + d[j]))))
     return factors

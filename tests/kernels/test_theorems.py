@@ -151,6 +151,17 @@ def test_iterations_stay_within_the_bound(tol):
         assert result.stats.splits <= jaxmp.iteration_bound(problem, tol)
 
 
+def test_huge_bounds_do_not_make_a_factor_zero_in_the_iteration_bound():
+    def between_1_and_2(bounds):
+        difference = jaxmp.Product([[1, -1]])
+        return jaxmp.Problem(difference, A_ub=[[-1, 1], [1, -1]], b_ub=[-1, 2], bounds=bounds)
+
+    for bounds in (0, 9), (-1e15, 1e15), [(1e13, None), (0, None)]:
+        assert jaxmp.iteration_bound(between_1_and_2(bounds), 0.1) == 15
+    with pytest.raises(ValueError, match="try rescaling"):
+        jaxmp.iteration_bound(between_1_and_2([(1e18, None), (0, None)]), 0.1)
+
+
 def test_the_iteration_bound_is_an_exact_integer():
     """The ranges are [1, 5] and [2, 3], so β = 2 and pβ(u − l) is 16 and 4. An exponent of 0 is left out."""
     problem = Problem(Product([[4, 0], [0, 1], [1, 1]], [1, 2, 0], [2, -1, 0]), bounds=(0, 1))
