@@ -53,6 +53,7 @@ class Executable:
         self._owed, self._looked = cache.owed(self._name), -math.inf
         self._lock = threading.Lock()
         self.missed = 0.0  # the seconds that this process has spent without it
+        atexit.register(self._remember)
 
     def get(self, *, wait: bool, seconds_left: float = math.inf) -> Any:
         """The compiled function. Without `wait`, it is None unless it can be had at once."""
@@ -74,8 +75,6 @@ class Executable:
         if self._compiled is not None or mode() == "never" or not self._lock.acquire(blocking=False):
             return
         try:
-            atexit.unregister(self._remember)
-            atexit.register(self._remember)
             self._owed, self.missed = self._owed + seconds, self.missed + seconds
             if self._owed >= _WORTHWHILE and self._compiler is None and background.count() < _MOST_COMPILERS:
                 self._start(is_urgent=False)
@@ -101,7 +100,12 @@ class Executable:
             self._has_failed = True
 
     def _start(self, *, is_urgent: bool) -> None:
-        if self._has_failed or cache.load(self._name) is not None:
+        if self._has_failed:
+            return
+        if (
+            cache.load(self._name) is not None
+        ):  # it is not yet loaded; look again only after more time is owed
+            self._owed = 0.0
             return
         try:
             self._compiler = Compiler(self._program, self._name, is_urgent=is_urgent)
@@ -134,5 +138,10 @@ class Executable:
 
     def _remember(self) -> None:
         """At exit. A short script then gets its programs compiled once it has run often enough."""
-        if self._compiled is None and self._compiler is None and cache.load(self._name) is None:
+        if (
+            self.missed
+            and self._compiled is None
+            and self._compiler is None
+            and cache.load(self._name) is None
+        ):
             cache.note_owed(self._name, self._owed)
