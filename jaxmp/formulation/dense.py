@@ -9,6 +9,7 @@ from jaxmp.base.arrays import Array
 from jaxmp.base.tolerances import EPS, NOISE
 from jaxmp.formulation.checks import OPEN_END
 from jaxmp.formulation.dense_units import exponents, is_ordinary, unit_of, variable_units
+from jaxmp.formulation.polyhedron import polyhedron_of
 from jaxmp.kernels.compiled.form import DenseForm
 from jaxmp.problem import Problem, Product, Quadratic, map_arrays
 
@@ -40,15 +41,11 @@ class Dense(NamedTuple):
 
 def scaled(problem: Problem) -> Scaled:
     """Check the values, and choose the units."""
-    unit = variable_units(problem)
-    rows = jnp.concatenate([problem.A_ub, problem.A_eq]) * unit
+    unit, given = variable_units(problem), polyhedron_of(problem)
+    rows = given.A * unit
     row_units = unit_of(jnp.max(jnp.abs(rows), axis=1))
-    row_lower = jnp.concatenate([jnp.full(len(problem.b_ub), -jnp.inf), problem.b_eq])
-    row_upper = jnp.concatenate([problem.b_ub, problem.b_eq])
-    lower, upper = (
-        jnp.concatenate([limits / row_units, bounds / unit, jnp.ones(1)])
-        for limits, bounds in zip((row_lower, row_upper), problem.bounds.T, strict=True)
-    )
+    lower = jnp.concatenate([given.row_lower / row_units, given.lower / unit, jnp.ones(1)])
+    upper = jnp.concatenate([given.row_upper / row_units, given.upper / unit, jnp.ones(1)])
     rows = jnp.pad(rows / row_units[:, None], ((0, 0), (0, 1)))
     objective = _scaled_objective(problem, jnp.append(unit, 1.0))
     constants = [lower, upper]

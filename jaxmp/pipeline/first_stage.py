@@ -17,6 +17,7 @@ from jaxmp.base.statuses import Reason, details_of
 from jaxmp.base.tolerances import FEASIBILITY, NOISE
 from jaxmp.formulation import dense
 from jaxmp.formulation.dense import Dense, Scaled
+from jaxmp.formulation.polyhedron import polyhedron_of
 from jaxmp.kernels.compiled.search import Found, Limits, search
 from jaxmp.kernels.compiled.simplex import RAY_LENGTH
 from jaxmp.kernels.objective import Value, objective_at
@@ -89,17 +90,17 @@ def result_of(problem: Problem, staged: Staged, seconds: Array, compiling: float
         status=(staged.reason // 10).astype(int),
         ray=xp.full_like(staged.x, xp.nan),
         stats=Stats(
-            counts,
-            counts,
-            none,
-            none + 1,
-            splits,
-            seconds + compiling,
-            zeros,
-            seconds,
-            zeros,
-            zeros,
-            zeros + compiling,
+            nodes=counts,
+            screened=counts,
+            lp_solves=none,
+            rounds=none + 1,
+            splits=splits,
+            seconds=seconds + compiling,
+            setup_seconds=zeros,
+            kernel_seconds=seconds,
+            lp_seconds=zeros,
+            polish_seconds=zeros,
+            compile_seconds=zeros + compiling,
         ),
         _size=none + staged.x.shape[-1],
         _cause=staged.reason.astype(int),
@@ -190,7 +191,7 @@ def _user_point(problem: Problem, unit: Array, z: Array) -> Array:
 
 
 def _is_clearly_empty(problem: Problem, row_units: Array, ray: Array) -> Array:
-    rows, slack = criteria.polyhedron_of(problem), _CLEARLY_EMPTY * row_units
+    rows, slack = polyhedron_of(problem), _CLEARLY_EMPTY * row_units
     ray = jnp.where(jnp.abs(ray) * row_units > NOISE, ray, 0.0)
     return duals.is_refuted(
         rows._replace(row_lower=rows.row_lower - slack, row_upper=rows.row_upper + slack), ray

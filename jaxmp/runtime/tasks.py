@@ -34,11 +34,10 @@ class Task(NamedTuple):
     def budget(self) -> Budget:
         """The budget with the first stage's work charged to it, as one round."""
         budget = self.options.budget()
-        if self.head_start is not None:
-            _, budget.nodes, budget.splits, budget.seconds["kernel"], budget.seconds["compile"] = (
-                self.head_start
-            )
-            budget.screened, budget.rounds = budget.nodes, 1
+        if (spent := self.head_start) is not None:
+            budget.nodes = budget.screened = spent.nodes
+            budget.splits, budget.rounds = spent.splits, 1
+            budget.seconds |= {"kernel": spent.seconds, "compile": spent.compile_seconds}
         return budget
 
     def unstarted(self, reason: Reason = Reason.INTERRUPTED) -> Result:

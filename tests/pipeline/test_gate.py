@@ -10,9 +10,10 @@ import scipy.sparse as sp
 from jaxmp import Problem, Product, ProductConstraint, Quadratic, Status, SumOfProducts
 from jaxmp.base import accurate
 from jaxmp.base.statuses import Reason
+from jaxmp.formulation.polyhedron import polyhedron_of
 from jaxmp.kernels.objective import objective_at
 from jaxmp.pipeline.verification import duals, points, rays
-from jaxmp.pipeline.verification.gate import Claim, judge, polyhedron_of
+from jaxmp.pipeline.verification.gate import Claim, judge
 from jaxmp.pipeline.verification.rays import Curve
 from jaxmp.problem import concrete
 

@@ -9,11 +9,12 @@ from jaxmp.base.budget import Stop
 from jaxmp.base.statuses import Reason
 from jaxmp.base.tolerances import ACCEPTED, NOISE, ROUNDING
 from jaxmp.formulation.logarithms import Logarithms
+from jaxmp.formulation.polyhedron import Polyhedron
 from jaxmp.kernels.bound import with_cleaned
 from jaxmp.kernels.terms import times
 from jaxmp.lp.region import Empty, Region
 from jaxmp.pipeline.state import Outcome
-from jaxmp.pipeline.verification.duals import Polyhedron, is_never_positive
+from jaxmp.pipeline.verification.duals import is_never_positive
 from jaxmp.pipeline.verification.rays import net_powers
 
 _MOST_SUPPORTS = 500  # their number can be exponential; past this the case stays undecided

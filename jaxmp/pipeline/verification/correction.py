@@ -12,10 +12,10 @@ from jaxmp.base import accurate, matrices
 from jaxmp.base.arrays import Array, dense
 from jaxmp.base.budget import Budget
 from jaxmp.base.tolerances import EPS, LP_FEASIBILITY, ROUNDING
+from jaxmp.formulation.polyhedron import polyhedron_of
 from jaxmp.kernels.objective import objective_at
 from jaxmp.lp.highs import LinearProgram, State
 from jaxmp.pipeline.verification import duals, points
-from jaxmp.pipeline.verification.gate import polyhedron_of
 from jaxmp.problem import Problem, Product
 
 _MOST_STEPS = 40  # where two limits touch, each step only halves the distance

@@ -2,13 +2,11 @@
 
 from typing import NamedTuple
 
-from jaxmp.base import matrices
 from jaxmp.base.arrays import Array, namespace
 from jaxmp.base.statuses import Reason
 from jaxmp.base.tolerances import FEASIBILITY
 from jaxmp.kernels.objective import Value
 from jaxmp.pipeline.verification import points
-from jaxmp.pipeline.verification.duals import Polyhedron
 from jaxmp.problem import Problem, Product
 
 
@@ -46,14 +44,6 @@ def zeros_at(problem: Problem, x: Array) -> Zeros:
     assert isinstance(f, Product)
     is_zero, exponents = points.zero_factors(f, x), -f.gamma if problem.maximize else f.gamma
     return Zeros((is_zero & (exponents > 0)).any(), (is_zero & (exponents < 0)).any())
-
-
-def polyhedron_of(problem: Problem) -> Polyhedron:
-    """The user's rows, A_ub's above A_eq's, and bounds."""
-    xp = namespace(problem.bounds)
-    row_lower = xp.concatenate([xp.full(len(problem.b_ub), -xp.inf), problem.b_eq])
-    row_upper = xp.concatenate([problem.b_ub, problem.b_eq])
-    return Polyhedron(matrices.vstack([problem.A_ub, problem.A_eq]), row_lower, row_upper, *problem.bounds.T)
 
 
 def reason_for_empty(problem: Problem) -> Array:

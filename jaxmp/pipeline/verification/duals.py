@@ -5,18 +5,9 @@ from typing import NamedTuple
 from jaxmp.base import accurate
 from jaxmp.base.arrays import Array, namespace
 from jaxmp.base.tolerances import EPS
+from jaxmp.formulation.polyhedron import Polyhedron
 from jaxmp.kernels.bound import is_negligible, signed
 from jaxmp.kernels.terms import times
-
-
-class Polyhedron(NamedTuple):
-    """row_lower ≤ A x ≤ row_upper and lower ≤ x ≤ upper."""
-
-    A: Array
-    row_lower: Array
-    row_upper: Array
-    lower: Array
-    upper: Array
 
 
 class Proven(NamedTuple):

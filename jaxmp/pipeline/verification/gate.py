@@ -11,9 +11,9 @@ import numpy as np
 from jaxmp.base import matrices
 from jaxmp.base.arrays import Array
 from jaxmp.base.statuses import Reason, Status, details_of
+from jaxmp.formulation.polyhedron import polyhedron_of
 from jaxmp.kernels.objective import Value, objective_at
 from jaxmp.pipeline.verification import criteria, duals, points, rays
-from jaxmp.pipeline.verification.criteria import polyhedron_of
 from jaxmp.pipeline.verification.rays import Curve
 from jaxmp.problem import Problem, Product
 

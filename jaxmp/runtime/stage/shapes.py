@@ -8,6 +8,7 @@ from jaxmp.base.arrays import Array, namespace
 from jaxmp.pipeline.first_stage import Allowed
 from jaxmp.pipeline.options import Options
 from jaxmp.problem import Problem, Product, Quadratic, SumOfProducts, map_arrays
+from jaxmp.search import padding
 
 # Each shape costs seconds to compile, while padding costs microseconds, so the steps are wide.
 _TERMS = (4, 6, 8, 12, 16, 20)
@@ -135,10 +136,8 @@ def _pad(array: Array, sizes: tuple[int, ...], fill: float) -> Array:
     target = (*array.shape[: array.ndim - len(sizes)], *sizes)
     if array.shape == target:
         return array
-    if isinstance(array, np.ndarray):  # several times as fast as np.pad
-        result = np.full(target, fill)
-        result[tuple(map(slice, array.shape))] = array
-        return result
+    if isinstance(array, np.ndarray):
+        return padding.pad(array, target, fill)
     widths = [(0, size - given) for size, given in zip(target, array.shape, strict=True)]
     return namespace(array).pad(array, widths, constant_values=fill)
 

@@ -42,8 +42,8 @@ class DeviceSolver:
         unknown = self._unknown(packed, batch, Reason.INTERRUPTED)
 
         def ask_host() -> list[Answer]:
-            solver = HostSolver(self.request, depth)
-            return primitives.call_host(solver, platform, unknown, packed, wire.pack(stages))
+            solver = HostSolver(self.request)
+            return primitives.call_host(solver, depth, platform, unknown, packed, wire.pack(stages))
 
         if None in shapes:
             answers = ask_host()

@@ -39,11 +39,10 @@ class HostSolver:
     """Answers the instances that the first stage left open, or never had. The other answers are unknown."""
 
     request: Request
-    depth: int
 
-    def __call__(self, packed: Pairs, packed_stages: tuple[Staged | None, ...]) -> list[Answer]:
+    def __call__(self, depth: int, packed: Pairs, packed_stages: tuple[Staged | None, ...]) -> list[Answer]:
         """Send the open instances to the worker, and put its answers in their places."""
-        shape, (pairs, stages) = wire.batch_shape(packed, self.depth), wire.receive((packed, packed_stages))
+        shape, (pairs, stages) = wire.batch_shape(packed, depth), wire.receive((packed, packed_stages))
         places, instances = [], []
         for which, (pair, staged) in enumerate(zip(pairs, stages, strict=True)):
             for index in map(tuple, np.argwhere(np.ones(shape) if staged is None else staged.reason == OPEN)):
@@ -62,7 +61,7 @@ class HostSolver:
             _report("a solve under a transform", error)
             reason = Reason.FAILED
 
-        unknown = [self.request.unknown(wire.hollow(problem, self.depth), reason) for problem, _ in pairs]
+        unknown = [self.request.unknown(wire.hollow(problem, depth), reason) for problem, _ in pairs]
         answers = jax.tree.map(lambda leaf: np.broadcast_to(leaf, shape + leaf.shape).copy(), unknown)
         for (which, index), answer in zip(places, found, strict=False):
             for whole, part in zip(jax.tree.leaves(answers[which]), jax.tree.leaves(answer), strict=True):

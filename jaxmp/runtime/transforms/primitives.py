@@ -38,21 +38,14 @@ def on_device(function: Callable[..., Any], like: Any, *arguments: Any) -> Any:
     return _bind(_on_device, function, like, arguments)
 
 
-def call_host(function: Callable[..., Any], platform: str, fallback: Any, *arguments: Any) -> Any:
-    """`function(*arguments)` from within `on_device`. After Ctrl-C, the result may be `fallback` instead."""
+def call_host(function: Callable[..., Any], depth: int, platform: str, fallback: Any, *arguments: Any) -> Any:
+    """`on_host` from within `on_device`, at its `depth`. After Ctrl-C, the result may be `fallback`."""
     if platform != "cpu" or not IS_CHECKED_JAX:
-        return on_host(lambda _depth, *given: function(*given), fallback, *arguments)
+        return on_host(lambda _, *given: function(depth, *given), fallback, *arguments)
     (leaves, structure), (fallbacks, like) = jax.tree.flatten(arguments), jax.tree.flatten(fallback)
-    return jax.tree.unflatten(like, cpu_callback.call(_Flat(function, structure), fallbacks, leaves))
-
-
-@dataclasses.dataclass(frozen=True)
-class _Flat:
-    function: Callable[..., Any]
-    structure: Any
-
-    def __call__(self, *leaves: Array) -> list[Array]:
-        return jax.tree.leaves(self.function(*jax.tree.unflatten(self.structure, leaves)))
+    return jax.tree.unflatten(
+        like, cpu_callback.call(_Callee(function, structure, (), depth), fallbacks, leaves)
+    )
 
 
 @dataclasses.dataclass(frozen=True)
