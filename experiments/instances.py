@@ -61,6 +61,16 @@ def wider(seed: int) -> Problem:
     return Problem(objective, **rows, bounds=(0, 1), product_constraints=constraints, maximize=seed % 2 == 1)
 
 
+def low_rank_qp(concave: int, convex: int, n: int, seed: int) -> jaxmp.Problem:
+    """A QP over [0, 1]ⁿ and 20 rows, whose Q has that many negative and positive eigenvalues."""
+    rng = np.random.default_rng([concave, convex, n, seed])
+    directions = np.linalg.qr(rng.normal(size=(n, concave + convex)))[0]
+    values = rng.uniform(0.5, 2, concave + convex) * np.repeat([-1, 1], [concave, convex])
+    Q, A = directions * values @ directions.T, rng.uniform(-1, 1, (20, n))
+    objective = jaxmp.Quadratic(Q, 0.1 * rng.normal(size=n) - Q.sum(axis=1) / 2)
+    return jaxmp.Problem(objective, A_ub=A, b_ub=A.sum(axis=1) / 2 + 1, bounds=(0, 1))
+
+
 def box_qp(n: int, density: int, seed: int) -> Problem:
     """Maximise ½xᵀQx + q·x on [0, 1]ⁿ, with integers in [−50, 50] in q and in `density` percent of Q."""
     rng = np.random.default_rng([n, density, seed])

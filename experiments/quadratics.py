@@ -12,11 +12,12 @@ import numpy as np
 
 import jaxmp
 from experiments import scip
-from experiments.instances import box_qp
+from experiments.instances import box_qp, low_rank_qp
 from experiments.timing import hardware, in_fresh_process, print_table, timed
 
 BOXES = [(20, 100), (30, 100), (40, 100), (50, 40), (60, 20)]  # variables, and density in percent
 BOX_SEEDS, BOX_LIMIT = (101, 102, 103), 30
+SEEDS, LIMIT = (201, 202, 203, 204, 205), 20
 
 
 def compare(folder: Path) -> list[list[Any]]:
@@ -51,22 +52,13 @@ def boxes(n: int, density: int) -> list[Any]:
 
 
 def with_concave_directions(concave: int, convex: int, n: int) -> list[Any]:
-    """A QP over [0, 1]ⁿ and 20 rows, whose Q has that many negative and positive eigenvalues."""
-    rng = np.random.default_rng([concave, convex, n])
-    directions = np.linalg.qr(rng.normal(size=(n, concave + convex)))[0]
-    values = rng.uniform(0.5, 2, concave + convex) * np.repeat([-1, 1], [concave, convex])
-    Q, A = directions * values @ directions.T, rng.uniform(-1, 1, (20, n))
-    objective = jaxmp.Quadratic(Q, 0.1 * rng.normal(size=n) - Q.sum(axis=1) / 2)
-    problem = jaxmp.Problem(objective, A_ub=A, b_ub=A.sum(axis=1) / 2 + 1, bounds=(0, 1))
-    jaxmp.solve(problem, node_limit=2000, progress=False)  # compiles
-    result, seconds = timed(jaxmp.solve, problem, time_limit=20, progress=False)
-    return [
-        concave,
-        convex,
-        n,
-        seconds if result.success else f"gap {result.gap:.1g} at 20 s",
-        result.stats.nodes,
-    ]
+    """Seconds for each seed, beside SCIP on the first."""
+    problems = [low_rank_qp(concave, convex, n, seed) for seed in SEEDS]
+    jaxmp.solve(problems[0], node_limit=2000, progress=False)  # compiles
+    runs = [timed(jaxmp.solve, problem, time_limit=LIMIT, progress=False) for problem in problems]
+    peer = scip.solve_best(problems[0], LIMIT)
+    ours = (seconds if result.success else f"gap {result.gap:.1g}" for result, seconds in runs)
+    return [concave, convex, n, *ours, peer.seconds if peer.status == "optimal" else "unfinished"]
 
 
 def main() -> None:
@@ -83,7 +75,7 @@ def main() -> None:
     print_table(header, (in_fresh_process(boxes, *shape) for shape in BOXES))
     shapes = [(0, 200, 200), (2, 10, 50), (2, 10, 1000), (5, 10, 50), (10, 10, 50), (20, 10, 50)]
     rows = (in_fresh_process(with_concave_directions, *shape) for shape in shapes)
-    print_table(["Concave", "Convex", "n", "Warm s", "Nodes"], rows)
+    print_table(["Concave", "Convex", "n", *(f"Seed {seed}" for seed in SEEDS), "SCIP s"], rows)
 
 
 if __name__ == "__main__":

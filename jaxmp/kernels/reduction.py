@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from jaxmp.base.arrays import Array, namespace
-from jaxmp.base.tolerances import ROUNDING
+from jaxmp.base.tolerances import EPS, ROUNDING
 from jaxmp.kernels.bound import Certificate, closed_form, lagrangian, least_values, signed
 from jaxmp.kernels.flow import is_known_zero
 from jaxmp.kernels.terms import ImageProblem, phi_slope, times
@@ -129,3 +129,9 @@ def _shrink(certificate: Certificate, slack: Array, lower: Array, upper: Array) 
     valid = xp.any(admissible(deepest) & (g.at(deepest) > level), axis=-2, keepdims=True)
     ends = xp.where(valid, deepest, end)
     return ends[0, ..., 0, :], ends[1, ..., 0, :]
+
+
+def moved_inward(end: Array, distance: Array) -> Array:
+    """end + distance, rounded down, but never under `end`."""
+    xp = namespace(end)
+    return xp.maximum(end, end + distance - 2 * EPS * (xp.abs(end) + distance))

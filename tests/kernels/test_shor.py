@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 
 from jaxmp.kernels.shor.ascent import ascend, extended, setting_for
-from jaxmp.kernels.shor.bound import lagrangian_of, least_value
+from jaxmp.kernels.shor.bound import certify, lagrangian_of
 from jaxmp.kernels.shor.cuts import Catalogue
 from jaxmp.kernels.shor.form import fixed_by_slopes, form_on, quadratic_of
+from jaxmp.kernels.shor.reduction import narrowed
 from jaxmp.kernels.terms import ImageProblem
 
 N, POOL = 4, 60
@@ -55,26 +56,46 @@ def test_every_cut_holds_at_every_feasible_point():
             assert value - 1e-9 < form.constant + v @ form.matrix @ v <= value
 
 
+def certificates(rng, f, lower, upper):
+    """From random multipliers and from an ascent's, in turn."""
+    form, catalogue = form_on(f, lower, upper), Catalogue(N, len(f.limits))
+    is_used = np.concatenate([[True], lower < upper, form.slacks.any(axis=1)])
+    vectors, numbers, weights = rng.normal(size=(1 + N, 3)), np.zeros(POOL, int), np.zeros(POOL)
+    for _ in range(5):
+        u = extended(form.slacks, vectors)
+        numbers, weights = catalogue.renewed(numbers, weights, u @ u.T, is_used)
+        cuts = catalogue.cuts(numbers)
+        setting = setting_for(form.matrix, form.slacks, cuts, 0.5)
+        vectors, weights = ascend(np.append(True, f.is_binary), vectors, weights, *setting)
+        for mu, guess in (rng.normal(size=POOL), rng.normal(size=vectors.shape)), (weights, vectors):
+            yield certify(lagrangian_of(form, cuts, mu), guess, lower < upper, f.is_binary)
+
+
 def test_no_bound_exceeds_a_value_and_the_ascent_comes_near_it():
     rng, gaps = np.random.default_rng(1), []
     for _ in range(25):
         image, _, values = sampled_quadratic(rng)
         f = quadratic_of(image)
-        lower, upper = fixed_by_slopes(f, image.x_lower, image.x_upper)
-        form, catalogue = form_on(f, lower, upper), Catalogue(N, len(f.limits))
-        is_used = np.concatenate([[True], lower < upper, form.slacks.any(axis=1)])
-        vectors, numbers, weights = rng.normal(size=(1 + N, 3)), np.zeros(POOL, int), np.zeros(POOL)
-        for _ in range(5):
-            u = extended(form.slacks, vectors)
-            numbers, weights = catalogue.renewed(numbers, weights, u @ u.T, is_used)
-            cuts = catalogue.cuts(numbers)
-            setting = setting_for(form.matrix, form.slacks, cuts, 0.5)
-            vectors, weights = ascend(np.append(True, f.is_binary), vectors, weights, *setting)
-            for mu, guess in (rng.normal(size=POOL), rng.normal(size=vectors.shape)), (weights, vectors):
-                bound = least_value(lagrangian_of(form, cuts, mu), guess, lower < upper, f.is_binary)
-                assert bound <= values.min(initial=np.inf)
-        gaps.append(values.min(initial=np.inf) - bound)
+        bounds = [
+            each.value for each in certificates(rng, f, *fixed_by_slopes(f, image.x_lower, image.x_upper))
+        ]
+        assert max(bounds) <= values.min(initial=np.inf)
+        gaps.append(values.min(initial=np.inf) - bounds[-1])
     assert np.median(gaps) < 0.02
+
+
+def test_a_narrowed_box_keeps_every_point_under_the_cutoff():
+    rng, kept = np.random.default_rng(3), []
+    for _ in range(25):
+        image, x, values = sampled_quadratic(rng)
+        f, box = quadratic_of(image)._replace(is_binary=np.zeros(N, bool)), (image.x_lower, image.x_upper)
+        for certificate in certificates(rng, f, *box):
+            for cutoff in np.quantile(values, [0.3, 0.02, 0.001]) if len(values) else ():
+                lower, upper = narrowed(certificate, *box, cutoff)
+                better = np.clip(x[values < cutoff], *box)
+                assert ((lower <= better) & (better <= upper)).all()
+        kept.append((upper - lower).sum() / (box[1] - box[0]).sum())
+    assert np.median(kept) < 0.4
 
 
 @pytest.mark.parametrize("poison", [np.nan, np.inf, 1e308])
@@ -84,4 +105,4 @@ def test_broken_weights_or_vectors_never_prune(poison):
     form, cuts = form_on(f, image.x_lower, image.x_upper), Catalogue(N, len(f.limits)).cuts(np.arange(9))
     for weight, entry in (poison, 1.0), (1.0, poison):
         lagrangian, vectors = lagrangian_of(form, cuts, np.full(9, weight)), np.full((1 + N, 2), entry)
-        assert least_value(lagrangian, vectors, image.x_lower < image.x_upper, f.is_binary) <= values.min()
+        assert certify(lagrangian, vectors, image.x_lower < image.x_upper, f.is_binary).value <= values.min()

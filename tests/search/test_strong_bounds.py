@@ -10,6 +10,7 @@ import jaxmp
 from experiments import scip
 from experiments.forcing import force
 from experiments.instances import box_qp, many_directions
+from jaxmp.kernels.shor.bound import NO_CERTIFICATE
 from jaxmp.search import lifting, race
 from jaxmp.search.shor import Shor
 
@@ -71,7 +72,7 @@ def test_a_dense_box_qp_needs_few_nodes_and_limits_leave_a_valid_bound():
 def test_a_rival_that_gets_nowhere_leaves_the_proof_to_the_rectangles(early, monkeypatch):
     problem = box_qp(12, 100, 1)
     expected = jaxmp.solve(problem).fun
-    monkeypatch.setattr("jaxmp.search.shor.least_value", lambda *_: -np.inf)
+    monkeypatch.setattr("jaxmp.search.shor.certify", lambda *_: NO_CERTIFICATE)
     monkeypatch.setattr(race, "_LEAST_PATIENCE", 0.0)
     result = jaxmp.solve(problem)
     assert result.success and Shor in early and result.fun == pytest.approx(expected, rel=1e-6)

@@ -18,7 +18,7 @@ from jaxmp.base.arrays import Array, namespace
 from jaxmp.base.tolerances import EPS, TINY
 from jaxmp.kernels.bound import rounding_of, row_maximum, signed
 from jaxmp.kernels.definite import cholesky, solve_definite
-from jaxmp.kernels.reduction import Reduced
+from jaxmp.kernels.reduction import Reduced, moved_inward
 from jaxmp.kernels.terms import ImageProblem, phi, times
 
 # The best κ lies where definiteness ends, so an inexact one must be scaled down. Each share is tried.
@@ -59,8 +59,8 @@ def tighten(image: ImageProblem, rectangle: Reduced, multipliers: Multipliers, c
     level = (minima + (cutoff + rounding * xp.abs(cutoff) - values)[:, None])[:, None, :]
     from_left, from_right = (_share_above(*line, level) for line in ((left, right), (right, left)))
     widths, is_alive = grid[1:] - grid[:-1], from_left < 1
-    new_lower = xp.min(xp.where(is_alive, _inward(grid[:-1], from_left * widths), xp.inf), axis=0)
-    new_upper = xp.max(xp.where(is_alive, -_inward(-grid[1:], from_right * widths), -xp.inf), axis=0)
+    new_lower = xp.min(xp.where(is_alive, moved_inward(grid[:-1], from_left * widths), xp.inf), axis=0)
+    new_upper = xp.max(xp.where(is_alive, -moved_inward(-grid[1:], from_right * widths), -xp.inf), axis=0)
     empty = xp.any(new_lower > new_upper)
     return Reduced(
         xp.where(empty, xp.maximum(bound, cutoff), bound),
@@ -75,12 +75,6 @@ def _share_above(near: Array, far: Array, level: Array) -> Array:
     share = _SHORT_OF_LEVEL * (near - level) / (near - far)
     partly = xp.where((far <= level) & (share > 0), share, 0.0)
     return xp.max(xp.where(near > level, xp.where(far > level, 1.0, partly), 0.0), axis=0)
-
-
-def _inward(end: Array, distance: Array) -> Array:
-    """end + distance, rounded down, but never under `end`."""
-    xp = namespace(end)
-    return xp.maximum(end, end + distance - 2 * EPS * (xp.abs(end) + distance))
 
 
 def certify(image: ImageProblem, lower: Array, upper: Array, multipliers: Multipliers) -> Certificate:

@@ -38,18 +38,30 @@ def lagrangian_of(form: Form, cuts: Cuts, weights: np.ndarray) -> Lagrangian:
     return Lagrangian(form.constant - weights @ cuts.constant - rounding * size, (matrix + matrix.T) / 2)
 
 
-def least_value(
+class Certificate(NamedTuple):
+    """The objective is at least value + (z − centre)ᵀ·RRᵀ·(z − centre) + Σ lam·(1 − z²), in the free z."""
+
+    value: float
+    centre: np.ndarray
+    root: np.ndarray  # R
+    lam: np.ndarray
+
+
+NO_CERTIFICATE = Certificate(-np.inf, np.zeros(0), np.zeros((0, 0)), np.zeros(0))
+
+
+def certify(
     lagrangian: Lagrangian, vectors: np.ndarray, is_free: np.ndarray, is_binary: np.ndarray
-) -> float:
+) -> Certificate:
     """L, with λ from how hard S pulls each vector outward. The other variables must not appear in S."""
     constant, S = lagrangian
     if not (np.isfinite(S).all() and np.isfinite(vectors).all() and np.isfinite(constant)):
-        return -np.inf
+        return NO_CERTIFICATE
     free = 1 + np.flatnonzero(is_free)
     n, slope, scale = len(free), S[0, free], np.abs(S).max() + TINY
     rounding = _SAFETY * EPS * (n + 2)
     if n == 0:
-        return constant + S[0, 0] - rounding * scale
+        return NO_CERTIFICATE._replace(value=constant + S[0, 0] - rounding * scale)
     lam = -((S @ vectors) * vectors).sum(axis=1)[free]
     lam = np.where(is_binary[is_free], lam, np.maximum(lam, 0))
     values, axes = np.linalg.eigh(S[np.ix_(free, free)] + np.diag(lam))
@@ -58,8 +70,9 @@ def least_value(
     lam += shifts[losses.argmin()]
 
     H = S[np.ix_(free, free)] + np.diag(lam)
-    if not (cholesky(H - rounding * np.abs(H).trace() * np.eye(n)).diagonal() > 0).all():
-        return -np.inf
+    root = cholesky(H - rounding * np.abs(H).trace() * np.eye(n))
+    if not (root.diagonal() > 0).all():
+        return NO_CERTIFICATE
     # The tangent plane at any z is under the convex form, and is nearly level at its least point.
     z = -solve_definite(H, slope)
     value = constant + S[0, 0] - lam.sum() - z @ H @ z - 2 * np.abs(H @ z + slope).sum()
@@ -67,4 +80,6 @@ def least_value(
     size = (
         abs(constant) + abs(S[0, 0]) + np.abs(lam).sum() + reach @ np.abs(H) @ reach + 2 * np.abs(slope).sum()
     )
-    return float(value - rounding * size) if np.isfinite(value + size) else -np.inf
+    if not np.isfinite(value + size):
+        return NO_CERTIFICATE
+    return Certificate(float(value - rounding * size), z, root, lam)

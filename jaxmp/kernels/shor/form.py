@@ -32,6 +32,8 @@ class Form(NamedTuple):
     constant: float
     matrix: np.ndarray  # (1 + n, 1 + n)
     slacks: np.ndarray  # (sides, 1 + n), of length 1; 0 for a side that holds in all of the box
+    centre: np.ndarray  # the x at z = 0
+    units: np.ndarray  # of u = (1, z, slacks), in those of x and of the sides
 
 
 def quadratic_of(image: ImageProblem) -> Quadratic:
@@ -70,10 +72,9 @@ def form_on(f: Quadratic, lower: np.ndarray, upper: np.ndarray) -> Form:
     room = f.limits - f.sides @ centre + f.rounding * (np.abs(f.limits) + np.abs(f.sides) @ reach)
     slacks = np.column_stack([room, -f.sides * radius])
     can_fail = room < np.abs(slacks[:, 1:]).sum(axis=1)
-    lengths = np.linalg.norm(slacks, axis=1, keepdims=True)
-    return Form(
-        constant, matrix, np.divide(slacks, lengths, out=np.zeros_like(slacks), where=can_fail[:, None])
-    )
+    lengths = np.linalg.norm(slacks, axis=1)
+    slacks = np.divide(slacks, lengths[:, None], out=np.zeros_like(slacks), where=can_fail[:, None])
+    return Form(constant, matrix, slacks, centre, np.concatenate([[1], radius, lengths]))
 
 
 def fixed_by_slopes(f: Quadratic, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
