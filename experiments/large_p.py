@@ -13,6 +13,7 @@ import jax
 import matplotlib.figure
 
 import jaxmp
+from experiments import scip
 from experiments.timing import WAITING, hardware, on_one_core_and_two, print_table, timed
 
 ROWS, VARIABLES = 20, 100
@@ -28,6 +29,11 @@ def solved(p: int, seed: int, limit: float, **options: Any) -> tuple[jaxmp.Resul
 
 def seconds_for(p: int, seed: int, limit: float) -> float:
     return solved(p, seed, limit)[1]
+
+
+def peer_row(p: int, seed: int, limit: float) -> list[Any]:
+    answer = scip.solve(jaxmp.random_problem("opposed", p, ROWS, VARIABLES, seed), limit)
+    return [p, answer.status, answer.seconds, abs(answer.value - answer.bound)]
 
 
 def rows(device: Any, arguments: argparse.Namespace, axes: Any, colour: str) -> Iterator[list[Any]]:
@@ -53,6 +59,7 @@ def main() -> None:
     parser.add_argument("--factors", type=int, nargs="+", default=[12, 15, 18, 21, 25])
     parser.add_argument("--seeds", type=int, nargs="+", default=[101, 102, 103, 104, 105])
     parser.add_argument("--limit", type=float, default=60, help="seconds for each solve")
+    parser.add_argument("--scip", action="store_true", help="also give SCIP the first seed of each p")
     parser.add_argument("--plot", default="large-p.png")
     parser.add_argument("--cores", type=int, nargs=2, metavar=("P", "SEED"), help="time one core against two")
     arguments = parser.parse_args()
@@ -70,6 +77,9 @@ def main() -> None:
     axes.grid(alpha=0.3)
     axes.legend(frameon=False)
     figure.savefig(arguments.plot, dpi=110)
+    if arguments.scip:
+        peers = (peer_row(p, arguments.seeds[0], arguments.limit) for p in arguments.factors)
+        print_table(["p", "SCIP", "Seconds", "Gap of the logarithm"], peers)
 
 
 if __name__ == "__main__":

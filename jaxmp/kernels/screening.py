@@ -33,7 +33,7 @@ from jaxmp.kernels.working_set import on_working_set
 REDUCTIONS = 3  # per sweep: they need no matrix product, and each one helps the next
 STALL = 0.94  # a sweep that leaves more than this share of the chords' error is not worth repeating
 # The ascents' steps per sweep. With few rows, rectangles are vmapped together, and a fixed count is quicker.
-_FEW_ROWS, _STEPS_FOR_FEW, MOST_STEPS = 40, 14, 20
+_FEW_ROWS, _STEPS_FOR_FEW = 40, 14
 
 
 class SweepData(NamedTuple):
@@ -85,7 +85,7 @@ def screen_closed_form(image: ImageProblem, packed: Array) -> tuple[Array]:
     return (layout.pack(tighten_closed_form(image, lower, upper, cutoff)),)
 
 
-def steps_for(rows: int, wanted: Array = MOST_STEPS) -> Array:
+def steps_for(rows: int, wanted: Array) -> Array:
     return _STEPS_FOR_FEW if rows <= _FEW_ROWS else wanted
 
 

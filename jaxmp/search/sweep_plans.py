@@ -20,6 +20,8 @@ _MOST_PROBED = 32  # coordinates; the warm start of a rectangle grows with them
 _LEAST_ROWS, _LEAST_VARIABLES = 12, 24  # small problems are padded to one shape
 _SMALL_ENTRIES, _SMALL_SIZE = 1000, 12  # up to these, every coordinate has probes, which saves compilations
 _MEDIUM_ENTRIES = 10_000  # up to here, the count of probed coordinates is padded for the same reason
+# With few variables to a row, an ascent's steps are cheap beside its preconditioner, so it takes more.
+_NARROW, _STEPS_IF_NARROW, _STEPS_IF_WIDE = 3, 32, 20
 _ROW_FREEDOM = 1.4  # most rows are slack, so their values may move more freely than the coordinates
 _LARGEST_FLOAT32 = 1e25  # with room for a product or two
 _LEAST_RELIEF = 0.25  # of the most that a variable gets; one that gets less would ask for a huge step
@@ -34,6 +36,7 @@ class Plan(NamedTuple):
     data: SweepData | LiftedData
     start: np.ndarray  # the packed ascents of a rectangle that has none yet
     work: float  # multiply-adds in a sweep
+    most_steps: int  # of an ascent
     numpy_width: int = 1
 
 
@@ -51,8 +54,9 @@ def with_chords(
     faces = _faces(subproblem, size, wide.matrix.size)
     data = SweepData(wide, coordinates, faces, _relief(subproblem, image, coordinates.columns))
     start = _first_ascents(data, pad_rows(np.zeros(k) if multipliers is None else multipliers, p, size, m), n)
-    work = (steps_for(k) * len(data.faces) + k) * k * (2 * n + k)
-    return Plan((sweep, conclude), data, start, work, _numpy_width(data))
+    steps = _STEPS_IF_NARROW if n <= _NARROW * k else _STEPS_IF_WIDE
+    work = (steps_for(k, steps) * len(data.faces) + k) * k * (2 * n + k)
+    return Plan((sweep, conclude), data, start, work, steps, _numpy_width(data))
 
 
 def lifted(subproblem: Subproblem, image: ImageProblem) -> Plan:
@@ -67,7 +71,7 @@ def lifted(subproblem: Subproblem, image: ImageProblem) -> Plan:
     start = np.zeros(data.layout().width, np.float32)
     data.layout().unpack(start).v[:] = _FIRST_DEVIATION * noise
     work = 2 * STEPS * len(data.faces) * n * (k + _RANK * size)
-    return Plan(lifted_sweep, data, np.broadcast_to(start, (len(data.faces), len(start))), work)
+    return Plan(lifted_sweep, data, np.broadcast_to(start, (len(data.faces), len(start))), work, STEPS)
 
 
 def _padded(image: ImageProblem) -> ImageProblem:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxmp.formulation.subproblem import Subproblem
-from jaxmp.kernels.screening import MOST_STEPS, Swept, swept_layout
+from jaxmp.kernels.screening import Swept, swept_layout
 from jaxmp.search.frontier import Node
 from jaxmp.search.strategy import Rounds
 from jaxmp.search.sweep_plans import Plan
@@ -30,7 +30,7 @@ class Sweeps:
         seconds = _NUMPY_SECONDS + plan.work * _NUMPY_SECONDS_PER_WORK
         self._kernel = rounds.kernel(plan.stages, plan.data, 1, seconds, plan.numpy_width)
         self._layout = swept_layout(len(plan.data.image.offset))
-        self._steps = MOST_STEPS
+        self._steps = self._most_steps = plan.most_steps
         self._has_all_chords = (
             np.isfinite(subproblem.upper - subproblem.lower).all() and subproblem.lower.all()
         )
@@ -75,4 +75,4 @@ class Sweeps:
                 abs(each.relaxed - each.bound) < _SHORTFALL * (cutoff - each.bound) for each in reports
             ]
             change = -1 if 2 * sum(are_near) > len(reports) else 1
-            self._steps = min(max(self._steps + change, _LEAST_STEPS), MOST_STEPS)
+            self._steps = min(max(self._steps + change, _LEAST_STEPS), self._most_steps)
