@@ -32,7 +32,7 @@ def seconds_for(p: int, seed: int, limit: float) -> float:
 
 
 def peer_row(p: int, seed: int, limit: float) -> list[Any]:
-    answer = scip.solve(jaxmp.random_problem("opposed", p, ROWS, VARIABLES, seed), limit)
+    answer = scip.solve(jaxmp.random_problem("opposed", p, ROWS, VARIABLES, seed), time_limit=limit)
     return [p, answer.status, answer.seconds, abs(answer.value - answer.bound)]
 
 
