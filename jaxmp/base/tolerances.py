@@ -29,6 +29,9 @@ X_ROUNDING = 2 * EPS
 # A bound on x beyond this is no use against a reduced cost of rounding size; see `kernels.bound`.
 FAR = 1e4
 
+# An integer's step, under which HiGHS would take its coefficients for 0. Such a variable is left continuous.
+FINEST_STEP = 1e-7
+
 # HiGHS takes a bound of this size for infinite, and so do the LP and MPS formats.
 INFINITE = 1e20
 

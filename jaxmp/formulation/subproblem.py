@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxmp.base import matrices
 from jaxmp.base.arrays import Array
-from jaxmp.base.tolerances import ACCEPTED, FAR, ROUNDING
+from jaxmp.base.tolerances import ACCEPTED, FAR, FINEST_STEP, ROUNDING
 from jaxmp.formulation.logarithms import Logarithms, counts_as_zero
 from jaxmp.formulation.restrictions import UNRESTRICTED, Restrictions
 from jaxmp.formulation.squares import Squares
@@ -110,9 +110,20 @@ class Subproblem:
         self.curved = self.constrained or bool((~concave & (weights != 0)).any())
 
     def rounded(self, x: np.ndarray) -> np.ndarray:
-        """x within its bounds, and with whole numbers for the integer variables."""
-        x, steps = self.region.clip(x), self.steps
-        return x if steps is None else np.where(steps > 0, steps * np.round(x / steps), x)
+        """x within its bounds, and with whole numbers for the integer variables.
+
+        Those that no MILP makes whole are rounded away from any row that they would break.
+        """
+        region, steps = self.region, self.steps
+        x = region.clip(x)
+        if steps is None:
+            return x
+        whole = np.where(steps > 0, steps * np.round(x / steps), x)
+        if (is_fine := (steps > 0) & (steps < FINEST_STEP)).any():
+            rows = region.A @ whole
+            outward = np.sign((1.0 * (rows > region.row_upper) - (rows < region.row_lower)) @ region.A)
+            whole -= np.where(is_fine & (outward * (whole - x) > 0), outward * steps, 0.0)
+        return whole
 
     def coordinates(self, x: np.ndarray) -> np.ndarray:
         """t at x. A factor within rounding of 0 is 0."""

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 from jaxmp.base import matrices
 from jaxmp.base.budget import Budget
+from jaxmp.base.tolerances import FAR, FINEST_STEP
 from jaxmp.kernels.relaxation import chord_slope
 from jaxmp.kernels.terms import ImageProblem, concavity, phi
 from jaxmp.lp.mixed import Mixed, MixedProgram, mip_margin
@@ -36,11 +37,12 @@ class IntegerRelaxation:
         self, image: ImageProblem, steps: np.ndarray, lower: np.ndarray, upper: np.ndarray, grids: list[Grid]
     ) -> None:
         """`steps` are those of the integer variables, whose columns count in them."""
-        self._image, self._scale = image, np.where(steps > 0, steps, 1.0)
+        is_whole = steps >= FINEST_STEP
+        self._image, self._scale = image, np.where(is_whole, steps, 1.0)
         p, n = len(lower), len(steps)
         self._lower = [*(image.x_lower / self._scale), *lower]
         self._upper = [*(image.x_upper / self._scale), *upper]
-        self._whole = np.flatnonzero(steps > 0).tolist()
+        self._whole = np.flatnonzero(is_whole).tolist()
         self._rows: list[tuple[dict[int, float], float, float]] = []
         self._levels = image.constants.copy()
         self._functions: list[dict[int, float]] = [{} for _ in self._levels]
@@ -57,7 +59,10 @@ class IntegerRelaxation:
         for function, level in zip(self._functions[1:], self._levels[1:], strict=True):
             if np.isfinite(level):
                 self._rows.append((function, -np.inf, -level))
-        self._travel = np.minimum(np.subtract(self._upper, self._lower), 1.0).sum()
+        # The other columns follow from x, and are of about unit size.
+        self._travel = (
+            (np.minimum(image.x_upper - image.x_lower, FAR) / self._scale).sum() + len(self._lower) - n
+        )
         self.has_objective, self._n, self._p = bool(np.isfinite(self._levels[0])), n, p
 
     def minimize(self, cutoff: float, allowance: float, budget: Budget) -> Mixed:
@@ -65,8 +70,10 @@ class IntegerRelaxation:
         cost, level = np.zeros(len(self._lower)), self._levels[0] if self.has_objective else 0.0
         if self.has_objective:
             cost[list(self._functions[0])] = list(self._functions[0].values())
-        unit = max(allowance / _GAP_IN_TOLERANCES, np.abs(cost).max() / _LARGEST_COST)
-        margin = max(_SHARE_OF_GAP * allowance / unit, mip_margin(self._travel))
+        least_margin = mip_margin(self._travel)
+        unit = allowance / max(_GAP_IN_TOLERANCES, least_margin / _SHARE_OF_GAP)
+        unit = max(unit, np.abs(cost).max() / _LARGEST_COST)
+        margin = max(_SHARE_OF_GAP * allowance / unit, least_margin)
         limit = (cutoff - level) / unit + margin if self.has_objective else np.inf
         x, least = self._program(budget).search(cost / unit, np.array(self._whole), limit, margin)
         if least >= limit:

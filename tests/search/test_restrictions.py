@@ -201,3 +201,26 @@ def test_replace_changes_only_what_it_is_given():
     assert problem.b_ub[0] == 100 and jaxmp.solve(changed).fun == pytest.approx(600)
     with pytest.raises(TypeError, match="no argument 'b'"):
         problem.replace(b=1)
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_integers_with_wide_ranges_and_tiny_prices(seed):
+    """Open some of six plants. Each then makes up to `most` items, which share one resource."""
+    rng, most = np.random.default_rng(seed), 10.0 ** (5 + seed % 8)
+    sizes, uses, margin = 2.0 * rng.integers(2, 9, 6), rng.uniform(0.5, 2, 6), 10 ** rng.uniform(-4, -1)
+    costs, prices = sizes + margin * rng.random(6), margin * rng.random(6) / most
+    needed, resource, none = sizes.sum() // 4 * 2 + 1, most * rng.uniform(1, 3), np.zeros(6)
+    rows = [np.append(-sizes, none), np.append(none, uses), *np.hstack([-most * np.eye(6), np.eye(6)])]
+    bounds = [(0, 1)] * 6 + [(0, most)] * 6
+    problem = Problem(Linear([*costs, *-prices]), A_ub=rows, b_ub=[-needed, resource, *none], bounds=bounds)
+
+    def greedy(opened):
+        left, total = resource, costs @ opened
+        for i in np.argsort(-prices / uses):
+            made = min(left // uses[i], most * opened[i])
+            left, total = left - uses[i] * made, total - prices[i] * made
+        return total
+
+    best = min(greedy(opened) for opened in itertools.product((0, 1), repeat=6) if sizes @ opened >= needed)
+    result = jaxmp.solve(problem.replace(integrality=1))
+    assert result.success and result.bound <= best and result.fun == pytest.approx(best, rel=1e-6)
