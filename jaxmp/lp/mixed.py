@@ -20,19 +20,21 @@ _ALWAYS = {
     "mip_heuristic_run_feasibility_jump": False,
 }
 _FOR_INTEGERS = {
-    "presolve": "on",
     "simplex_iteration_limit": highspy.kHighsIInf,
     "mip_allow_cut_separation_at_nodes": False,
     "mip_pscost_minreliable": 0,
 }
-_FOR_FEW_BINARIES = {
-    # With a handful of binaries, each of these costs more than the whole tree.
+# For a small tree, each of these costs more than the whole search. Presolve also makes the tangents dense.
+_PLAIN = {
+    "presolve": "off",
     "mip_allow_restart": False,
     "mip_heuristic_effort": 0.0,
     "mip_heuristic_run_rens": False,
     "mip_heuristic_run_rins": False,
     "mip_heuristic_run_root_reduced_cost": False,
 }
+_THOROUGH = {name: True for name in _PLAIN} | {"presolve": "on", "mip_heuristic_effort": 0.05}  # HiGHS's own
+_SMALL_TREE = 5000  # nodes
 _DROPPED_WITHIN = 100  # tolerances of the incumbent: a generous allowance for the nodes that HiGHS drops
 
 
@@ -54,7 +56,7 @@ class MixedProgram(LinearProgram):
 
     def minimize(self, cost: np.ndarray, binaries: np.ndarray) -> Mixed:
         """For a few binaries among continuous variables. The bound holds to within `mip_margin`."""
-        found = self._solve(cost, binaries, _FOR_FEW_BINARIES)
+        found = self._solve(cost, binaries, _PLAIN)
         self._budget.time_left()
         return found
 
@@ -65,18 +67,27 @@ class MixedProgram(LinearProgram):
         """
 
         def look_up(event: Any) -> None:
-            if self._budget.interrupted:
+            if self._budget.is_spent():
                 event.interrupt()
 
         self._highs.cbMipInterrupt.subscribe(look_up)
         options = _FOR_INTEGERS | {"objective_bound": limit, "mip_abs_gap": gap}
         with ThreadPoolExecutor(1, thread_name_prefix="jaxmp") as thread:
-            found = thread.submit(self._solve, cost, integers, options)
+            found = thread.submit(self._solve_in_stages, cost, integers, options)
             try:
                 return found.result()
             except KeyboardInterrupt:
                 self._budget.interrupted = True
                 return found.result()
+
+    def _solve_in_stages(self, cost: np.ndarray, integers: np.ndarray, options: dict[str, Any]) -> Mixed:
+        """A plain search first. If its tree is not small, a thorough one starts again from its point."""
+        first = self._solve(cost, integers, options | _PLAIN | {"mip_max_nodes": _SMALL_TREE})
+        if self._highs.getModelStatus() != _STATUS.kSolutionLimit or self._budget.is_spent():
+            return first
+        second = self._solve(cost, integers, options | _THOROUGH | {"mip_max_nodes": highspy.kHighsIInf})
+        x = min(second.x, first.x, key=lambda x: np.inf if x is None else cost @ x)
+        return Mixed(x, min(max(first.bound, second.bound), np.inf if x is None else cost @ x))
 
     def _solve(self, cost: np.ndarray, integers: np.ndarray, options: dict[str, Any]) -> Mixed:
         """After a limit, HiGHS's point and bound still count."""
@@ -89,7 +100,7 @@ class MixedProgram(LinearProgram):
         status = self._run()
         if status == _STATUS.kInfeasible:
             return Mixed(None, np.inf)
-        if status not in (_STATUS.kOptimal, _STATUS.kTimeLimit, _STATUS.kInterrupt):
+        if status not in (_STATUS.kOptimal, _STATUS.kTimeLimit, _STATUS.kSolutionLimit, _STATUS.kInterrupt):
             return Mixed(None, -np.inf)
         solution, bound = highs.getSolution(), np.fmax(highs.getInfo().mip_dual_bound, -np.inf)
         x = np.array(solution.col_value)

@@ -22,7 +22,7 @@ _WIDEST_CHORDS = 10  # times the gap: the most that a rectangle's chords may hid
 _MOST_IN_A_ROW = 5  # MILPs on one rectangle, before it is split
 _ROUGH_GAPS = 1e4  # times the allowed gap: enough for a MILP that only looks for a good point
 _MOST_BREAKS = 4  # inside a concave edge; each costs a binary variable
-_SECANTS = 25  # on a lattice, a convex term is exact at this many values to each side of the LP's
+_SECANTS = 8  # on a lattice, a convex term is exact at this many values to each side of the LP's
 _TANGENTS = np.concatenate([-(0.6 ** np.arange(12)), [0], 0.6 ** np.arange(12)])  # as shares of the spread
 _TOWARD_ZERO = 400  # the factor by which a logarithm's lowest tangent moves, after a point at 0
 
