@@ -88,21 +88,18 @@ class IntegerRelaxation:
         rows, columns, values = matrices.entries(image.matrix)
         places = [(k + i, column) for i, (row, _, _) in enumerate(self._rows) for column in row]
         more_rows, more_columns = np.array(places, int).reshape(-1, 2).T
-        entries = [
-            values * self._scale[columns],
-            -np.ones(p),
-            [v for row, _, _ in self._rows for v in row.values()],
-        ]
-        indices = (
-            np.concatenate([rows, np.arange(p), more_rows]),
-            np.concatenate([columns, n + np.arange(p), more_columns]),
-        )
-        matrix = sp.csr_array((np.concatenate(entries), indices), (k + len(self._rows), len(self._lower)))
+        more_values = [value for row, _, _ in self._rows for value in row.values()]
+        values = np.concatenate([values * self._scale[columns], -np.ones(p), more_values])
+        rows = np.concatenate([rows, np.arange(p), more_rows])
+        columns = np.concatenate([columns, n + np.arange(p), more_columns])
         row_lower = np.concatenate([-image.offset, image.row_lower, [row[1] for row in self._rows]])
         row_upper = np.concatenate([-image.offset, image.row_upper, [row[2] for row in self._rows]])
-        factors = 1 / np.minimum(matrices.power_of_two(matrices.row_maxima(matrix)), 1.0)
+        largest = np.zeros(len(row_lower))
+        np.maximum.at(largest, rows, np.abs(values))
+        factors = 1 / np.minimum(matrices.power_of_two(largest), 1.0)
+        matrix = sp.csr_array((values * factors[rows], (rows, columns)), (len(factors), len(self._lower)))
         ends = row_lower * factors, row_upper * factors, np.array(self._lower), np.array(self._upper)
-        return MixedProgram(matrices.scaled(matrix, rows=factors), *ends, budget)
+        return MixedProgram(matrix, *ends, budget)
 
     def _column(self, lower: float, upper: float) -> int:
         self._lower.append(lower)

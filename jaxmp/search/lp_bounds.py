@@ -22,6 +22,7 @@ _MOST_REFINEMENTS = 60  # LPs that move the tangents within one rectangle
 _MOST_FAILURES = 4  # generations without a usable LP, before splitting them is given up
 
 # Tangents are moved until their error is under a share of what the chords hide, or of the allowed gap.
+# Where integers keep a rectangle open, it is a share of that wider gap.
 _TANGENT_SHARE_OF_CHORDS, _TANGENT_SHARE_OF_GAP = 0.3, 0.02
 _STEEPER = 30  # widens the spread of a square's tangents, while they leave the LP unbounded
 _LONGEST_MOVE = 400  # a factor by which a logarithm's anchor may move at once; it must stay clear of 0
@@ -148,9 +149,9 @@ class LpBounds:
         error = values[0] - relaxed.value + times(relaxed.mu[1:], np.fmax(values[1:], 0)).sum()
         is_decisive = relaxed.value + error >= incumbent.cutoff  # exact tangents might close the node
         by_chords = 0.0 if is_decisive else hidden[0] + times(relaxed.mu[1:], hidden[1:]).sum()
-        return not error <= max(
-            _TANGENT_SHARE_OF_CHORDS * by_chords, _TANGENT_SHARE_OF_GAP * incumbent.allowance
-        )
+        is_for_integers = self._milps is not None and not is_decisive and incumbent.x is not None
+        gap = max(incumbent.allowance, incumbent.cutoff - relaxed.value if is_for_integers else 0.0)
+        return not error <= max(_TANGENT_SHARE_OF_CHORDS * by_chords, _TANGENT_SHARE_OF_GAP * gap)
 
     def _moved_tangents(self, node: Node, anchor: np.ndarray, spread: np.ndarray) -> tuple[np.ndarray, ...]:
         """The next anchor and spread: at the LP's point, or in a convex problem at a new incumbent."""
