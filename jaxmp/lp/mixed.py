@@ -33,7 +33,7 @@ _PLAIN = {
     "mip_heuristic_run_rins": False,
     "mip_heuristic_run_root_reduced_cost": False,
 }
-_THOROUGH = {name: True for name in _PLAIN} | {"presolve": "on", "mip_heuristic_effort": 0.05}  # HiGHS's own
+_THOROUGH = dict.fromkeys(_PLAIN, True) | {"presolve": "on", "mip_heuristic_effort": 0.05}  # HiGHS's own
 _SMALL_TREE = 5000  # nodes
 _DROPPED_WITHIN = 100  # tolerances of the incumbent: a generous allowance for the nodes that HiGHS drops
 

@@ -224,3 +224,21 @@ def test_integers_with_wide_ranges_and_tiny_prices(seed):
     best = min(greedy(opened) for opened in itertools.product((0, 1), repeat=6) if sizes @ opened >= needed)
     result = jaxmp.solve(problem.replace(integrality=1))
     assert result.success and result.bound <= best and result.fun == pytest.approx(best, rel=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_planes_under_products_close_an_open_region(seed):
+    """A limit on positive products of variables that are at least 1, with some signs flipped."""
+    rng = np.random.default_rng(seed)
+    signs, Q = rng.choice([-1, 1], 3), np.triu(rng.uniform(0.2, 2, (3, 3)), 1)
+    limit = QuadraticConstraint(Quadratic(2 * Q * np.outer(signs, signs)), ub=Q.sum() * rng.uniform(1.1, 9))
+    objective, bounds = Linear(signs * rng.uniform(0.5, 2, 3)), np.sort(signs[:, None] * [1, np.inf])
+    problem = Problem(objective, bounds=bounds, quadratic_constraints=limit, maximize=True)
+    result, peer = jaxmp.solve(problem), scip.solve(problem.replace(bounds=np.clip(bounds, -500, 500)))
+    assert result.success and result.fun == pytest.approx(peer.value, rel=1e-5)
+
+
+def test_a_ray_that_descends_only_from_some_whole_points():
+    problem = Problem(SumOfProducts([-1, 0], 2, [0, 1], 0), bounds=[(0, 4), (0, None)], integrality=1)
+    result = jaxmp.solve(problem)
+    assert result.status is Status.UNBOUNDED and result.x[0] in (3, 4) and result.ray.tolist() == [0, 1]

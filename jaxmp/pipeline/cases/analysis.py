@@ -28,8 +28,8 @@ def solve_case(
         return searcher.best_of(lambda searcher, face: solve_case(searcher, face, rest, function), faces)
     if len(logs.constants) > 1:
         region, logs = simplified(region, logs)
-    if searcher.restrictions.limits is not None:
-        region = within_limits(searcher, region, logs)
+    if (limits := searcher.restrictions.limits) is not None:
+        region = within_limits(searcher, region, logs, limits)
     if searcher.restrictions.any() and (
         escaping := escape_within(solve_case, searcher, region, logs, function)
     ):

@@ -11,6 +11,7 @@ from jaxmp.base.budget import Stop
 from jaxmp.base.statuses import Reason, Status
 from jaxmp.base.tolerances import FAR
 from jaxmp.formulation.box import finite_box
+from jaxmp.formulation.envelopes import with_envelopes
 from jaxmp.formulation.logarithms import Logarithms, with_ranges
 from jaxmp.formulation.restrictions import Limits
 from jaxmp.formulation.root import bound_variables, root_rectangle
@@ -18,22 +19,45 @@ from jaxmp.formulation.squares import QuadraticFunction
 from jaxmp.lp.region import Empty, Region
 from jaxmp.pipeline.searcher import Searcher
 from jaxmp.pipeline.state import Outcome
+from jaxmp.pipeline.verification.rays import bend_along, slope_at
 
 _LARGEST_DENOMINATOR = 10**5  # with larger ones, any number is within rounding of a fraction
+_PASSES = 4  # of bounding x; each must close an end for another to follow
+_LEAST_DESCENT = 1e-3  # of a fractional point's slope along a ray: what a whole point must keep of it
+_CLEARANCE = 0.01  # relative, and far above the error of a plane
 
 SolveCase = Callable[[Searcher, Region, Logarithms, QuadraticFunction | None], Outcome]
 
 
-def within_limits(searcher: Searcher, region: Region, logs: Logarithms) -> Region:
-    """The region with the bounds on x that the constraints imply, where the given ones are far."""
-    if max(-region.lower.min(), region.upper.max()) <= FAR:
+def within_limits(searcher: Searcher, region: Region, logs: Logarithms, limits: Limits) -> Region:
+    """The region with the bounds on x that the constraints imply, where the given ones are far.
+
+    Convex squares give some, and planes under the products others. Each kind can help the other.
+    """
+    for _ in range(_PASSES):
+        before = np.array([region.lower, region.upper])
+        if not (is_far := np.abs(before) > FAR).any():
+            break
+        subproblem = searcher.subproblem(region, logs.with_objective(0))
+        bound, lower, upper = root_rectangle(subproblem, np.inf, np.zeros((2, len(subproblem.d)), dtype=bool))
+        if bound == np.inf:
+            raise Empty
+        image = bound_variables(subproblem, lower, upper, use_lps=True)
+        region = _within_envelopes(region.with_bounds(image.x_lower, image.x_upper), limits)
+        if (is_far == (np.abs([region.lower, region.upper]) > FAR)).all():
+            break
+    return region
+
+
+def _within_envelopes(region: Region, limits: Limits) -> Region:
+    """The new bounds are set a little outside, so that none binds. Emptiness is left to the search."""
+    box, outward = np.array([region.lower, region.upper]), np.array([[-1.0], [1.0]])
+    try:
+        implied = finite_box(with_envelopes(region, limits))
+    except Empty:
         return region
-    subproblem = searcher.subproblem(region, logs.with_objective(0))
-    bound, lower, upper = root_rectangle(subproblem, np.inf, np.zeros((2, len(subproblem.d)), dtype=bool))
-    if bound == np.inf:
-        raise Empty
-    image = bound_variables(subproblem, lower, upper, use_lps=True)
-    return region.with_bounds(image.x_lower, image.x_upper)
+    implied += outward * _CLEARANCE * (1 + np.abs(implied))
+    return region.with_bounds(*np.where((outward * box > FAR) & (np.abs(implied) <= FAR), implied, box))
 
 
 def escape_within(
@@ -60,7 +84,15 @@ def escape_within(
         return None
     if outcome.reason is not Reason.RAY:
         return None
-    return outcome if searcher.restrictions.steps is None else outcome._replace(x=x)
+    if searcher.restrictions.steps is None:
+        return outcome
+    if function is not None and outcome.x is not None and outcome.ray is not None:
+        bend = bend_along(function.scaled, outcome.ray)
+        if bend.curvature == 0 and slope_at(bend, x) >= 0:
+            # Along this ray the objective falls only from some points, and a whole one is needed.
+            most = np.array([_LEAST_DESCENT * slope_at(bend, outcome.x) - bend.offset])
+            x = searcher.feasible_point(inner.with_rows(bend.slope[None], most - np.inf, most), logs).x
+    return None if x is None else outcome._replace(x=x)
 
 
 def whole_ray(ray: np.ndarray, is_integer: np.ndarray) -> np.ndarray:
