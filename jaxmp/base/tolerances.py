@@ -30,7 +30,7 @@ X_ROUNDING = 2 * EPS
 FAR = 1e4
 
 # An integer's step, under which HiGHS would take its coefficients for 0. Such a variable is left continuous.
-FINEST_STEP = 1e-7
+FINEST_STEP = 1e-6
 
 # HiGHS takes a bound of this size for infinite, and so do the LP and MPS formats.
 INFINITE = 1e20

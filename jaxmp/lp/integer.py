@@ -8,14 +8,14 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from jaxmp.base import matrices
 from jaxmp.base.budget import Budget
-from jaxmp.base.tolerances import FAR, FINEST_STEP
+from jaxmp.base.tolerances import ACCEPTED, FAR, FINEST_STEP, LP_FEASIBILITY, STRICT
 from jaxmp.kernels.relaxation import chord_slope
 from jaxmp.kernels.terms import ImageProblem, concavity, phi
-from jaxmp.lp.mixed import Mixed, MixedProgram, mip_margin
+from jaxmp.lp import wide_rows
+from jaxmp.lp.mixed import Mixed, mip_margin
 
 _GAP_IN_TOLERANCES = 1e-3  # the allowed gap in the objective's unit, if that leaves the costs moderate
 _LARGEST_COST = 1e6
@@ -70,36 +70,41 @@ class IntegerRelaxation:
         cost, level = np.zeros(len(self._lower)), self._levels[0] if self.has_objective else 0.0
         if self.has_objective:
             cost[list(self._functions[0])] = list(self._functions[0].values())
-        least_margin = mip_margin(self._travel)
+        model = self._model()
+        least_margin = mip_margin(self._travel, model.tolerance())
         unit = allowance / max(_GAP_IN_TOLERANCES, least_margin / _SHARE_OF_GAP)
         unit = max(unit, np.abs(cost).max() / _LARGEST_COST)
         margin = max(_SHARE_OF_GAP * allowance / unit, least_margin)
         limit = (cutoff - level) / unit + margin if self.has_objective else np.inf
-        x, least = self._program(budget).search(cost / unit, np.array(self._whole), limit, margin)
+        x, least = wide_rows.search(model, cost / unit, limit, margin, budget)
         if least >= limit:
             bound = cutoff
         else:
             bound = level + unit * (least - margin) if self.has_objective else -np.inf
         return Mixed(None if x is None else x[: self._n] * self._scale, bound)
 
-    def _program(self, budget: Budget) -> MixedProgram:
-        """The rows that define t, the region's, and then the others. None is left small."""
+    def _model(self) -> wide_rows.Model:
+        """The rows that define t, the region's, and then the others."""
         image, (k, n), p = self._image, self._image.matrix.shape, self._p
         rows, columns, values = matrices.entries(image.matrix)
-        places = [(k + i, column) for i, (row, _, _) in enumerate(self._rows) for column in row]
-        more_rows, more_columns = np.array(places, int).reshape(-1, 2).T
-        more_values = [value for row, _, _ in self._rows for value in row.values()]
-        values = np.concatenate([values * self._scale[columns], -np.ones(p), more_values])
-        rows = np.concatenate([rows, np.arange(p), more_rows])
-        columns = np.concatenate([columns, n + np.arange(p), more_columns])
-        row_lower = np.concatenate([-image.offset, image.row_lower, [row[1] for row in self._rows]])
-        row_upper = np.concatenate([-image.offset, image.row_upper, [row[2] for row in self._rows]])
-        largest = np.zeros(len(row_lower))
-        np.maximum.at(largest, rows, np.abs(values))
-        factors = 1 / np.minimum(matrices.power_of_two(largest), 1.0)
-        matrix = sp.csr_array((values * factors[rows], (rows, columns)), (len(factors), len(self._lower)))
-        ends = row_lower * factors, row_upper * factors, np.array(self._lower), np.array(self._upper)
-        return MixedProgram(matrix, *ends, budget)
+        more = [
+            (k + i, *entry) for i, (row, _, _) in enumerate(self._rows) for entry in row.items() if entry[1]
+        ]
+        more_rows, more_columns, more_values = np.reshape(more, (-1, 3)).T
+        listed = wide_rows.Rows(
+            np.concatenate([rows, np.arange(p), more_rows]).astype(int),
+            np.concatenate([columns, n + np.arange(p), more_columns]).astype(int),
+            np.concatenate([values * self._scale[columns], -np.ones(p), more_values]),
+            np.concatenate([-image.offset, image.row_lower, [row[1] for row in self._rows]]),
+            np.concatenate([-image.offset, image.row_upper, [row[2] for row in self._rows]]),
+        )
+        allowed = np.repeat([ACCEPTED, STRICT, ACCEPTED], [p, k - p, len(self._rows)])
+        is_whole, box = (
+            np.isin(np.arange(len(self._lower)), self._whole),
+            np.array([self._lower, self._upper]),
+        )
+        inward = np.array([np.ceil(box[0] - LP_FEASIBILITY), np.floor(box[1] + LP_FEASIBILITY)])
+        return wide_rows.Model(listed, allowed, np.where(is_whole, inward, box), is_whole)
 
     def _column(self, lower: float, upper: float) -> int:
         self._lower.append(lower)

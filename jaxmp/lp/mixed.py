@@ -13,7 +13,6 @@ _STATUS = highspy.HighsModelStatus
 _ALWAYS = {
     "mip_rel_gap": 0.0,
     "mip_abs_gap": 0.0,
-    "mip_feasibility_tolerance": LP_FEASIBILITY,
     # These cost more than they save.
     "mip_detect_symmetry": False,
     "mip_find_analytic_centre": False,
@@ -38,12 +37,22 @@ _SMALL_TREE = 5000  # nodes
 _DROPPED_WITHIN = 100  # tolerances of the incumbent: a generous allowance for the nodes that HiGHS drops
 
 
-def mip_margin(travel: float) -> float:
+def mip_margin(travel: float, tolerance: float = LP_FEASIBILITY) -> float:
     """How far HiGHS's bound may be too high, for costs up to 1 and variables whose ranges sum to `travel`.
 
-    It drops nodes that are within its tolerance of its incumbent, and each reduced cost may be as far off.
+    It drops nodes that are within its tolerance of its incumbent, and each reduced cost may be a tenth as
+    far off, or as far as in an LP.
     """
-    return LP_FEASIBILITY * (_DROPPED_WITHIN + travel)
+    return tolerance * _DROPPED_WITHIN + max(tolerance / 10, LP_FEASIBILITY) * travel
+
+
+class Aim(NamedTuple):
+    """What is asked of a search."""
+
+    limit: float  # only values under it are of interest
+    gap: float
+    tolerance: float
+    may_presolve: bool
 
 
 class Mixed(NamedTuple):
@@ -56,12 +65,12 @@ class MixedProgram(LinearProgram):
 
     def minimize(self, cost: np.ndarray, binaries: np.ndarray) -> Mixed:
         """For a few binaries among continuous variables. The bound holds to within `mip_margin`."""
-        found = self._solve(cost, binaries, _PLAIN)
+        found = self._solve(cost, binaries, _PLAIN | {"mip_feasibility_tolerance": LP_FEASIBILITY})
         self._budget.time_left()
         return found
 
-    def search(self, cost: np.ndarray, integers: np.ndarray, limit: float, gap: float) -> Mixed:
-        """For many integers, and values under `limit`. A limit or Ctrl-C leaves what was found so far.
+    def search(self, cost: np.ndarray, integers: np.ndarray, aim: Aim) -> Mixed:
+        """For many integers. A time limit or Ctrl-C leaves what was found so far.
 
         It can take long, and HiGHS swallows an exception from a callback. So it runs on a thread of its own.
         """
@@ -71,18 +80,23 @@ class MixedProgram(LinearProgram):
                 event.interrupt()
 
         self._highs.cbMipInterrupt.subscribe(look_up)
-        options = _FOR_INTEGERS | {"objective_bound": limit, "mip_abs_gap": gap}
         with ThreadPoolExecutor(1, thread_name_prefix="jaxmp") as thread:
-            found = thread.submit(self._solve_in_stages, cost, integers, options)
+            found = thread.submit(self._solve_in_stages, cost, integers, aim)
             try:
                 return found.result()
             except KeyboardInterrupt:
                 self._budget.interrupted = True
                 return found.result()
 
-    def _solve_in_stages(self, cost: np.ndarray, integers: np.ndarray, options: dict[str, Any]) -> Mixed:
-        """A plain search first. If its tree is not small, a thorough one starts again from its point."""
-        first = self._solve(cost, integers, options | _PLAIN | {"mip_max_nodes": _SMALL_TREE})
+    def _solve_in_stages(self, cost: np.ndarray, integers: np.ndarray, aim: Aim) -> Mixed:
+        """A plain search first. If its tree is not small, and presolve is safe, a thorough one follows."""
+        options = _FOR_INTEGERS | {
+            "objective_bound": aim.limit,
+            "mip_abs_gap": aim.gap,
+            "mip_feasibility_tolerance": aim.tolerance,
+        }
+        most_nodes = _SMALL_TREE if aim.may_presolve else highspy.kHighsIInf
+        first = self._solve(cost, integers, options | _PLAIN | {"mip_max_nodes": most_nodes})
         if self._highs.getModelStatus() != _STATUS.kSolutionLimit or self._budget.is_spent():
             return first
         second = self._solve(cost, integers, options | _THOROUGH | {"mip_max_nodes": highspy.kHighsIInf})

@@ -68,7 +68,8 @@ class MilpBounds:
         if lp.state is State.SOLVED:
             image = with_tighter_box(image, node.lower, node.upper, lp.multipliers, lp.mu, incumbent.cutoff)
         relaxation = IntegerRelaxation(image, subproblem.steps, node.lower, node.upper, self._grids(node))
-        x, bound = relaxation.minimize(incumbent.cutoff, incumbent.allowance, subproblem.region.budget)
+        before = incumbent.cutoff
+        x, bound = relaxation.minimize(before, incumbent.allowance, subproblem.region.budget)
         node.bound, node.milps = max(node.bound, bound), node.milps + 1
         node.stuck &= not subproblem.region.budget.is_spent()
         if x is None:
@@ -83,7 +84,7 @@ class MilpBounds:
         values = subproblem.values(x, t)
         if values[0] < incumbent.cutoff and (values[1:] <= ACCEPTED).all():
             node.stuck = True  # the point owes its value to HiGHS's tolerance, which no split changes
-        elif is_new and (node.stuck or node.milps < _MOST_IN_A_ROW):
+        elif (is_new or incumbent.cutoff < before) and (node.stuck or node.milps < _MOST_IN_A_ROW):
             node.split, node.stuck = None, False
 
     def _is_due(self, node: Node, lp: Relaxed) -> bool:
