@@ -23,6 +23,7 @@ from jaxmp.cvxpy.variables import Unsupported, Variables, constant_value
 
 Row = dict[int, float]  # the nonzero entries of a table's row
 
+_NOT_AFFINE = (cp.cumprod, cp.real, cp.imag)  # over the reals, though cvxpy files them with the affine atoms
 _ATOMS = "products, ratios, powers, prod, geo_mean, log, quad_form and sum_squares of affine expressions"
 
 
@@ -64,7 +65,7 @@ class Tables:
             return sp.eye_array(expression.size, self.first_term, k=start, format="csr")
         if isinstance(expression, MulExpression | DivExpression) and self._is_curved(expression):
             return self._product(expression)
-        if isinstance(expression, AffAtom):
+        if isinstance(expression, AffAtom) and not isinstance(expression, _NOT_AFFINE):
             return self._affine(expression)
         if isinstance(expression, QuadForm):
             x = cp.vec(expression.args[0], order="F")
@@ -137,16 +138,23 @@ class Tables:
         exponent = float(constant_value(expression.p)) if isinstance(expression, Power) else 1.0
         is_whole = exponent == 0 or (exponent >= 1 and math.log2(exponent) % 1 == 0)  # as cvxpy has it
         needs_positive = not (isinstance(expression, Power | Prod) and is_whole)
+        if not isinstance(expression, Power | cp.log):
+            return self._products_of(expression, needs_positive)
         terms = self._as_terms(expression, argument, needs_positive).ravel(order="F")
         if isinstance(expression, cp.log):
             return [term._replace(is_logarithm=True) for term in terms]
-        if isinstance(expression, Power):
-            return [term.power(exponent) for term in terms]
-        copy, [(_, stand_in)] = _with_stand_ins(expression, 1.0)  # where the gradient is the exponents
-        powers = (
-            [terms[j].power(weight) for j, weight in row.items()]
-            for row in rows_of(_jacobian(copy, stand_in))
+        return [term.power(exponent) for term in terms]
+
+    def _products_of(self, expression: Any, needs_positive: bool) -> list[Term]:
+        """For `prod` or `geo_mean`. An entry of weight 0 has no part in it, and may be negative."""
+        copy, [(argument, stand_in)] = _with_stand_ins(expression, 1.0)  # where the gradient is the exponents
+        exponents = rows_of(_jacobian(copy, stand_in))
+        used = sorted(set().union(*exponents))
+        entries = argument if len(used) == argument.size else cp.vec(argument, order="F")[used]
+        terms = dict(
+            zip(used, self._as_terms(expression, entries, needs_positive).ravel(order="F"), strict=True)
         )
+        powers = ([terms[j].power(weight) for j, weight in row.items()] for row in exponents)
         return [
             Term(
                 math.prod(term.coefficient for term in each), tuple(f for term in each for f in term.factors)

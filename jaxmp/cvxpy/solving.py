@@ -12,8 +12,11 @@ from jaxmp.base.statuses import InvalidProblem, Reason, Status
 from jaxmp.cvxpy.conversion import Conversion, conversion_of
 from jaxmp.cvxpy.variables import Unsupported
 from jaxmp.kernels.objective import objective_at
-from jaxmp.problem import Product, ProductConstraint
-from jaxmp.result import Result
+from jaxmp.pipeline.conditions import values_at
+from jaxmp.pipeline.marginals import constraints_at
+from jaxmp.pipeline.multipliers import stationary
+from jaxmp.problem import Problem, Product, ProductConstraint
+from jaxmp.result import Constraints, Result
 from jaxmp.solver import solve
 
 _NEARLY_PROVEN = 1e-4  # a gap up to this counts as "optimal_inaccurate"
@@ -56,6 +59,8 @@ def solve_with_jaxmp(
                 {},
             )
         )
+    if status == cp.OPTIMAL and np.isinf(source.value) and not conversion.objective.is_logarithm:
+        source._value = conversion.objective.sign * result.fun  # at a pole, cvxpy takes the sign of the 0
     stats = result.stats
     source._solver_stats = SolverStats(
         "JAXMP", stats.seconds, stats.setup_seconds, stats.nodes, {"result": result}
@@ -85,25 +90,32 @@ def _limit_value(source: cp.Problem, conversion: Conversion, result: Result) -> 
 def _duals(source: cp.Problem, conversion: Conversion, result: Result) -> dict[int, Any]:
     """cvxpy's dual of g(x) ≤ 0 or g(x) = 0 is how much the objective improves as that 0 rises."""
     problem, objective = conversion.problem, conversion.objective
-    if problem.integrality is not None or not np.isfinite(result.lower.marginals).all():
+    if problem.integrality is not None or np.isnan(result.lower.marginals).any():
         return {}
+    groups = _in_logarithms(problem, result) if objective.is_logarithm else vars(result)
     rates = np.zeros(sum(constraint.size for constraint in source.constraints))
-    rates[conversion.inequalities] = result.ineqlin.marginals[: len(conversion.inequalities)]
-    rates[conversion.equalities] = result.eqlin.marginals
+    rates[conversion.inequalities] = groups["ineqlin"].marginals[: len(conversion.inequalities)]
+    rates[conversion.equalities] = groups["eqlin"].marginals
     products, quadratics = (
-        iter(result.product_constraints.marginals),
-        iter(result.quadratic_constraints.marginals),
+        iter(groups["product_constraints"].marginals),
+        iter(groups["quadratic_constraints"].marginals),
     )
     for i, (constraint, sign, divisor) in conversion.limits.items():
         rates[i] = sign * next(products if isinstance(constraint, ProductConstraint) else quadratics)
         if divisor is not None and rates[i]:
             rates[i] /= np.exp(objective_at(divisor, result.x).value)
-    rates *= (1 if problem.maximize else -1) / (result.fun if objective.is_logarithm else 1)
+    rates *= 1 if problem.maximize else -1
     parts = np.split(rates + 0.0, np.cumsum([constraint.size for constraint in source.constraints]))
     return {
         each.id: part.reshape(each.shape, order="F")
         for each, part in zip(source.constraints, parts, strict=False)
     }
+
+
+def _in_logarithms(problem: Problem, result: Result) -> dict[str, Constraints]:
+    """The marginals of `log_fun`. Those of `fun` would not do, since it can overflow."""
+    multipliers = stationary(problem, result.x).multipliers
+    return constraints_at(problem, result.x, np.ones(()), multipliers, values_at(problem, result.x))
 
 
 def _culprit(source: cp.Problem, conversion: Conversion, product_constraint: int) -> Any:

@@ -22,6 +22,8 @@ CONVEX = {
     "ball": (cp.Minimize(W @ X), [cp.sum_squares(X) <= 2, X[1] >= -0.1]),
     "squares by entry": (cp.Maximize(W @ X), [cp.square(X) <= [1, 4, 9], cp.sum(X) <= 5]),
     "logs with their domain": (cp.Maximize(W @ cp.log(X) + 2), [A @ X <= [1, 2]]),
+    "a weight of 0": (cp.Maximize(cp.geo_mean(X, [1, 1, 0])), [cp.sum(X) <= 0.5, X >= -1]),
+    "logs of a product that overflows": (cp.Maximize(200 * W @ cp.log(X)), [A @ X <= [100, 200]]),
     "log1p": (cp.Minimize(-cp.sum(cp.log1p(X))), [W @ X <= 1]),
     "geo_mean": (cp.Maximize(3 * cp.geo_mean(X, [1, 2, 5]) - 1), [A @ X <= 1]),
     "negated geo_mean": (cp.Minimize(-cp.geo_mean(X)), [A @ X <= 1]),
@@ -162,3 +164,14 @@ def test_a_refusal_shows_the_expression_and_the_cause(objective, constraint, sho
 
 def test_importing_jaxmp_alone_leaves_cvxpy_out():
     subprocess.run([sys.executable, "-c", "import jaxmp, sys; assert 'cvxpy' not in sys.modules"], check=True)
+
+
+def test_the_value_at_a_pole_has_the_sign_of_the_feasible_side():
+    y = cp.Variable(bounds=[-2, 0])
+    assert cp.Problem(cp.Minimize(1 / y)).solve(method="jaxmp") == -np.inf
+
+
+@pytest.mark.parametrize("atom", [cp.cumprod, cp.real, cp.imag])
+def test_atoms_that_only_pass_for_affine_are_refused(atom):
+    with pytest.raises(cp.SolverError, match=atom.__name__):
+        cp.Problem(cp.Minimize(cp.sum(atom(X))), [X >= 1]).solve(method="jaxmp")
