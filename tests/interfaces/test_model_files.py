@@ -375,6 +375,8 @@ def test_shared_model_files():
         (MPS, "UP b x 3", "UI b x 3", (1, 0, 0), [0, 3]),
         (MPS, "UP b x 3", "LI b x -2", (1, 0, 0), [-2, INF]),
         (MPS, "UP b x 3", "BV b x", (1, 0, 0), [0, 1]),
+        (MPS, "UP b x 3", "FX b x 0\n BV b x", (1, 0, 0), [0, 0]),
+        (LP, "End", "Binary\n x\nint\n z\nEnd", (1, 0, 1), [0, 1]),
         (MPS, " z g", " m 'MARKER' 'INTORG'\n z g", (0, 0, 1), [0, 3]),
         (MPS.replace(" UP b x 3\n", ""), "COLUMNS", "COLUMNS\n m 'MARKER' 'INTORG'", (1, 1, 1), [0, 1]),
         (MPS.replace("UP b x", "LO b x"), "COLUMNS", "COLUMNS\n m 'MARKER' 'INTORG'", (1, 1, 1), [3, INF]),

@@ -34,7 +34,7 @@ _SECTIONS = {
     "maximize": "maximi[sz]e|maximum|max",
     "rows": r"subject ++to|such ++that|s\.t\.|st\.?",
     "bounds": "bounds?",
-    "integer": "generals?|gen|integers?",
+    "integer": r"generals?|gen|integers?|int(?= *+(?:\n|\Z))",  # beside other words, int is a name
     "binary": "binary|binaries|bin",
     "semi": "semi *+- *+continuous|semis?",
     "sos": "sos",

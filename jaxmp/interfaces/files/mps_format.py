@@ -260,6 +260,8 @@ class _Reader:
         if bound_type in _DISCRETE:
             self._model.discrete.append((variable, _DISCRETE[bound_type], self._line))
         for side, value in _BOUND_TYPES[bound_type].items():
+            if (name, side) in self._bounded and bound_type == "BV":
+                continue  # the model narrows a binary's bounds to [0, 1]
             if (name, side) in self._bounded and bound_type not in _DISCRETE:
                 raise ValueError(f"the {side} bound of {name:.60} is given twice")
             self._bounded.add((name, side))
