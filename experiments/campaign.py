@@ -25,7 +25,7 @@ from experiments.exact import judge as exact
 from experiments.forcing import SETTINGS, force
 from experiments.hard import HARD_FAMILIES, generate
 from experiments.instances import KINDS
-from experiments.judge import Verdict, judge, restated
+from experiments.judge import TIME_LIMIT, Verdict, judge, restated
 from experiments.ways import WAYS
 from jaxmp import Problem, Result
 
@@ -47,6 +47,7 @@ class Trial(NamedTuple):
     seed: int
     rescaled: bool
     result: Result | None = None  # if it was solved beforehand, with all the others
+    time_limit: float = TIME_LIMIT  # for an ordinary one
 
     def problem(self) -> Problem:
         """As the solver gets it."""
@@ -55,12 +56,14 @@ class Trial(NamedTuple):
         return restated(KINDS[self.kind](self.seed), _units(self.seed, self.rescaled))[0]
 
 
-def check(kind: str, seed: int, rescaled: bool, result: Result | None = None) -> Verdict:
+def check(
+    kind: str, seed: int, rescaled: bool, result: Result | None = None, time_limit: float = TIME_LIMIT
+) -> Verdict:
     """Judge one instance. A hard one is never rescaled, since its units are what makes it hard."""
     if kind in HARD_FAMILIES:
         stop_early = result is None and (kind == "graded" or seed % STOP_EARLY_EVERY == 0)
         return exact.judge(generate(kind, seed), stop_early=stop_early, result=result)
-    return judge(KINDS[kind](seed), _units(seed, rescaled), result=result)
+    return judge(KINDS[kind](seed), _units(seed, rescaled), result=result, time_limit=time_limit)
 
 
 def _units(seed: int, rescaled: bool) -> np.random.Generator | None:
@@ -137,6 +140,12 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     parser.add_argument(
         "--way", choices=list(WAYS), help="solve all by solve_batch or by jit(vmap(solve)), not one by one"
     )
+    parser.add_argument(
+        "--time-limit",
+        type=float,
+        default=TIME_LIMIT,
+        help="seconds for an ordinary instance that is solved alone",
+    )
     parser.add_argument("--workers", type=int, help="processes; by default one for each core")
     parser.add_argument("--verbose", action="store_true", help="also list where SCIP has no matching proof")
     return parser.parse_args(argv)
@@ -145,11 +154,12 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = parse_arguments(argv)
     seeds = range(arguments.first_seed, arguments.first_seed + arguments.count)
-    trials = list(draw_trials(arguments.kinds, seeds, arguments.rescaled))
+    drawn = draw_trials(arguments.kinds, seeds, arguments.rescaled)
+    trials = [trial._replace(time_limit=arguments.time_limit) for trial in drawn]
     if arguments.way:
         trials = solved_together(trials, arguments.way)
     tally: Tally = collections.Counter()
-    for (kind, seed, rescaled, _), (status, finding, detail) in zip(
+    for (kind, seed, rescaled, *_), (status, finding, detail) in zip(
         tqdm(trials, disable=None), run(trials, arguments.workers, arguments.force), strict=True
     ):
         tally[kind, status, finding] += 1

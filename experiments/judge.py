@@ -14,6 +14,7 @@ from jaxmp import Problem, Product, Quadratic, Status
 from jaxmp.problem import integers_of
 
 AGREEMENT = 2e-6  # each side may be tol from the optimum
+TIME_LIMIT = 30
 
 
 class Verdict(NamedTuple):
@@ -68,6 +69,7 @@ def judge(
     units: np.random.Generator | None = None,
     method: str = "auto",
     result: jaxmp.Result | None = None,
+    time_limit: float = TIME_LIMIT,
 ) -> Verdict:
     """Solve the problem, restated in random `units` if given, and check the answer on the original.
 
@@ -75,7 +77,7 @@ def judge(
     """
     given, columns, shift = restated(problem, units)
     try:
-        result = result or jaxmp.solve(given, time_limit=30, method=method, progress=False)
+        result = result or jaxmp.solve(given, time_limit=time_limit, method=method, progress=False)
         refusal = result.message if result.status is Status.INVALID else None
     except ValueError as error:
         refusal = str(error)
