@@ -151,7 +151,7 @@ class Result:
     def __getitem__(self, index: Any) -> "Result":
         len(self)
         result = jax.tree.map(lambda leaf: leaf[index], self)
-        if np.ndim(result.status) or is_traced(result):
+        if np.ndim(result.status) or is_traced((result.status, result._size, result._counts)):
             return result
         size, status = int(result._size), Status(int(result.status))
         lengths = _lengths(size, result._counts.tolist())

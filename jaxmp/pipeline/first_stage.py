@@ -20,6 +20,7 @@ from jaxmp.formulation.dense import Dense, Scaled
 from jaxmp.formulation.polyhedron import polyhedron_of
 from jaxmp.kernels.compiled.search import Found, Limits, search
 from jaxmp.kernels.compiled.simplex import RAY_LENGTH
+from jaxmp.kernels.flow import is_known_zero
 from jaxmp.kernels.objective import Value, objective_at
 from jaxmp.pipeline.conditions import values_at, with_multipliers, without_multipliers
 from jaxmp.pipeline.marginals import constraints_at
@@ -75,7 +76,9 @@ def first_stage(problem: Problem, x0: Array, allowed: Allowed, has_convex: bool,
 
 def with_own_reason(problem: Problem, staged: Staged) -> Staged:
     """The reason for `INFEASIBLE` depends on the bounds as the user gave them, without padding."""
-    is_empty = staged.reason == Reason.EMPTY
+    is_empty = staged.reason == int(Reason.EMPTY)
+    if is_known_zero(is_empty):
+        return staged
     return staged._replace(
         reason=namespace(is_empty).where(is_empty, criteria.reason_for_empty(problem), staged.reason)
     )
@@ -87,7 +90,7 @@ def result_of(problem: Problem, staged: Staged, seconds: Array, compiling: float
     counts, zeros = staged.nodes.astype(int), xp.zeros(leading)
     none, splits = xp.zeros_like(counts), staged.splits.astype(int)
     values = in_the_users_sense(problem, staged.value, staged.bound)
-    multipliers = xp.where(staged.reason[..., None] == Reason.PROVEN, staged.multipliers, xp.nan)
+    multipliers = xp.where(staged.reason[..., None] == int(Reason.PROVEN), staged.multipliers, xp.nan)
     rows = staged.values + 0 * staged.x[..., :1]  # NaN without a point
     return Result(
         x=staged.x,

@@ -1,6 +1,7 @@
 """The marginals and residuals of a `Result`. This is array code, and its arrays may have leading axes."""
 
 import itertools
+from typing import Any
 
 from jaxmp.base.arrays import Array, namespace
 from jaxmp.kernels.terms import times
@@ -20,25 +21,26 @@ def constraints_at(
     pushes_up = is_for_upper(problem, multipliers)
     on_bounds, is_held = rates[..., :n], integers_of(problem)
     zeros = 0 * multipliers[..., :n] + 0.0  # or NaN
-    is_up, (_, _, at_most, _) = pushes_up[..., :n], _groups(problem, pushes_up, n)
+    is_up = pushes_up[..., :n]
     on_ub, on_eq, on_products, on_quadratics = _groups(problem, rates, n)
     ub, eq, logarithms, quadratics = _groups(problem, values, 0)
 
-    least, most = _limits(problem.product_constraints, logarithms)
-    products, limit = xp.exp(logarithms), xp.where(at_most, most, least)
-    lower, upper = _limits(problem.quadratic_constraints, quadratics)
+    of_products, of_quadratics = Constraints(on_products, logarithms), Constraints(on_quadratics, quadratics)
+    if problem.product_constraints:
+        least, most = _limits(xp, problem.product_constraints)
+        products, limit = xp.exp(logarithms), xp.where(_groups(problem, pushes_up, n)[2], most, least)
+        room = xp.minimum(most - products, xp.where(least > 0, products - least, xp.inf))
+        of_products = Constraints(on_products / xp.where(limit > 0, limit, 1.0), room)
+    if problem.quadratic_constraints:
+        least, most = _limits(xp, problem.quadratic_constraints)
+        of_quadratics = Constraints(on_quadratics, xp.minimum(most - quadratics, quadratics - least))
     return {
         "ineqlin": Constraints(on_ub, problem.b_ub - ub),
         "eqlin": Constraints(on_eq, problem.b_eq - eq),
         "lower": Constraints(xp.where(is_up | is_held, zeros, on_bounds), x - problem.bounds[..., 0]),
         "upper": Constraints(xp.where(~is_up | is_held, zeros, on_bounds), problem.bounds[..., 1] - x),
-        "product_constraints": Constraints(
-            on_products / xp.where(limit > 0, limit, 1.0),
-            xp.minimum(most - products, xp.where(least > 0, products - least, xp.inf)),
-        ),
-        "quadratic_constraints": Constraints(
-            on_quadratics, xp.minimum(upper - quadratics, quadratics - lower)
-        ),
+        "product_constraints": of_products,
+        "quadratic_constraints": of_quadratics,
     }
 
 
@@ -52,10 +54,5 @@ def _groups(problem: Problem, array: Array, first: int) -> list[Array]:
     return [array[..., start:end] if end > start else nothing for start, end in ends]
 
 
-def _limits(constraints: tuple, like: Array) -> tuple[Array, Array]:
-    if not constraints:
-        return like, like
-    xp = namespace(like)
-    return xp.stack([each.lb for each in constraints], axis=-1), xp.stack(
-        [each.ub for each in constraints], axis=-1
-    )
+def _limits(xp: Any, constraints: tuple) -> tuple[Array, Array]:
+    return xp.stack([each.lb for each in constraints], -1), xp.stack([each.ub for each in constraints], -1)

@@ -192,3 +192,20 @@ def test_a_result_from_before_the_marginals_has_unknown_ones():
         0,
     )
     assert stored.to_dict()["status"][2] == "infeasible"
+
+
+@pytest.mark.parametrize("rows", [{}, {"A_eq": [[1.0, 1.0]], "b_eq": [3.0]}], ids=["no rows", "an equality"])
+def test_the_compiled_stage_has_them_where_a_kind_of_row_is_absent(rows):
+    def solved(d):
+        return jaxmp.solve(jaxmp.Problem(jaxmp.Product(np.eye(2), d), bounds=(1, 2.5), **rows))
+
+    def fun_and_marginals(d):
+        result = solved(d)
+        return result.fun, result.lower.marginals
+
+    d = np.array([0.5, 0.25])
+    with jax.enable_x64(True):
+        (_, marginals), gradient = jax.jit(jax.value_and_grad(fun_and_marginals, has_aux=True))(d)
+    result = solved(d)
+    np.testing.assert_allclose(marginals, result.lower.marginals, rtol=1e-6)
+    np.testing.assert_allclose(gradient, result.fun / (result.x + d), rtol=1e-6)

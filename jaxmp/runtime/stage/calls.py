@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxmp.base.arrays import dense
 from jaxmp.pipeline.first_stage import OPEN, Staged, head_start, result_of, with_own_reason
 from jaxmp.pipeline.options import Options
 from jaxmp.pipeline.state import HeadStart
@@ -110,7 +109,7 @@ class Stage:
             buffer[:count] = array
             return buffer
 
-        problem = map_arrays(filled, padded(map_arrays(lambda _, array, rank: dense(array), problem), shape))
+        problem = map_arrays(filled, padded(problem, shape))
         return (
             problem,
             filled("x0", padded_start(x0, shape), 1),

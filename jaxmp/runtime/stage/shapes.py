@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmp.base.arrays import Array, namespace
+from jaxmp.base.arrays import Array, dense, namespace
 from jaxmp.pipeline.first_stage import Allowed, Staged
 from jaxmp.pipeline.options import Options
 from jaxmp.problem import (
@@ -84,8 +84,9 @@ class Shape(NamedTuple):
 
     def of_array(self, path: str) -> tuple[int, ...]:
         """The padded shape of the array with that name in a problem."""
-        sizes = self._asdict() | {"ends": 2}
-        return tuple(sizes[axis] for axis in _AXES[path.rpartition(".")[2]])
+        return tuple(
+            [2 if axis == "ends" else getattr(self, axis) for axis in _AXES[path.rpartition(".")[2]]]
+        )
 
 
 def shape_of(problem: Problem, options: Options) -> Shape | None:
@@ -126,10 +127,10 @@ def allowed_for(shape: Shape, options: Options) -> Allowed:
 
 
 def padded(problem: Problem, shape: Shape) -> Problem:
-    """The same problem in that shape, without its labels. Its arrays must be dense, and keep leading axes."""
+    """The same problem in that shape, without its labels. Its arrays become dense, and keep leading axes."""
 
     def pad(path: str, array: Array, _rank: int) -> Array:
-        return _pad(array, shape.of_array(path), _FILLS.get(path, 0.0))
+        return _pad(dense(array), shape.of_array(path), _FILLS.get(path, 0.0))
 
     f, *rest = (child for _, child in problem.tree_flatten_with_keys()[0])
     unlabelled = Problem.tree_unflatten((problem.maximize, None, None, None), [_as_staged(f), *rest])
@@ -153,12 +154,22 @@ def padded_start(x0: Array, shape: Shape) -> Array:
 def unpadded(staged: Staged, problem: Problem, shape: Shape) -> Staged:
     """The stage's word without what the padding added to the problem."""
     n, (inequalities, equalities, _, _) = problem.bounds.shape[-2], constraint_counts(problem)
-    rows = np.append(np.arange(inequalities), shape.inequalities + np.arange(equalities))
+
+    def without_padding(array: Array, start: int, kept: int) -> Array:
+        """It has `kept` entries of its own before the rows, which begin at `start`."""
+        middle = start + shape.inequalities
+        parts = (
+            array[..., :kept],
+            array[..., start : start + inequalities],
+            array[..., middle : middle + equalities],
+        )
+        return namespace(array).concatenate(parts, axis=-1)
+
     return staged._replace(
         x=staged.x[..., :n],
         unit=staged.unit[..., :n],
-        multipliers=staged.multipliers[..., np.append(np.arange(n), shape.n + rows)],
-        values=staged.values[..., rows],
+        multipliers=without_padding(staged.multipliers, shape.n, n),
+        values=without_padding(staged.values, 0, 0),
     )
 
 
