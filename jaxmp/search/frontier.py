@@ -30,7 +30,6 @@ class Node:
     may_lift: bool = True  # until the lifted bound has gained too little on it or an ancestor
     is_lifted: bool = False  # whether `carried` is for the lifted sweeps
     stalls: int = 0  # sweeps in a row that did not shrink it
-    milps: int = 0  # solved for it since it was split off
     split: Split | None = None  # None to bound it again whole
     stuck: bool = False  # no split or further work can raise its bound
 

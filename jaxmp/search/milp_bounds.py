@@ -19,7 +19,6 @@ from jaxmp.search.incumbent import Incumbent
 from jaxmp.search.polish import Polisher, first_spread, inner_point
 
 _WIDEST_CHORDS = 10  # times the gap: the most that a rectangle's chords may hide for a MILP to pay
-_MOST_IN_A_ROW = 5  # MILPs on one rectangle, before it is split
 _ROUGH_GAPS = 1e4  # times the allowed gap: enough for a MILP that only looks for a good point
 _MOST_BREAKS = 4  # inside a concave edge; each costs a binary variable
 _SECANTS = 8  # on a lattice, a convex term is exact at this many values to each side of the LP's
@@ -70,7 +69,7 @@ class MilpBounds:
         relaxation = IntegerRelaxation(image, subproblem.steps, node.lower, node.upper, self._grids(node))
         before = incumbent.cutoff
         x, bound = relaxation.minimize(before, incumbent.allowance, subproblem.region.budget)
-        node.bound, node.milps = max(node.bound, bound), node.milps + 1
+        node.bound = max(node.bound, bound)
         node.stuck &= not subproblem.region.budget.is_spent()
         if x is None:
             return
@@ -84,7 +83,7 @@ class MilpBounds:
         values = subproblem.values(x, t)
         if values[0] < incumbent.cutoff and (values[1:] <= ACCEPTED).all():
             node.stuck = True  # the point owes its value to HiGHS's tolerance, which no split changes
-        elif (is_new or incumbent.cutoff < before) and (node.stuck or node.milps < _MOST_IN_A_ROW):
+        elif node.stuck and (is_new or incumbent.cutoff < before):  # a split, where there is one, gains more
             node.split, node.stuck = None, False
 
     def _is_due(self, node: Node, lp: Relaxed) -> bool:
