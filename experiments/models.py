@@ -18,8 +18,8 @@ from experiments.large_problems import convex_product, flow_network
 from experiments.timing import hardware, in_fresh_process, label, print_table, timed
 from jaxmp.pipeline import report
 
-SEEDS = (101, 102, 103, 104, 105)
-GOODS = [(5, 20), (10, 50), (20, 100)]
+SEEDS = tuple(range(101, 141))
+GOODS = {(5, 20): 40, (10, 50): 10, (20, 100): 3}  # with the number of seeds; short times vary most
 COSTS = [(2, 100), (2, 500), (3, 300), (4, 100), (4, 500)]  # and about this many variables
 GOODS_LIMIT, COSTS_LIMIT = 60, 20
 COLD = {"JAXMP_COMPILE": "", "JAXMP_CACHE_DIR": ""}
@@ -47,18 +47,13 @@ def _listed(gaps: list[float]) -> str:
 
 
 def goods() -> None:
+    build = model_instances.indivisible_goods
     rows = (
         [
             f"{agents} × {count}",
-            *in_fresh_process(
-                compare,
-                model_instances.indivisible_goods,
-                (agents, count),
-                SEEDS[: 3 if agents > 10 else None],
-                GOODS_LIMIT,
-            ),
+            *in_fresh_process(compare, build, (agents, count), SEEDS[:seeds], GOODS_LIMIT),
         ]
-        for agents, count in GOODS
+        for (agents, count), seeds in GOODS.items()
     )
     print_table(["Agents × goods", "Seconds", "Gaps left", "SCIP s", "SCIP's gaps left", "Ratio"], rows)
 

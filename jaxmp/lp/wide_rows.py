@@ -140,10 +140,8 @@ def _culprit(
 ) -> int | None:
     """An integer to branch on, if x breaks a row in which the large or the small entries are of integers."""
     terms, free = wide.values * x[wide.columns], wide.only((box[0] < box[1])[wide.columns])
-    excess, (least, largest) = (
-        np.maximum(wide.sums(terms) - wide.upper, wide.lower - wide.sums(terms)),
-        free.sizes(),
-    )
+    excess = np.maximum(wide.sums(terms) - wide.upper, wide.lower - wide.sums(terms))
+    least, largest = free.sizes()
     allowed = shares * wide.sums(np.abs(terms)) + LP_FEASIBILITY * least
     digits = np.where(is_whole, np.log1p(box[1] - box[0]), np.inf)
     for i in np.flatnonzero((excess > allowed) & (largest > _WIDE * least)):

@@ -242,3 +242,14 @@ def test_a_ray_that_descends_only_from_some_whole_points():
     problem = Problem(SumOfProducts([-1, 0], 2, [0, 1], 0), bounds=[(0, 4), (0, None)], integrality=1)
     result = jaxmp.solve(problem)
     assert result.status is Status.UNBOUNDED and result.x[0] in (3, 4) and result.ray.tolist() == [0, 1]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_large_tree_is_searched_again_with_presolve(seed, monkeypatch):
+    monkeypatch.setattr("jaxmp.lp.mixed._SMALL_TREE", 1)
+    rng = np.random.default_rng(seed)
+    A, points = rng.integers(20, 99, (3, 16)), np.array(list(itertools.product((0, 1), repeat=16)))
+    values, limits = A.sum(axis=0) + rng.random(16), A.sum(axis=1) // 2
+    problem = Problem(Linear(values), A_ub=A, b_ub=limits, bounds=(0, 1), integrality=1, maximize=True)
+    result, best = jaxmp.solve(problem), (points[(points @ A.T <= limits).all(axis=1)] @ values).max()
+    assert result.success and result.fun == pytest.approx(best, rel=1e-6)
