@@ -15,6 +15,7 @@ from jaxmp.problem import integers_of
 
 AGREEMENT = 2e-6  # each side may be tol from the optimum
 TIME_LIMIT = 30
+_NEWTON_STEPS = 8  # at a double root, each halves the distance
 
 
 class Verdict(NamedTuple):
@@ -137,6 +138,8 @@ def _examine(
     for rival in np.clip(np.where(np.abs(rivals) < 1e-14, 0.0, rivals), *problem.bounds.T):
         if np.abs(rival).max() > 1e8:
             continue  # so far out, rounding hides whether it is feasible
+        if problem.quadratic_constraints and value_at(problem, rival) < limit:
+            rival = _onto_the_limits(problem, rival)
         excess, value = violation(problem, rival), value_at(problem, rival)
         if excess <= 1e-9 and (value < limit or status is Status.INFEASIBLE):
             return "wrong", f"{rival} has the value {value}, under the bound {bound}"
@@ -147,6 +150,28 @@ def _examine(
     theirs = -peer.value if problem.maximize else peer.value
     agrees = peer.status == "optimal" and abs(theirs - fun) <= slack
     return ("agrees", "") if agrees else ("checked", f"{fun}; SCIP: {peer.status} {theirs}")
+
+
+def _onto_the_limits(problem: Problem, x: np.ndarray) -> np.ndarray:
+    """x after Newton's method on the quadratic limits that it misses, if that leaves it more nearly feasible.
+
+    Where a limit is a double root, a miss of 1e-9 moves a point by 3e-5, and its value means nothing.
+    """
+    if not 0 < violation(problem, x) <= 1e-9:
+        return x
+    moves = np.eye(len(x))[~integers_of(problem) & (problem.bounds[:, 0] < x) & (x < problem.bounds[:, 1])]
+    limits, y = problem.quadratic_constraints, x
+
+    def values(y: np.ndarray) -> np.ndarray:
+        return np.append([_quadratic(limit.function, y) for limit in limits], problem.A_eq @ y)
+
+    least, most = (np.append([getattr(each, end) for each in limits], problem.b_eq) for end in ("lb", "ub"))
+    for _ in range(_NEWTON_STEPS if len(moves) else 0):
+        misses = np.clip(values(y), least, most) - values(y)
+        held = (misses != 0) | (least == most)
+        slopes = np.transpose([values(y + move) - values(y - move) for move in moves])[held] / 2
+        y = np.clip(y + np.linalg.lstsq(slopes, misses[held])[0] @ moves, *problem.bounds.T)
+    return y if violation(problem, y) < violation(problem, x) else x
 
 
 def _peer(problem: Problem) -> scip.Answer:

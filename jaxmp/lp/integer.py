@@ -11,14 +11,15 @@ import numpy as np
 
 from jaxmp.base import matrices
 from jaxmp.base.budget import Budget
-from jaxmp.base.tolerances import ACCEPTED, FAR, FINEST_STEP, LP_FEASIBILITY, STRICT
+from jaxmp.base.tolerances import ACCEPTED, EPS, FAR, FINEST_STEP, LP_FEASIBILITY, STRICT
 from jaxmp.kernels.relaxation import chord_slope
 from jaxmp.kernels.terms import ImageProblem, concavity, phi
 from jaxmp.lp import wide_rows
-from jaxmp.lp.mixed import Mixed, mip_margin
+from jaxmp.lp.mixed import Aim, Mixed, mip_margin
 
 _GAP_IN_TOLERANCES = 1e-3  # the allowed gap in the objective's unit, if that leaves the costs moderate
 _LARGEST_COST = 1e6
+_ROUNDINGS = 8  # of the objective's terms, in a value that HiGHS computes
 _SHARE_OF_GAP = 0.02  # that HiGHS may leave open, and that its cut-off lies above ours
 
 
@@ -74,9 +75,13 @@ class IntegerRelaxation:
         least_margin = mip_margin(self._travel, model.tolerance())
         unit = allowance / max(_GAP_IN_TOLERANCES, least_margin / _SHARE_OF_GAP)
         unit = max(unit, np.abs(cost).max() / _LARGEST_COST)
-        margin = max(_SHARE_OF_GAP * allowance / unit, least_margin)
+        reach = np.abs(np.where(np.isfinite(model.box), model.box, 1.0)).max(axis=0)
+        reach[: self._n] = np.minimum(reach[: self._n], FAR / self._scale)
+        rounding = _ROUNDINGS * EPS * np.abs(cost) @ reach / unit
+        margin = max(_SHARE_OF_GAP * allowance / unit, least_margin) + rounding
         limit = (cutoff - level) / unit + margin if self.has_objective else np.inf
-        x, least = wide_rows.search(model, cost / unit, limit, margin, budget)
+        aim = Aim(limit, margin - rounding, model.tolerance(), rounding)
+        x, least = wide_rows.search(model, cost / unit, aim, budget)
         if least >= limit:
             bound = cutoff
         else:

@@ -52,7 +52,8 @@ class Aim(NamedTuple):
     limit: float  # only values under it are of interest
     gap: float
     tolerance: float
-    may_presolve: bool
+    rounding: float  # of the objective's values
+    may_presolve: bool = True
 
 
 class Mixed(NamedTuple):
@@ -95,7 +96,12 @@ class MixedProgram(LinearProgram):
             "mip_abs_gap": aim.gap,
             "mip_feasibility_tolerance": aim.tolerance,
         }
-        most_nodes = _SMALL_TREE if aim.may_presolve else highspy.kHighsIInf
+        is_rough = aim.rounding > aim.tolerance
+        if is_rough:
+            # Where all values are multiples of one step, HiGHS prunes a whole step ahead, and allows only its
+            # tolerance for rounding. A continuous column with a cost stops that, unless presolve removes it.
+            _check(self._highs.addCol(1.0, 0.0, 1.0, 0, np.zeros(0, np.int32), np.zeros(0)))
+        most_nodes = _SMALL_TREE if aim.may_presolve and not is_rough else highspy.kHighsIInf
         first = self._solve(cost, integers, options | _PLAIN | {"mip_max_nodes": most_nodes})
         if self._highs.getModelStatus() != _STATUS.kSolutionLimit or self._budget.is_spent():
             return first
@@ -117,7 +123,7 @@ class MixedProgram(LinearProgram):
         if status not in (_STATUS.kOptimal, _STATUS.kTimeLimit, _STATUS.kSolutionLimit, _STATUS.kInterrupt):
             return Mixed(None, -np.inf)
         solution, bound = highs.getSolution(), np.fmax(highs.getInfo().mip_dual_bound, -np.inf)
-        x = np.array(solution.col_value)
+        x = np.array(solution.col_value)[: len(cost)]
         if solution.value_valid and np.isfinite(x.sum()):
             return Mixed(x, min(bound, cost @ x))
         return Mixed(None, bound if bound < np.inf else -np.inf)

@@ -71,11 +71,11 @@ class Model(NamedTuple):
         return _WIDE_TOLERANCE if self.rows.are_wide().any() else LP_FEASIBILITY
 
 
-def search(model: Model, cost: np.ndarray, limit: float, gap: float, budget: Budget) -> Mixed:
+def search(model: Model, cost: np.ndarray, aim: Aim, budget: Budget) -> Mixed:
     """As `MixedProgram.search`. Without a limit, it may stop at the first point that keeps the wide rows."""
     is_wide, integers = model.rows.are_wide(), np.flatnonzero(model.is_whole)
     ordinary, wide = model.rows.select(~is_wide), model.rows.select(is_wide)
-    aim, best, bound = Aim(limit, gap, model.tolerance(), may_presolve=True), None, np.inf
+    best, bound, has_limit = None, np.inf, aim.limit < np.inf
     parts = [(model.box, -np.inf)]  # each with the bound that it inherits
     while parts:
         box, inherited = parts.pop()
@@ -92,7 +92,7 @@ def search(model: Model, cost: np.ndarray, limit: float, gap: float, budget: Bud
             elif best is None or cost @ x < cost @ best:
                 best, aim = x, aim._replace(limit=min(aim.limit, max(least, cost @ x)))
         bound = min(bound, least)
-        if budget.is_spent() or (limit == np.inf and best is not None):
+        if budget.is_spent() or (best is not None and not has_limit):
             break
     return Mixed(best, min([bound, *(inherited for _, inherited in parts)]))
 

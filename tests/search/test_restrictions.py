@@ -253,3 +253,12 @@ def test_a_large_tree_is_searched_again_with_presolve(seed, monkeypatch):
     problem = Problem(Linear(values), A_ub=A, b_ub=limits, bounds=(0, 1), integrality=1, maximize=True)
     result, best = jaxmp.solve(problem), (points[(points @ A.T <= limits).all(axis=1)] @ values).max()
     assert result.success and result.fun == pytest.approx(best, rel=1e-6)
+
+
+@pytest.mark.parametrize(("sizes", "whole"), [((318, 975), (293, 184)), ((189, 701), (143, 708))])
+def test_an_exact_fit_is_found_where_a_constant_cancels_large_values(sizes, whole):
+    room = np.dot(sizes, whole)
+    result = jaxmp.solve(
+        Problem(Linear(sizes, -room), A_ub=[sizes], b_ub=[room], integrality=1, maximize=True)
+    )
+    assert result.success and result.fun == 0
