@@ -80,7 +80,8 @@ class IntegerRelaxation:
         rounding = _ROUNDINGS * EPS * np.abs(cost) @ reach / unit
         margin = max(_SHARE_OF_GAP * allowance / unit, least_margin) + rounding
         limit = (cutoff - level) / unit + margin if self.has_objective else np.inf
-        aim = Aim(limit, margin - rounding, model.tolerance(), rounding)
+        longest_range = np.ptp(model.box, axis=0)[model.is_whole].max(initial=0)
+        aim = Aim(limit, margin - rounding, model.tolerance(), rounding, longest_range)
         x, least = wide_rows.search(model, cost / unit, aim, budget)
         if least >= limit:
             bound = cutoff

@@ -24,9 +24,8 @@ _FOR_INTEGERS = {
     "mip_pscost_minreliable": 0,
 }
 # For a small tree, each of these costs more than the whole search. Presolve also makes the tangents dense.
-_PLAIN = {
-    "presolve": "off",
-    "mip_allow_restart": False,
+_NO_PRESOLVE = {"presolve": "off", "mip_allow_restart": False}
+_PLAIN = _NO_PRESOLVE | {
     "mip_heuristic_effort": 0.0,
     "mip_heuristic_run_rens": False,
     "mip_heuristic_run_rins": False,
@@ -34,6 +33,9 @@ _PLAIN = {
 }
 _THOROUGH = dict.fromkeys(_PLAIN, True) | {"presolve": "on", "mip_heuristic_effort": 0.05}  # HiGHS's own
 _SMALL_TREE = 5000  # nodes
+_SHORT_RANGE = (
+    100  # of an integer. Along a longer one, a plain search can dive for seconds, deaf to the clock
+)
 _DROPPED_WITHIN = 100  # tolerances of the incumbent: a generous allowance for the nodes that HiGHS drops
 
 
@@ -53,6 +55,7 @@ class Aim(NamedTuple):
     gap: float
     tolerance: float
     rounding: float  # of the objective's values
+    longest_range: float  # of any integer
     may_presolve: bool = True
 
 
@@ -90,8 +93,8 @@ class MixedProgram(LinearProgram):
                 return found.result()
 
     def _solve_in_stages(self, cost: np.ndarray, integers: np.ndarray, aim: Aim) -> Mixed:
-        """A plain search first. If its tree is not small, and presolve is safe, a thorough one follows."""
-        options = _FOR_INTEGERS | {
+        """A plain search first. If its tree is not small, a thorough one follows."""
+        options: dict[str, Any] = _FOR_INTEGERS | {
             "objective_bound": aim.limit,
             "mip_abs_gap": aim.gap,
             "mip_feasibility_tolerance": aim.tolerance,
@@ -101,11 +104,13 @@ class MixedProgram(LinearProgram):
             # Where all values are multiples of one step, HiGHS prunes a whole step ahead, and allows only its
             # tolerance for rounding. A continuous column with a cost stops that, unless presolve removes it.
             _check(self._highs.addCol(1.0, 0.0, 1.0, 0, np.zeros(0, np.int32), np.zeros(0)))
-        most_nodes = _SMALL_TREE if aim.may_presolve and not is_rough else highspy.kHighsIInf
-        first = self._solve(cost, integers, options | _PLAIN | {"mip_max_nodes": most_nodes})
-        if self._highs.getModelStatus() != _STATUS.kSolutionLimit or self._budget.is_spent():
-            return first
-        second = self._solve(cost, integers, options | _THOROUGH | {"mip_max_nodes": highspy.kHighsIInf})
+        first = Mixed(None, -np.inf)
+        if aim.longest_range <= _SHORT_RANGE:
+            first = self._solve(cost, integers, options | _PLAIN | {"mip_max_nodes": _SMALL_TREE})
+            if self._highs.getModelStatus() != _STATUS.kSolutionLimit or self._budget.is_spent():
+                return first
+        options |= _THOROUGH | (_NO_PRESOLVE if is_rough or not aim.may_presolve else {})
+        second = self._solve(cost, integers, options | {"mip_max_nodes": highspy.kHighsIInf})
         x = min(second.x, first.x, key=lambda x: np.inf if x is None else cost @ x)
         return Mixed(x, min(max(first.bound, second.bound), np.inf if x is None else cost @ x))
 

@@ -45,6 +45,10 @@ class Incumbent:
                 self.cutoff = min(self.cutoff, value - PRUNING_SHARE * self.allowance)
         return value
 
+    def allowance_near(self, value: float, x: np.ndarray) -> float:
+        """The allowance, or without an incumbent what it would be for this point."""
+        return self._allowance(value, x) if self.x is None and np.isfinite(value) else self.allowance
+
     def note_multipliers(self, multipliers: np.ndarray | None, value: float) -> None:
         """Keep the (w, y) that came with a point of this value, for the marginals to start from."""
         if multipliers is not None and value <= self.value + self.allowance:

@@ -64,11 +64,13 @@ class MilpBounds:
         self.narrow(node)
         if node.bound >= incumbent.cutoff or not (node.stuck or self._is_due(node, lp)):
             return
+        allowance = incumbent.allowance
         if lp.state is State.SOLVED:
+            allowance = incumbent.allowance_near(lp.value, lp.x)
             image = with_tighter_box(image, node.lower, node.upper, lp.multipliers, lp.mu, incumbent.cutoff)
         relaxation = IntegerRelaxation(image, subproblem.steps, node.lower, node.upper, self._grids(node))
         before = incumbent.cutoff
-        x, bound = relaxation.minimize(before, incumbent.allowance, subproblem.region.budget)
+        x, bound = relaxation.minimize(before, allowance, subproblem.region.budget)
         node.bound = max(node.bound, bound)
         node.stuck &= not subproblem.region.budget.is_spent()
         if x is None:
