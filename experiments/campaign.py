@@ -152,6 +152,7 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the campaign and print its report. Returns the exit status."""
     arguments = parse_arguments(argv)
     seeds = range(arguments.first_seed, arguments.first_seed + arguments.count)
     drawn = draw_trials(arguments.kinds, seeds, arguments.rescaled)
