@@ -65,6 +65,9 @@ class Hints(NamedTuple):
     sizes: np.ndarray | None = None  # of x − shift, in place of any estimate
     centre: np.ndarray | None = None  # the shift
 
+    def are_from_a_point(self) -> bool:
+        return self.sizes is not None or self.centre is not None
+
 
 def scale(
     problem: Problem, budget: Budget, hints: Hints | None = None, *, tighten: bool = True

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmp.base.budget import Budget, Stop
-from jaxmp.base.statuses import Reason
+from jaxmp.base.statuses import InvalidProblem, Reason
 from jaxmp.formulation.checks import check_values
 from jaxmp.formulation.logarithms import Logarithms, logarithms
 from jaxmp.formulation.restrictions import Restrictions, restrictions_of
@@ -60,6 +60,11 @@ def solve_one(
                     outcome = search(state, formulate(state), run_kernel, on_round)
                 except (Empty, Stop, np.linalg.LinAlgError) as end:
                     outcome = _cut_short(state, end)
+                except InvalidProblem as refusal:
+                    # Units taken from a point that is running off to infinity can round a factor to 0.
+                    if attempt.hints is None or not attempt.hints.are_from_a_point():
+                        raise
+                    outcome = _cut_short(state, refusal)
                 state = verify(state, outcome)
             return report(state, last_resort(state))
         except KeyboardInterrupt:

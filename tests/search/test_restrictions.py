@@ -262,3 +262,9 @@ def test_an_exact_fit_is_found_where_a_constant_cancels_large_values(sizes, whol
         Problem(Linear(sizes, -room), A_ub=[sizes], b_ub=[room], integrality=1, maximize=True)
     )
     assert result.success and result.fun == 0
+
+
+def test_a_point_that_runs_off_to_infinity_leads_to_no_false_refusal():
+    """No numerator can be 0, since x₂ ≥ 1. The objective tends to 0 along a curve, so nothing is proved."""
+    verdict = check("bilinear", 851968, rescaled=False)
+    assert verdict.finding != "wrong", verdict
