@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from jaxmp.base import matrices
-from jaxmp.base.arrays import Array, namespace
+from jaxmp.base.arrays import Array, dense, namespace
 from jaxmp.base.tolerances import EPS
 
 _LEAST_EXPONENT = -900  # keeps the spacing of a slice's grid from underflowing
@@ -28,7 +28,7 @@ def affine(A: Array, x: Array, offset: Array) -> Array:
 def affine_parts(A: Array, x: Array, offset: Array) -> tuple[Array, Array]:
     """Two vectors whose sum is A·x + offset. An infinite offset gives NaN."""
     xp = namespace(x)
-    A = A.toarray() if sp.issparse(A) and math.prod(A.shape) <= _FEW_ENTRIES else A
+    A = dense(A) if math.prod(A.shape) <= _FEW_ENTRIES else A
     mantissas, exponents = xp.frexp(x)
     sizes = xp.where(x == 0, 0.0, xp.ldexp(xp.ones_like(x), exponents))
     columns = matrices.scaled(A, columns=sizes) if sp.issparse(A) else A * sizes

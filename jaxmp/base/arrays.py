@@ -24,7 +24,8 @@ def namespace(array: Array) -> Any:
 
 
 def dense(matrix: Array) -> Array:
-    return matrix if isinstance(matrix, _DENSE) else matrix.toarray()
+    """Anything but a sparse matrix stays as it is. The first test is only the quicker one."""
+    return matrix if isinstance(matrix, _DENSE) or not sp.issparse(matrix) else matrix.toarray()
 
 
 def real_array(name: str, value: Any) -> Array:

@@ -19,6 +19,7 @@ from cvxpy.atoms.geo_mean import GeoMean
 from cvxpy.atoms.prod import Prod
 from cvxpy.atoms.quad_form import QuadForm
 
+from jaxmp.base.arrays import dense
 from jaxmp.cvxpy.variables import Unsupported, Variables, constant_value
 
 Row = dict[int, float]  # the nonzero entries of a table's row
@@ -76,8 +77,12 @@ class Tables:
             )
             divisor = expression.args[1]
             return self.of(squares * cp.inv_pos(divisor) if divisor.variables() else squares / divisor)
-        if isinstance(expression, Power | cp.log | Prod | GeoMean):
-            return self._new_terms(self._terms_of(expression))
+        if isinstance(expression, Power):
+            return self._new_terms(self._powers_of(expression))
+        if isinstance(expression, cp.log):
+            return self._new_terms(self._logarithms_of(expression))
+        if isinstance(expression, Prod | GeoMean):
+            return self._new_terms(self._products_of(expression))
         raise Unsupported(expression, f"{type(expression).__name__} is none of the {_ATOMS}")
 
     def term_of(self, row: Row) -> Term | None:
@@ -132,28 +137,25 @@ class Tables:
             terms
         )
 
-    def _terms_of(self, expression: Any) -> list[Term]:
-        """For a power, a logarithm, or a product along an axis."""
-        argument = expression.args[0] + 1 if isinstance(expression, cp.log1p) else expression.args[0]
-        exponent = float(constant_value(expression.p)) if isinstance(expression, Power) else 1.0
+    def _powers_of(self, expression: Power) -> list[Term]:
+        exponent = float(constant_value(expression.p))
         is_whole = exponent == 0 or (exponent >= 1 and math.log2(exponent) % 1 == 0)  # as cvxpy has it
-        needs_positive = not (isinstance(expression, Power | Prod) and is_whole)
-        if not isinstance(expression, Power | cp.log):
-            return self._products_of(expression, needs_positive)
-        terms = self._as_terms(expression, argument, needs_positive).ravel(order="F")
-        if isinstance(expression, cp.log):
-            return [term._replace(is_logarithm=True) for term in terms]
-        return [term.power(exponent) for term in terms]
+        terms = self._as_terms(expression, expression.args[0], needs_positive=not is_whole)
+        return [term.power(exponent) for term in terms.ravel(order="F")]
 
-    def _products_of(self, expression: Any, needs_positive: bool) -> list[Term]:
+    def _logarithms_of(self, expression: cp.log) -> list[Term]:
+        argument = expression.args[0] + 1 if isinstance(expression, cp.log1p) else expression.args[0]
+        terms = self._as_terms(expression, argument, needs_positive=True)
+        return [term._replace(is_logarithm=True) for term in terms.ravel(order="F")]
+
+    def _products_of(self, expression: Prod | GeoMean) -> list[Term]:
         """For `prod` or `geo_mean`. An entry of weight 0 has no part in it, and may be negative."""
         copy, [(argument, stand_in)] = _with_stand_ins(expression, 1.0)  # where the gradient is the exponents
         exponents = rows_of(_jacobian(copy, stand_in))
         used = sorted(set().union(*exponents))
         entries = argument if len(used) == argument.size else cp.vec(argument, order="F")[used]
-        terms = dict(
-            zip(used, self._as_terms(expression, entries, needs_positive).ravel(order="F"), strict=True)
-        )
+        factors = self._as_terms(expression, entries, needs_positive=isinstance(expression, GeoMean))
+        terms = dict(zip(used, factors.ravel(order="F"), strict=True))
         powers = ([terms[j].power(weight) for j, weight in row.items()] for row in exponents)
         return [
             Term(
@@ -194,9 +196,7 @@ def widened(table: sp.csr_array, columns: int) -> sp.csr_array:
 
 
 def _column(values: Any) -> sp.csr_array:
-    return sp.csr_array(
-        np.reshape(values.toarray() if sp.issparse(values) else values, (-1, 1), order="F"), dtype=float
-    )
+    return sp.csr_array(np.reshape(dense(values), (-1, 1), order="F"), dtype=float)
 
 
 def _sum(tables: list[sp.csr_array]) -> sp.csr_array:

@@ -20,6 +20,7 @@ from jaxmp.result import Constraints, Result
 from jaxmp.solver import solve
 
 _NEARLY_PROVEN = 1e-4  # a gap up to this counts as "optimal_inaccurate"
+_LARGEST_LOGARITHM = 300  # of `fun`, either way: it leaves half of float64's range to a multiplier
 _DEFINITE = {Status.OPTIMAL: cp.OPTIMAL, Status.INFEASIBLE: cp.INFEASIBLE, Status.UNBOUNDED: cp.UNBOUNDED}
 _OF_A_PRODUCT = (Reason.NEGATIVE_FACTOR, Reason.NEGATIVE_CONSTRAINT_FACTOR, Reason.ZERO_OVER_ZERO)
 
@@ -92,7 +93,7 @@ def _duals(source: cp.Problem, conversion: Conversion, result: Result) -> dict[i
     problem, objective = conversion.problem, conversion.objective
     if problem.integrality is not None or np.isnan(result.lower.marginals).any():
         return {}
-    groups = _in_logarithms(problem, result) if objective.is_logarithm else vars(result)
+    groups, unit = _in_logarithms(problem, result) if objective.is_logarithm else (vars(result), 1.0)
     rates = np.zeros(sum(constraint.size for constraint in source.constraints))
     rates[conversion.inequalities] = groups["ineqlin"].marginals[: len(conversion.inequalities)]
     rates[conversion.equalities] = groups["eqlin"].marginals
@@ -104,7 +105,7 @@ def _duals(source: cp.Problem, conversion: Conversion, result: Result) -> dict[i
         rates[i] = sign * next(products if isinstance(constraint, ProductConstraint) else quadratics)
         if divisor is not None and rates[i]:
             rates[i] /= np.exp(objective_at(divisor, result.x).value)
-    rates *= 1 if problem.maximize else -1
+    rates /= unit if problem.maximize else -unit
     parts = np.split(rates + 0.0, np.cumsum([constraint.size for constraint in source.constraints]))
     return {
         each.id: part.reshape(each.shape, order="F")
@@ -112,10 +113,12 @@ def _duals(source: cp.Problem, conversion: Conversion, result: Result) -> dict[i
     }
 
 
-def _in_logarithms(problem: Problem, result: Result) -> dict[str, Constraints]:
-    """The marginals of `log_fun`. Those of `fun` would not do, since it can overflow."""
+def _in_logarithms(problem: Problem, result: Result) -> tuple[dict[str, Constraints], float]:
+    """Marginals, and what to divide them by for those of `log_fun`. Where `fun` overflows, they are new."""
+    if abs(result.log_fun) < _LARGEST_LOGARITHM:
+        return vars(result), result.fun
     multipliers = stationary(problem, result.x).multipliers
-    return constraints_at(problem, result.x, np.ones(()), multipliers, values_at(problem, result.x))
+    return constraints_at(problem, result.x, np.ones(()), multipliers, values_at(problem, result.x)), 1.0
 
 
 def _culprit(source: cp.Problem, conversion: Conversion, product_constraint: int) -> Any:

@@ -69,9 +69,7 @@ def _bounds(variable: Any) -> np.ndarray:
     for side, end in enumerate(attributes["bounds"] or ()):
         if end is not None:
             end = constant_value(end) if isinstance(end, cp.Expression) else end
-            ends[side] = np.broadcast_to(
-                dense(end) if hasattr(end, "toarray") else end, variable.shape
-            ).ravel(order="F")
+            ends[side] = np.broadcast_to(dense(end), variable.shape).ravel(order="F")
     is_boolean = _marked(variable, variable.boolean_idx)
     lower = np.where(is_boolean | attributes["nonneg"] | attributes["pos"], 0.0, -np.inf)
     upper = np.where(attributes["nonpos"] or attributes["neg"], 0.0, np.where(is_boolean, 1.0, np.inf))

@@ -103,17 +103,16 @@ class MilpBounds:
         def is_due() -> bool:
             return is_for_milp(incumbent.cutoff - node.bound, value - node.bound, errors.sum())
 
-        if is_due():
-            self._polisher.descend(t)  # on a network, for one, every vertex is whole
-        is_new_basin = (
-            value + (incumbent.value - value) / 2 < self._rounded_value or self._rounded_value == np.inf
-        )
-        if is_due() and is_new_basin and not subproblem.curved:
+        if not is_due():
+            return False
+        self._polisher.descend(t)  # on a network, for one, every vertex is whole
+        if not is_due():
+            return False
+        halfway = value + (incumbent.value - value) / 2
+        if not subproblem.curved and (halfway < self._rounded_value or self._rounded_value == np.inf):
             self._rounded_value, slopes = value, image.weights[0] * phi_slope(image.square, t)
-            self.find_point(
-                image.linear + slopes @ subproblem.C,
-                min(incumbent.value - value, _ROUGH_GAPS * incumbent.allowance),
-            )
+            gap = min(incumbent.value - value, _ROUGH_GAPS * incumbent.allowance)
+            self.find_point(image.linear + slopes @ subproblem.C, gap)
         return is_due()
 
     def _remember(self, t: np.ndarray) -> bool:
