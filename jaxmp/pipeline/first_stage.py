@@ -23,16 +23,17 @@ from jaxmp.kernels.compiled.simplex import RAY_LENGTH
 from jaxmp.kernels.flow import is_known_zero
 from jaxmp.kernels.objective import Value, objective_at
 from jaxmp.pipeline.conditions import values_at, with_multipliers, without_multipliers
-from jaxmp.pipeline.marginals import constraints_at
+from jaxmp.pipeline.marginals import constraints_at, in_groups
 from jaxmp.pipeline.report import in_the_users_sense
 from jaxmp.pipeline.state import HeadStart
 from jaxmp.pipeline.verification import criteria, duals, points
 from jaxmp.pipeline.verification.gate import Claim
 from jaxmp.problem import Problem, Product, SumOfProducts, constraint_counts
-from jaxmp.result import Result, Stats
+from jaxmp.result import Constraints, Result, Stats
 
 OPEN = Reason.RUNNING
 _CLEARLY_EMPTY = 100 * FEASIBILITY  # of a row's unit. Short of that, a point within the tolerance may exist
+_LIMITS = ("lower", "upper", "ineqlin", "eqlin")
 
 Fuse = Callable[[Callable[..., Any]], Callable[..., Any]]
 
@@ -50,17 +51,18 @@ class Staged(NamedTuple):
     """The stage's word on one instance, in the user's units and for minimising."""
 
     reason: Array  # `OPEN`, or a definite `Reason`
-    x: Array  # feasible, or else NaN
+    steps: Array
+    nodes: Array
+    splits: Array
     value: Array
     bound: Array
     gap: Array
     floor: Array  # the s of a quadratic's gap
-    multipliers: Array  # at x: of the bounds, of A_ub's rows and of A_eq's, as in `conditions`
-    values: Array  # of those rows
+    x: Array  # feasible, or else NaN
     unit: Array  # of each variable
-    steps: Array
-    nodes: Array
-    splits: Array
+    multipliers: Array  # at x: of the bounds, of A_ub's rows and of A_eq's, as in `conditions`
+    marginals: Array  # as a `Result` has them, for each of `_LIMITS` in turn
+    residuals: Array  # likewise
 
 
 def first_stage(problem: Problem, x0: Array, allowed: Allowed, has_convex: bool, fuse: Fuse) -> Staged:
@@ -89,13 +91,10 @@ def result_of(problem: Problem, staged: Staged, seconds: Array, compiling: float
     xp, leading = namespace(staged.x), staged.reason.shape
     counts, zeros = staged.nodes.astype(int), xp.zeros(leading)
     none, splits = xp.zeros_like(counts), staged.splits.astype(int)
-    values = in_the_users_sense(problem, staged.value, staged.bound)
-    multipliers = xp.where(staged.reason[..., None] == int(Reason.PROVEN), staged.multipliers, xp.nan)
-    rows = staged.values + 0 * staged.x[..., :1]  # NaN without a point
     return Result(
         x=staged.x,
-        **values,
-        **constraints_at(problem, staged.x, values["fun"], multipliers, rows),
+        **in_the_users_sense(problem, staged.value, staged.bound),
+        **_constraints_of(problem, staged),
         gap=staged.gap,
         status=(staged.reason // 10).astype(int),
         ray=xp.full_like(staged.x, xp.nan),
@@ -125,6 +124,13 @@ def head_start(staged: Staged, seconds: float, compiling: float = 0.0) -> HeadSt
     if np.isfinite(staged.x).all():
         claim = Claim(Reason.STALLED, staged.x.copy(), float(staged.bound), float(staged.floor))
     return HeadStart(claim, int(staged.nodes), int(staged.splits), float(seconds), compiling)
+
+
+def _constraints_of(problem: Problem, staged: Staged) -> dict[str, Constraints]:
+    n, counts = staged.x.shape[-1], constraint_counts(problem)
+    groups = (in_groups(array, (n, n, *counts)) for array in (staged.marginals, staged.residuals))
+    names = (*_LIMITS, "product_constraints", "quadratic_constraints")
+    return dict(zip(names, map(Constraints, *groups), strict=True))
 
 
 def _formulated(
@@ -181,15 +187,21 @@ def _verified(problem: Problem, scaled: Scaled, restated: Dense, found: Found, t
     )
     point = without_multipliers(problem, x, jnp.zeros_like(x), scaled.unit)
     force = at_x.gradient + multipliers @ polyhedron_of(problem).A
+    multipliers = with_multipliers(problem, point, sign * multipliers, sign * force).multipliers
+    reason, x = jnp.where(is_empty, Reason.EMPTY, reason), jnp.where(counts, x, jnp.nan)
+    fun = in_the_users_sense(problem, value, bound)["fun"]
+    known = jnp.where(reason == Reason.PROVEN, multipliers, jnp.nan)
+    limits = constraints_at(problem, x, fun, known, values_at(problem, x))
     return Staged(
-        reason=jnp.where(is_empty, Reason.EMPTY, reason).astype(jnp.int32),
-        x=jnp.where(counts, x, jnp.nan),
+        reason=reason,
+        x=x,
         value=jnp.where(counts, value, jnp.nan),
         bound=jnp.where(is_empty, jnp.inf, jnp.where(counts & ~jnp.isnan(bound), bound, -jnp.inf)),
         gap=jnp.where(counts, gap, jnp.inf),
         floor=floor,
-        multipliers=with_multipliers(problem, point, sign * multipliers, sign * force).multipliers,
-        values=values_at(problem, x),
+        multipliers=multipliers,
+        marginals=jnp.concatenate([limits[name].marginals for name in _LIMITS]),
+        residuals=jnp.concatenate([limits[name].residual for name in _LIMITS]),
         unit=scaled.unit,
         steps=found.steps,
         nodes=found.nodes,

@@ -1,6 +1,7 @@
 """The marginals and residuals of a `Result`. This is array code, and its arrays may have leading axes."""
 
 import itertools
+from collections.abc import Sequence
 from typing import Any
 
 from jaxmp.base.arrays import Array, namespace
@@ -14,21 +15,19 @@ def constraints_at(
     problem: Problem, x: Array, fun: Array, multipliers: Array, values: Array
 ) -> dict[str, Constraints]:
     """The six fields. `multipliers` (NaN if unknown) and `values` are numbered as in `conditions`."""
-    xp, n = namespace(x), x.shape[-1]
+    xp, counts = namespace(x), (x.shape[-1], *constraint_counts(problem))
     rates = 0.0 - (
         times(multipliers, fun[..., None]) if isinstance(problem.objective, Product) else multipliers
     )
-    pushes_up = is_for_upper(problem, multipliers)
-    on_bounds, is_held = rates[..., :n], integers_of(problem)
-    zeros = 0 * multipliers[..., :n] + 0.0  # or NaN
-    is_up = pushes_up[..., :n]
-    on_ub, on_eq, on_products, on_quadratics = _groups(problem, rates, n)
-    ub, eq, logarithms, quadratics = _groups(problem, values, 0)
+    on_bounds, on_ub, on_eq, on_products, on_quadratics = in_groups(rates, counts)
+    is_up, _, _, is_product_up, _ = in_groups(is_for_upper(problem, multipliers), counts)
+    ub, eq, logarithms, quadratics = in_groups(values, counts[1:])
+    zeros, is_held = 0 * multipliers[..., : counts[0]] + 0.0, integers_of(problem)  # zeros, or NaN
 
     of_products, of_quadratics = Constraints(on_products, logarithms), Constraints(on_quadratics, quadratics)
     if problem.product_constraints:
         least, most = _limits(xp, problem.product_constraints)
-        products, limit = xp.exp(logarithms), xp.where(_groups(problem, pushes_up, n)[2], most, least)
+        products, limit = xp.exp(logarithms), xp.where(is_product_up, most, least)
         room = xp.minimum(most - products, xp.where(least > 0, products - least, xp.inf))
         of_products = Constraints(on_products / xp.where(limit > 0, limit, 1.0), room)
     if problem.quadratic_constraints:
@@ -44,12 +43,12 @@ def constraints_at(
     }
 
 
-def _groups(problem: Problem, array: Array, first: int) -> list[Array]:
-    """The entries for each kind of constraint.
+def in_groups(array: Array, counts: Sequence[int]) -> list[Array]:
+    """The last axis cut into parts of these lengths.
 
     An empty slice of a concatenation would make XLA lose the type of the program's calls to other code.
     """
-    ends = itertools.pairwise(itertools.accumulate(constraint_counts(problem), initial=first))
+    ends = itertools.pairwise(itertools.accumulate(counts, initial=0))
     nothing = namespace(array).zeros((*array.shape[:-1], 0), array.dtype)
     return [array[..., start:end] if end > start else nothing for start, end in ends]
 

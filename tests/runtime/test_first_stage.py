@@ -17,7 +17,7 @@ from experiments.judge import judge
 from jaxmp import Problem, Product, Quadratic, Status, random_problem, solve, solve_batch
 from jaxmp.pipeline.options import Options
 from jaxmp.runtime import batch, local, parcels
-from jaxmp.runtime.stage import program, shapes
+from jaxmp.runtime.stage import program, records, shapes
 from jaxmp.runtime.stage.calls import Stage
 
 pytestmark = pytest.mark.usefixtures("compiled")
@@ -260,6 +260,6 @@ def test_an_accelerators_lanes_give_the_same_answers(opposed):
         compiler_options={"xla_backend_optimization_level": 0},
     )
     with jax.enable_x64(True):
-        staged = in_lanes(*data, np.int32(7))
+        staged = records.from_records(np.asarray(in_lanes(*data, np.int32(7))), OPPOSED[0], shape)
     np.testing.assert_allclose(staged.value[:7], opposed.log_fun[:7], atol=1e-9)
     assert not staged.reason[:7].any()

@@ -17,7 +17,8 @@ from jaxmp.runtime.compiling.executables import Executable, executable
 from jaxmp.runtime.compiling.program import Program, shapes_of
 from jaxmp.runtime.compiling.settings import kernel_settings, platform_of
 from jaxmp.runtime.stage.program import lanes_for, solve_stack
-from jaxmp.runtime.stage.shapes import Shape, allowed_for, padded, padded_start, unpadded
+from jaxmp.runtime.stage.records import from_records
+from jaxmp.runtime.stage.shapes import Shape, allowed_for, padded, padded_start
 
 _MOST_INSTANCES = 128  # in a call on a CPU; with these, starting it costs a few microseconds each
 _LONGEST_CALL = 2.0  # seconds, if every instance should use up its budget. A call cannot be interrupted
@@ -85,7 +86,7 @@ class Stage:
             _report(error)
             return Outcome(np.zeros(count, bool), None, [None] * count)
         seconds = (time.perf_counter() - start) / sharing * (staged.steps + 1) / (staged.steps + 1).sum()
-        staged = with_own_reason(problem, unpadded(staged, problem, self._shape))
+        staged = with_own_reason(problem, staged)
         is_closed = staged.reason != OPEN
         with np.errstate(all="ignore"):
             results = result_of(problem, staged, seconds, compiling)
@@ -97,9 +98,8 @@ class Stage:
 
     def _run(self, problem: Problem, x0: np.ndarray) -> Staged:
         with kernel_settings(), jax.transfer_guard_device_to_host("allow"):
-            return Staged(
-                *(np.asarray(field)[: len(x0)] for field in self._compiled(*self._arguments(problem, x0)))
-            )
+            records = np.asarray(self._compiled(*self._arguments(problem, x0)))
+        return from_records(records[: len(x0)], problem, self._shape)
 
     def _arguments(self, problem: Problem, x0: np.ndarray) -> tuple[Any, ...]:
         shape, count = self._shape, len(x0)

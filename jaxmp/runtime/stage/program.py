@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxmp.base.arrays import Array
-from jaxmp.pipeline.first_stage import Allowed, Staged, first_stage
+from jaxmp.pipeline.first_stage import Allowed, first_stage
 from jaxmp.problem import Problem
 from jaxmp.runtime.stage.one_kernel import one_kernel
+from jaxmp.runtime.stage.records import record_of
 from jaxmp.runtime.stage.shapes import Shape
 
 # On a CPU, the instances that one kernel solves in turn. Between kernels XLA spreads its copying over the
@@ -27,8 +28,8 @@ def lanes_for(shape: Shape, platform: str) -> int:
 
 def solve_stack(
     shape: Shape, lanes: int, problem: Problem, x0: Array, allowed: Allowed, count: Array
-) -> Staged:
-    """The stage's word on the first `count` instances of a padded stack. The rest of its arrays is zero.
+) -> Array:
+    """The records of the first `count` instances of a padded stack. The other rows are zero.
 
     Every array has a leading axis, of size 1 if it is shared.
     """
@@ -36,18 +37,17 @@ def solve_stack(
     width = min(_RUN if lanes == 1 else lanes, size)
     solve = _solver(shape.has_convex, lanes == 1)
 
-    def solve_at(stack: Any, index: Array, allowed: Allowed) -> Staged:
-        return solve(*jax.tree.map(lambda leaf: leaf[index if len(leaf) > 1 else 0], stack), allowed)
+    def solve_at(stack: Any, index: Array, allowed: Allowed) -> Array:
+        instance = jax.tree.map(lambda leaf: leaf[index if len(leaf) > 1 else 0], stack)
+        return record_of(solve(*instance, allowed))
 
-    def in_turn(group: Any, allowed: Allowed, start: Array, stop: Array, results: Staged) -> Staged:
-        def solve_next(index: Array, results: Staged) -> Staged:
-            return _put(
-                results, jax.tree.map(lambda leaf: leaf[None], solve_at(group, index, allowed)), index
-            )
+    def in_turn(group: Any, allowed: Allowed, start: Array, stop: Array, results: Array) -> Array:
+        def solve_next(index: Array, results: Array) -> Array:
+            return jax.lax.dynamic_update_index_in_dim(results, solve_at(group, index, allowed), index, 0)
 
         return jax.lax.fori_loop(start, stop, solve_next, results)
 
-    def solve_group(number: Array, results: Staged) -> Staged:
+    def solve_group(number: Array, results: Array) -> Array:
         first = jnp.minimum(number * width, size - width)  # so the last group may overlap the one before
         group, stop = _take((problem, x0), first, width), jnp.minimum(count - first, width)
         if lanes == 1:
@@ -57,22 +57,16 @@ def solve_stack(
         else:
             indices = jnp.minimum(jnp.arange(width), stop - 1)
             new = jax.vmap(solve_at, (None, 0, None))(group, indices, allowed)
-        return _put(results, new, first)
+        return jax.lax.dynamic_update_slice_in_dim(results, new, first, 0)
 
     one = jax.eval_shape(solve_at, (problem, x0), jnp.int32(0), allowed)
-    zeros = jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape), leaf.dtype), one)
+    zeros = jnp.zeros((size, *one.shape), one.dtype)
     return jax.lax.fori_loop(jnp.int32(0), jnp.int32((count + width - 1) // width), solve_group, zeros)
 
 
 def _take(stack: Any, first: Array, count: int) -> Any:
     return jax.tree.map(
         lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, first, count) if len(leaf) > 1 else leaf, stack
-    )
-
-
-def _put(stack: Staged, part: Staged, first: Array) -> Staged:
-    return jax.tree.map(
-        lambda all, some: jax.lax.dynamic_update_slice_in_dim(all, some, first, 0), stack, part
     )
 
 

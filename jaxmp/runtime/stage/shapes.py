@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmp.base.arrays import Array, dense, namespace
-from jaxmp.pipeline.first_stage import Allowed, Staged
+from jaxmp.pipeline.first_stage import Allowed
 from jaxmp.pipeline.options import Options
 from jaxmp.problem import (
     Linear,
@@ -13,7 +13,6 @@ from jaxmp.problem import (
     Product,
     Quadratic,
     SumOfProducts,
-    constraint_counts,
     is_polyhedral,
     map_arrays,
 )
@@ -149,28 +148,6 @@ def padded_start(x0: Array, shape: Shape) -> Array:
     """A start that is all NaN stays so, since that means none."""
     xp = namespace(x0)
     return xp.where(xp.isnan(x0).all(axis=-1, keepdims=True), xp.nan, _pad(x0, (shape.n,), 0.0))
-
-
-def unpadded(staged: Staged, problem: Problem, shape: Shape) -> Staged:
-    """The stage's word without what the padding added to the problem."""
-    n, (inequalities, equalities, _, _) = problem.bounds.shape[-2], constraint_counts(problem)
-
-    def without_padding(array: Array, start: int, kept: int) -> Array:
-        """It has `kept` entries of its own before the rows, which begin at `start`."""
-        middle = start + shape.inequalities
-        parts = (
-            array[..., :kept],
-            array[..., start : start + inequalities],
-            array[..., middle : middle + equalities],
-        )
-        return namespace(array).concatenate(parts, axis=-1)
-
-    return staged._replace(
-        x=staged.x[..., :n],
-        unit=staged.unit[..., :n],
-        multipliers=without_padding(staged.multipliers, shape.n, n),
-        values=without_padding(staged.values, 0, 0),
-    )
 
 
 def _pad(array: Array, sizes: tuple[int, ...], fill: float) -> Array:

@@ -18,7 +18,8 @@ from jaxmp.pipeline.conditions import Stationary, placeholder, with_multipliers,
 from jaxmp.pipeline.first_stage import OPEN, Staged, result_of, with_own_reason
 from jaxmp.problem import Problem
 from jaxmp.runtime.stage.program import lanes_for, solve_stack
-from jaxmp.runtime.stage.shapes import Shape, allowed_for, padded, padded_start, unpadded
+from jaxmp.runtime.stage.records import from_records
+from jaxmp.runtime.stage.shapes import Shape, allowed_for, padded, padded_start
 from jaxmp.runtime.transforms import primitives, wire
 from jaxmp.runtime.transforms.active_set import solve_kkt
 from jaxmp.runtime.transforms.answers import Answer, Pairs, Request
@@ -73,10 +74,9 @@ class DeviceSolver:
                 flat = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape[1:])), flat)
             problem, x0 = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *flat)
             allowed, total = allowed_for(shape, self.request.options), count * len(members)
-            staged = solve_stack(shape, lanes_for(shape, platform), problem, x0, allowed, total)
-            staged = Staged(*(field.reshape(len(members), *batch, *field.shape[1:]) for field in staged))
-            for place, which in enumerate(members):
-                stages[which] = unpadded(Staged(*(field[place] for field in staged)), pairs[which][0], shape)
+            records = solve_stack(shape, lanes_for(shape, platform), problem, x0, allowed, total)
+            for which, own in zip(members, records.reshape(len(members), *batch, -1), strict=True):
+                stages[which] = from_records(own, pairs[which][0], shape)
         return tuple(stages)
 
     def _answer(self, problem: Problem, staged: Staged, from_host: Answer) -> Answer:
