@@ -5,11 +5,11 @@ from fractions import Fraction
 
 import numpy as np
 
-from experiments.exact.arithmetic import Number, affine, ln, power, rational
+from experiments.exact.arithmetic import Number, affine, ln, number, power, rational
 from jaxmp import Problem, Product, Quadratic, SumOfProducts
 
-# The promise for rows (relative) and product constraints (in logarithms). The last digits leave room for
-# a solver that checks it in float64.
+# The promise for rows and quadratic constraints (relative) and product constraints (in logarithms).
+# The last digits leave room for a solver that checks it in float64.
 FEASIBILITY = Fraction(1.00001e-7)
 
 EPS = Fraction(1, 2**52)
@@ -95,9 +95,25 @@ def broken_product_constraint(problem: Problem, x: np.ndarray, tolerance: Fracti
     return None
 
 
+def broken_quadratic_constraint(problem: Problem, x: np.ndarray, tolerance: Fraction) -> str | None:
+    """Names a quadratic constraint that x breaks by more than `tolerance` of its terms."""
+    for index, constraint in enumerate(problem.quadratic_constraints):
+        value, terms = quadratic_value(constraint.function, x)
+        excess = max(value - number(constraint.ub), number(constraint.lb) - value)
+        if excess > tolerance * terms:
+            return f"quadratic constraint {index} by {float(excess):.2g}, with terms of {float(terms):.2g}"
+    return None
+
+
 def broken_constraint(problem: Problem, x: np.ndarray, tolerance: Fraction = FEASIBILITY) -> str | None:
-    """Names a bound, row or product constraint that x breaks. None means that x is feasible."""
+    """Names a constraint of any kind that x breaks. None means that x is feasible."""
     for index, (value, (lower, upper)) in enumerate(zip(x, problem.bounds.tolist(), strict=True)):
         if not lower <= value <= upper:
             return f"the bounds of variable {index}"
-    return broken_row(problem, x, tolerance) or broken_product_constraint(problem, x, tolerance)
+        if problem.integrality and problem.integrality[index] and value.denominator != 1:
+            return f"the integrality of variable {index}"
+    return (
+        broken_row(problem, x, tolerance)
+        or broken_product_constraint(problem, x, tolerance)
+        or broken_quadratic_constraint(problem, x, tolerance)
+    )

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from experiments.exact.case import Case
-from experiments.hard import corners, geometric, graded, offsets, steep, thin
+from experiments.hard import corners, geometric, graded, offsets, steep, switches, thin, whole
 from experiments.hard.restating import disguised
 
 # Each family lists its constructions. One that is listed twice is used twice as often.
@@ -21,6 +21,8 @@ HARD_FAMILIES: dict[str, Sequence[Callable[[np.random.Generator], Case]]] = {
     "graded": graded.VARIANTS,
     "geometric": geometric.VARIANTS,
     "thin": thin.VARIANTS,
+    "switches": switches.VARIANTS,
+    "whole": whole.VARIANTS,
 }
 
 

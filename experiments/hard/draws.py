@@ -3,12 +3,15 @@
 Their numbers are multiples of 1/4, so that multiplying or shifting them by large whole numbers is exact.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
 
+from experiments.exact.arithmetic import rational
 from experiments.exact.case import Case
+from experiments.exact.evaluation import broken_constraint, objective_value, sense
 from experiments.exact.faces import optimal_point
 from experiments.hard.restating import Objective
 from experiments.instances import Generator
@@ -96,3 +99,10 @@ def few_variables(rng: Generator) -> int:
 
 def enumerated(problem: Problem) -> Case:
     return Case(problem, optimal_point(problem))
+
+
+def best_among(problem: Problem, points: Iterable[Any]) -> Case:
+    """The case of a problem that has an optimum among these points, unless none of them is feasible."""
+    feasible = [x for x in map(rational, points) if broken_constraint(problem, x, Fraction(0)) is None]
+    best = min(feasible, key=lambda x: sense(problem) * objective_value(problem, x), default=None)
+    return Case(problem, best)

@@ -9,7 +9,7 @@ from experiments.exact.arithmetic import affine, rational, round_down, round_up
 from experiments.exact.case import Case
 from experiments.exact.evaluation import product_value
 from experiments.instances import Generator
-from jaxmp import Problem, Product, ProductConstraint, Quadratic, SumOfProducts
+from jaxmp import Linear, Problem, Product, ProductConstraint, Quadratic, QuadraticConstraint, SumOfProducts
 
 Objective = Product | Quadratic | SumOfProducts
 
@@ -25,12 +25,14 @@ def substituted_objective(f: Any, M: Any, shift: Any = 0) -> Any:
     if isinstance(f, Quadratic):
         slope = (f.Q + f.Q.T) @ shift / 2 + f.q
         return Quadratic(M.T @ f.Q @ M, slope @ M, f.r + shift @ (f.Q @ shift / 2 + f.q))
+    if isinstance(f, Linear):
+        return Linear(f.c @ M, f.constant + f.c @ shift)
     factors = f.C @ M, f.e + f.C @ shift, f.D @ M, f.g + f.D @ shift
     return SumOfProducts(*factors, linear=f.linear @ M, constant=f.constant + f.linear @ shift)
 
 
 def substituted(problem: Problem, M: Any, bounds: Any, shift: Any = 0) -> Problem:
-    """The problem in x, where u = M·x + shift. The bounds on u are dropped for the given ones on x."""
+    """The problem in x, where u = M·x + shift. It has the given bounds on x, and no integers."""
     shift = np.broadcast_to(shift, M.shape[0])
     return Problem(
         substituted_objective(problem.objective, M, shift),
@@ -42,6 +44,10 @@ def substituted(problem: Problem, M: Any, bounds: Any, shift: Any = 0) -> Proble
         product_constraints=[
             ProductConstraint(substituted_objective(old.product, M, shift), old.lb, old.ub)
             for old in problem.product_constraints
+        ],
+        quadratic_constraints=[
+            QuadraticConstraint(substituted_objective(old.function, M, shift), old.lb, old.ub)
+            for old in problem.quadratic_constraints
         ],
         maximize=problem.maximize,
     )
@@ -70,6 +76,8 @@ def opposite(f: Objective) -> Objective:
         return Product(f.C, f.d, -f.gamma)
     if isinstance(f, Quadratic):
         return Quadratic(-f.Q, -f.q, -f.r)
+    if isinstance(f, Linear):
+        return Linear(-f.c, -f.constant)
     return SumOfProducts(-f.C, -f.e, f.D, f.g, linear=-f.linear, constant=-f.constant)
 
 
@@ -80,6 +88,8 @@ def disguised(case: Case, rng: Generator, *, reflect: bool) -> Case:
     signs = np.where(rng.random(n) < _REFLECTED_SHARE * reflect, -1.0, 1.0)
     M = sp.csr_array((signs, (order, np.arange(n))), shape=(n, n))
     problem = substituted(problem, M, np.sort(signs[:, None] * problem.bounds[order], axis=1) + 0.0)
+    if (integrality := case.problem.integrality) is not None:
+        problem = problem.replace(integrality=np.array(integrality)[order])
     if rng.random() < _OPPOSITE_SHARE:
         problem = problem.replace(objective=opposite(problem.objective), maximize=not problem.maximize)
     point, ray = (None if u is None else rational(signs) * u[order] for u in (case.point, case.ray))

@@ -53,6 +53,13 @@ def two_sum(a: Array, b: Array) -> tuple[Array, Array]:
     return total, (a - (total - b_part)) + (b - b_part)
 
 
+def common_step(values: np.ndarray, bits: int) -> float:
+    """Their greatest common divisor, or 0 if it is under 2 to the power −`bits` of the largest."""
+    grid = matrices.power_of_two(np.abs(values).max()) / 2**bits
+    multiples = values / grid
+    return grid * math.gcd(*multiples.astype(int).tolist()) if (multiples % 1 == 0).all() else 0.0
+
+
 def _product_parts(A: Array, X: Array, offset: Array) -> tuple[Array, Array]:
     bits = (_MANTISSA_BITS - math.ceil(math.log2(A.shape[1] + 1))) // 2
     A1, A2, A3 = _row_slices(A, bits)

@@ -1,11 +1,10 @@
 """The values that an image coordinate can take if it depends on integer variables alone."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxmp.base import matrices
+from jaxmp.base import accurate, matrices
 from jaxmp.base.tolerances import LP_FEASIBILITY, ROUNDING
 from jaxmp.formulation.subproblem import Subproblem
 
@@ -35,16 +34,9 @@ def lattices_of(subproblem: Subproblem) -> Lattices:
         c = matrices.row(subproblem.C, j)
         strides = (c * subproblem.steps)[c != 0]
         if len(strides) and strides.all():
-            step[j] = _common_step(strides)
+            step[j] = accurate.common_step(strides, _GRID_BITS)
             if subproblem.d[j] == 0 and (strides > 0).all() and (region.lower[c != 0] >= 0).all():
                 least[j] = strides.min()
     remainder = np.mod(subproblem.d, step)
     is_on_zero = remainder == 0
     return Lattices(subproblem.d, step, np.where(is_on_zero, np.fmax(least, step), least))
-
-
-def _common_step(strides: np.ndarray) -> float:
-    """Their greatest common divisor, or 0 if it is tiny beside them."""
-    grid = matrices.power_of_two(np.abs(strides).max()) / 2**_GRID_BITS
-    multiples = strides / grid
-    return grid * math.gcd(*multiples.astype(int).tolist()) if (multiples % 1 == 0).all() else 0.0

@@ -12,6 +12,7 @@ from jaxmp.base import accurate, matrices
 from jaxmp.base.arrays import Array
 from jaxmp.base.budget import Budget
 from jaxmp.base.tolerances import EPS, FAR, INFINITE, ROUNDING
+from jaxmp.formulation.big_m import without_big_ms
 from jaxmp.formulation.propagation import sizing_box
 from jaxmp.formulation.units import Affine, Guess, affine_functions, estimate_units, is_well_scaled
 from jaxmp.lp.region import Region
@@ -74,12 +75,14 @@ def scale(
 ) -> tuple[Scaling, Region]:
     """The scaling and the scaled polyhedron, for bounds that do not cross.
 
-    With `tighten` the region's bounds include some that the rows imply. Without it they are the user's, so
-    that the region's multipliers are those of the user's rows.
+    With `tighten` the region's bounds include some that the rows imply, and each big M is cut down. Without
+    it they are the user's, so that the region's multipliers are those of the user's rows.
     """
     box, is_integer = _tightened(problem) if tighten else problem.bounds.T, integers_of(problem)
     A, b = matrices.vstack([problem.A_ub, problem.A_eq]), np.concatenate([problem.b_ub, problem.b_eq])
     is_equality, functions = np.arange(len(b)) >= len(problem.b_ub), affine_functions(problem)
+    if tighten and is_integer.any():
+        A, b = without_big_ms(A, b, is_equality, box, is_integer)
     movable = box[1] > box[0]
 
     implied = box

@@ -9,17 +9,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmp.base import matrices
+from jaxmp.base import accurate, matrices
 from jaxmp.base.budget import Budget
 from jaxmp.base.tolerances import ACCEPTED, EPS, FAR, FINEST_STEP, LP_FEASIBILITY, STRICT
 from jaxmp.kernels.relaxation import chord_slope
 from jaxmp.kernels.terms import ImageProblem, concavity, phi
 from jaxmp.lp import wide_rows
 from jaxmp.lp.mixed import Aim, Mixed, mip_margin
+from jaxmp.lp.rows import Rows
 
-_GAP_IN_TOLERANCES = 1e-3  # the allowed gap in the objective's unit, if that leaves the costs moderate
-_LARGEST_COST = 1e6
+_LARGEST_COST = 1e8  # the rounding of larger ones would exceed HiGHS's tolerance for reduced costs
 _ROUNDINGS = 8  # of the objective's terms, in a value that HiGHS computes
+_STEP_BITS = 44  # costs that need more bits than this have no common step worth knowing
+_SHARE_OF_STEP = 0.9  # between the objective's values, that HiGHS may leave open: the bound is rounded up
 _SHARE_OF_GAP = 0.02  # that HiGHS may leave open, and that its cut-off lies above ours
 
 
@@ -61,9 +63,9 @@ class IntegerRelaxation:
             if np.isfinite(level):
                 self._rows.append((function, -np.inf, -level))
         # The other columns follow from x, and are of about unit size.
-        self._travel = (
-            (np.minimum(image.x_upper - image.x_lower, FAR) / self._scale).sum() + len(self._lower) - n
-        )
+        ranges = np.minimum(image.x_upper - image.x_lower, FAR) / self._scale
+        continuous = np.maximum(ranges[~is_whole], 1.0).sum() + len(self._lower) - n
+        self._travel = ranges[is_whole].sum() + wide_rows.CONTINUOUS_RANGE * continuous
         self.has_objective, self._n, self._p = bool(np.isfinite(self._levels[0])), n, p
 
     def minimize(self, cutoff: float, allowance: float, budget: Budget) -> Mixed:
@@ -73,20 +75,19 @@ class IntegerRelaxation:
             cost[list(self._functions[0])] = list(self._functions[0].values())
         model = self._model()
         least_margin = mip_margin(self._travel, model.tolerance())
-        unit = allowance / max(_GAP_IN_TOLERANCES, least_margin / _SHARE_OF_GAP)
-        unit = max(unit, np.abs(cost).max() / _LARGEST_COST)
+        unit = max(_SHARE_OF_GAP * allowance / least_margin, np.abs(cost).max() / _LARGEST_COST)
         reach = np.abs(np.where(np.isfinite(model.box), model.box, 1.0)).max(axis=0)
         reach[: self._n] = np.minimum(reach[: self._n], FAR / self._scale)
         rounding = _ROUNDINGS * EPS * np.abs(cost) @ reach / unit
-        margin = max(_SHARE_OF_GAP * allowance / unit, least_margin) + rounding
+        step = 0.0 if cost[~model.is_whole].any() else accurate.common_step(cost, _STEP_BITS)
+        gap = max(least_margin, _SHARE_OF_STEP * step / unit - rounding)
+        margin = gap + rounding
         limit = (cutoff - level) / unit + margin if self.has_objective else np.inf
         longest_range = np.ptp(model.box, axis=0)[model.is_whole].max(initial=0)
-        aim = Aim(limit, margin - rounding, model.tolerance(), rounding, longest_range)
+        aim = Aim(limit, gap, model.tolerance(), longest_range, may_presolve=rounding <= model.tolerance())
         x, least = wide_rows.search(model, cost / unit, aim, budget)
-        if least >= limit:
-            bound = cutoff
-        else:
-            bound = level + unit * (least - margin) if self.has_objective else -np.inf
+        bound = _up_to_multiple(unit * (least - margin), step) + level - 2 * EPS * abs(level)
+        bound = cutoff if least >= limit else bound if self.has_objective else -np.inf
         return Mixed(None if x is None else x[: self._n] * self._scale, bound)
 
     def _model(self) -> wide_rows.Model:
@@ -97,7 +98,7 @@ class IntegerRelaxation:
             (k + i, *entry) for i, (row, _, _) in enumerate(self._rows) for entry in row.items() if entry[1]
         ]
         more_rows, more_columns, more_values = np.reshape(more, (-1, 3)).T
-        listed = wide_rows.Rows(
+        listed = Rows(
             np.concatenate([rows, np.arange(p), more_rows]).astype(int),
             np.concatenate([columns, n + np.arange(p), more_columns]).astype(int),
             np.concatenate([values * self._scale[columns], -np.ones(p), more_values]),
@@ -146,3 +147,7 @@ class IntegerRelaxation:
                 ({before: 1.0, is_full: -1.0}, 0.0, np.inf),
                 ({is_full: 1.0, after: -1.0}, 0.0, np.inf),
             ]
+
+
+def _up_to_multiple(value: float, step: float) -> float:
+    return step * np.ceil(value / step) if step else value

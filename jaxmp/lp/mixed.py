@@ -54,9 +54,8 @@ class Aim(NamedTuple):
     limit: float  # only values under it are of interest
     gap: float
     tolerance: float
-    rounding: float  # of the objective's values
     longest_range: float  # of any integer
-    may_presolve: bool = True
+    may_presolve: bool
 
 
 class Mixed(NamedTuple):
@@ -80,7 +79,8 @@ class MixedProgram(LinearProgram):
         """
 
         def look_up(event: Any) -> None:
-            if self._budget.is_spent():
+            # HiGHS takes no cut-off for a MILP: it ignores `objective_bound` there.
+            if self._budget.is_spent() or event.data_out.mip_dual_bound >= aim.limit:
                 event.interrupt()
 
         self._highs.cbMipInterrupt.subscribe(look_up)
@@ -95,21 +95,18 @@ class MixedProgram(LinearProgram):
     def _solve_in_stages(self, cost: np.ndarray, integers: np.ndarray, aim: Aim) -> Mixed:
         """A plain search first. If its tree is not small, a thorough one follows."""
         options: dict[str, Any] = _FOR_INTEGERS | {
-            "objective_bound": aim.limit,
             "mip_abs_gap": aim.gap,
             "mip_feasibility_tolerance": aim.tolerance,
         }
-        is_rough = aim.rounding > aim.tolerance
-        if is_rough:
-            # Where all values are multiples of one step, HiGHS prunes a whole step ahead, and allows only its
-            # tolerance for rounding. A continuous column with a cost stops that, unless presolve removes it.
-            _check(self._highs.addCol(1.0, 0.0, 1.0, 0, np.zeros(0, np.int32), np.zeros(0)))
+        # Where all values are multiples of one step, HiGHS prunes a whole step ahead, and allows only its
+        # tolerance for rounding. A continuous column with a cost stops that, unless presolve removes it.
+        _check(self._highs.addCol(1.0, 0.0, 1.0, 0, np.zeros(0, np.int32), np.zeros(0)))
         first = Mixed(None, -np.inf)
         if aim.longest_range <= _SHORT_RANGE:
             first = self._solve(cost, integers, options | _PLAIN | {"mip_max_nodes": _SMALL_TREE})
             if self._highs.getModelStatus() != _STATUS.kSolutionLimit or self._budget.is_spent():
                 return first
-        options |= _THOROUGH | (_NO_PRESOLVE if is_rough or not aim.may_presolve else {})
+        options |= _THOROUGH | ({} if aim.may_presolve else _NO_PRESOLVE)
         second = self._solve(cost, integers, options | {"mip_max_nodes": highspy.kHighsIInf})
         x = min(second.x, first.x, key=lambda x: np.inf if x is None else cost @ x)
         return Mixed(x, min(max(first.bound, second.bound), np.inf if x is None else cost @ x))

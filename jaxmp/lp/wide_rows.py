@@ -7,57 +7,21 @@ them. Where its point then breaks such a row, the integers that make the row wid
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from jaxmp.base import matrices
-from jaxmp.base.budget import Budget
-from jaxmp.base.tolerances import EPS, LP_FEASIBILITY
+from jaxmp.base.budget import Budget, Stop
+from jaxmp.base.tolerances import LP_FEASIBILITY
 from jaxmp.lp.mixed import Aim, Mixed, MixedProgram
+from jaxmp.lp.rows import WIDE, Rows, with_leeway, with_small_ms, without
 
-# Ratios of a row's largest entry to its least. With presolve, HiGHS errs from 1e6 on.
-_WIDE, _WIDEST = 1e4, 2.0**22
-_WIDE_TOLERANCE = 1e-7  # HiGHS's, if any row is wide. With a tighter one it errs even on what is left of them
-
-
-class Rows(NamedTuple):
-    """lower ≤ Ax ≤ upper, with the nonzero entries of A listed."""
-
-    rows: np.ndarray
-    columns: np.ndarray
-    values: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
-
-    def sums(self, terms: np.ndarray) -> np.ndarray:
-        return np.bincount(self.rows, terms, len(self.lower))
-
-    def sizes(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's least and largest magnitude, or 1 if it has no entry."""
-        least, largest = np.full(len(self.lower), np.inf), np.zeros(len(self.lower))
-        np.minimum.at(least, self.rows, np.abs(self.values))
-        np.maximum.at(largest, self.rows, np.abs(self.values))
-        return np.where(largest > 0, least, 1.0), np.where(largest > 0, largest, 1.0)
-
-    def are_wide(self) -> np.ndarray:
-        least, largest = self.sizes()
-        return largest > _WIDE * least
-
-    def only(self, entries: np.ndarray) -> "Rows":
-        return self._replace(
-            rows=self.rows[entries], columns=self.columns[entries], values=self.values[entries]
-        )
-
-    def select(self, chosen: np.ndarray) -> "Rows":
-        part = self.only(chosen[self.rows])
-        return Rows((np.cumsum(chosen) - 1)[part.rows], *part[1:3], self.lower[chosen], self.upper[chosen])
-
-    def then(self, more: "Rows") -> "Rows":
-        more = more._replace(rows=more.rows + len(self.lower))
-        return Rows(*map(np.concatenate, zip(self, more, strict=True)))
-
-    def rounding(self, terms: np.ndarray) -> np.ndarray:
-        """Of the upper limits less the sums of these terms."""
-        return EPS * (self.sums(terms != 0) + 1) * (self.sums(np.abs(terms)) + np.abs(self.upper))
+_WIDEST = 2.0**22  # the largest ratio of two entries of a row that HiGHS gets
+# HiGHS's tolerances. Under its default, the first, its cuts lose feasible points even where entries differ by
+# only 3,000 times. But with that, a big M lets through too many points that are only nearly whole.
+_TOLERANCE, _WIDE_TOLERANCE = 1e-6, 1e-7
+CONTINUOUS_RANGE = (
+    64  # to which a continuous column is magnified, so that the tolerance is a small part of it
+)
+_LOOSENING = 0.05  # of what a point may miss a row by: the second search gets that much more room
 
 
 class Model(NamedTuple):
@@ -68,20 +32,45 @@ class Model(NamedTuple):
 
     def tolerance(self) -> float:
         """The one that HiGHS works to."""
-        return _WIDE_TOLERANCE if self.rows.are_wide().any() else LP_FEASIBILITY
+        return _WIDE_TOLERANCE if self.rows.are_wide().any() else _TOLERANCE
 
 
 def search(model: Model, cost: np.ndarray, aim: Aim, budget: Budget) -> Mixed:
-    """As `MixedProgram.search`. Without a limit, it may stop at the first point that keeps the wide rows."""
-    is_wide, integers = model.rows.are_wide(), np.flatnonzero(model.is_whole)
+    """As `MixedProgram.search`. With wide rows, a second search tries to refute the first one's bound.
+
+    HiGHS errs on about one such model in 2,000, but on other ones if its tolerance and the limits differ.
+    """
+    first, rows = _branch(model, cost, aim, budget), model.rows
+    if not rows.are_wide().any():
+        return first
+    room, closer = _LOOSENING * model.allowed * rows.sizes()[1], aim._replace(tolerance=LP_FEASIBILITY)
+    looser = model._replace(rows=rows._replace(lower=rows.lower - room, upper=rows.upper + room))
+    try:
+        second = _branch(looser, cost, closer, budget)
+        if second.x is not None and cost @ second.x < first.bound - aim.gap:
+            # It may owe its value to the room, so its integers are tried in the model as it is.
+            fixed = model._replace(box=np.where(model.is_whole, second.x, model.box))
+            x = _branch(fixed, cost, closer, budget).x
+            if x is not None and cost @ x < first.bound - aim.gap:
+                return Mixed(x, second.bound)
+    except Stop:
+        return first._replace(bound=-np.inf)
+    return first._replace(bound=min(first.bound, second.bound)) if budget.is_spent() else first
+
+
+def _branch(model: Model, cost: np.ndarray, aim: Aim, budget: Budget) -> Mixed:
+    """Without a limit, it may stop at the first point that keeps the wide rows."""
+    is_wide = model.rows.are_wide()
     ordinary, wide = model.rows.select(~is_wide), model.rows.select(is_wide)
     best, bound, has_limit = None, np.inf, aim.limit < np.inf
     parts = [(model.box, -np.inf)]  # each with the bound that it inherits
     while parts:
         box, inherited = parts.pop()
         rows = ordinary.then(_narrowed(wide, box, model.is_whole)) if is_wide.any() else ordinary
-        aim = aim._replace(may_presolve=not rows.are_wide().any())
-        x, least = _program(rows, box, budget).search(cost, integers, aim)
+        may_presolve = aim.may_presolve and not rows.are_wide().any()
+        x, least = _solve(
+            model._replace(rows=rows, box=box), cost, aim._replace(may_presolve=may_presolve), budget
+        )
         least = min(max(least, inherited), aim.limit)
         if x is not None:
             x = np.clip(np.where(model.is_whole, np.round(x), x), *box)
@@ -97,42 +86,36 @@ def search(model: Model, cost: np.ndarray, aim: Aim, budget: Budget) -> Mixed:
     return Mixed(best, min([bound, *(inherited for _, inherited in parts)]))
 
 
-def _program(rows: Rows, box: np.ndarray, budget: Budget) -> MixedProgram:
-    """No row is left small. A wide one gets entries on both sides of 1, unless its limit would get large."""
+def _solve(model: Model, cost: np.ndarray, aim: Aim, budget: Budget) -> Mixed:
+    """One search by HiGHS. Rows and columns are magnified, to make up for its wide tolerance.
+
+    A wide row gets entries on both sides of 1 instead, unless its limit would get large.
+    """
+    rows, box, finer = model.rows, model.box, LP_FEASIBILITY / aim.tolerance
     least, largest = rows.sizes()
-    centred = np.clip(np.abs(rows.upper) / _WIDE, np.sqrt(least * largest), largest)
-    sizes = np.where(largest > _WIDE * least, centred, np.minimum(largest, 1.0))
-    factors = 1 / matrices.power_of_two(sizes)
-    matrix = sp.csr_array((rows.values * factors[rows.rows], rows[:2]), (len(factors), box.shape[1]))
-    return MixedProgram(matrix, rows.lower * factors, rows.upper * factors, box[0], box[1], budget)
+    is_wide, centred = (
+        largest > WIDE * least,
+        np.clip(np.abs(rows.upper) / WIDE, np.sqrt(least * largest), largest),
+    )
+    sizes = matrices.power_of_two(np.where(is_wide, centred, finer * np.minimum(largest, 1.0)))
+    units = matrices.power_of_two(np.maximum(np.minimum(box[1] - box[0], 1.0) / CONTINUOUS_RANGE, finer))
+    units = np.where(model.is_whole | is_wide.any(), 1.0, units)
+    matrix = rows._replace(values=rows.values * units[rows.columns] / sizes[rows.rows]).matrix(len(cost))
+    program = MixedProgram(
+        matrix, rows.lower / sizes, rows.upper / sizes, box[0] / units, box[1] / units, budget
+    )
+    x, bound = program.search(cost * units, np.flatnonzero(model.is_whole), aim)
+    return Mixed(None if x is None else x * units, bound)
 
 
 def _narrowed(wide: Rows, box: np.ndarray, is_whole: np.ndarray) -> Rows:
     """Upper limits alone, which every whole point of the box keeps if it keeps these rows."""
     rows = wide.then(wide._replace(values=-wide.values, upper=-wide.lower))
     rows = rows._replace(lower=np.full(len(rows.lower), -np.inf)).select(rows.upper < np.inf)
-    rows = _tightened(_without(rows, (box[0] == box[1])[rows.columns], box), box, is_whole)
-    rows = _without(rows, _WIDEST * np.abs(rows.values) < rows.sizes()[1][rows.rows], box)
+    rows = without(with_leeway(rows, is_whole), (box[0] == box[1])[rows.columns], box)
+    rows = with_small_ms(rows, box, is_whole)
+    rows = without(rows, _WIDEST * np.abs(rows.values) < rows.sizes()[1][rows.rows], box)
     return rows.select(rows.upper < np.inf)
-
-
-def _without(rows: Rows, dropped: np.ndarray, box: np.ndarray) -> Rows:
-    """The limits make room for the least that the dropped entries can add."""
-    terms = np.where(dropped, (rows.values * box[:, rows.columns]).min(axis=0), 0.0)
-    margins = np.where(rows.sums(terms != 0) > 0, rows.rounding(terms), 0.0)
-    return rows.only(~dropped)._replace(upper=rows.upper - rows.sums(terms) + margins)
-
-
-def _tightened(rows: Rows, box: np.ndarray, is_whole: np.ndarray) -> Rows:
-    """An integer's entry need not be larger than the most by which its row can fail: one step ends that."""
-    ends = np.where(rows.values > 0, box[1, rows.columns], box[0, rows.columns])
-    margins = rows.rounding(rows.values * ends)
-    excess = rows.sums(rows.values * ends) - rows.upper + margins
-    is_cut = is_whole[rows.columns] & (np.abs(rows.values) > excess[rows.rows]) & (excess > 0)[rows.rows]
-    values = np.where(is_cut, np.sign(rows.values) * excess[rows.rows], rows.values)
-    upper = rows.upper - rows.sums(np.where(is_cut, (rows.values - values) * ends, 0.0))
-    upper = np.where(excess <= 0, np.inf, np.where(rows.sums(is_cut) > 0, upper + margins, upper))
-    return rows._replace(values=values, upper=upper)
 
 
 def _culprit(
@@ -144,7 +127,7 @@ def _culprit(
     least, largest = free.sizes()
     allowed = shares * wide.sums(np.abs(terms)) + LP_FEASIBILITY * least
     digits = np.where(is_whole, np.log1p(box[1] - box[0]), np.inf)
-    for i in np.flatnonzero((excess > allowed) & (largest > _WIDE * least)):
+    for i in np.flatnonzero((excess > allowed) & (largest > WIDE * least)):
         _, columns, values, *_ = free.only(free.rows == i)
         columns = columns[np.argsort(-np.abs(values))]
         count = np.count_nonzero(values**2 > least[i] * largest[i])

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxmp.base import matrices
 from jaxmp.base.arrays import Array, namespace
-from jaxmp.base.tolerances import FEASIBILITY, LP_FEASIBILITY, ROUNDING
+from jaxmp.base.tolerances import FEASIBILITY, LP_FEASIBILITY, ROUNDING, STRICT
 from jaxmp.kernels.objective import objective_at, terms_at
 from jaxmp.problem import Objective, Problem, Product, Quadratic, constraint_counts, integers_of
 
@@ -68,11 +68,12 @@ def is_for_upper(problem: Problem, multipliers: Array) -> Array:
 
 
 def normals_at(problem: Problem, point: Stationary) -> Array:
-    """The gradients of all the constraints but the bounds, as rows."""
+    """The gradients of all the constraints but the bounds, as rows. An integer, which cannot move, has 0."""
     constraints, x = zip(problem.product_constraints, point.factors, strict=False), point.x
     slopes = [gradient_at(constraint.product, x, (t,))[None] for constraint, t in constraints]
     slopes += [gradient_at(limit.function, x, ())[None] for limit in problem.quadratic_constraints]
-    return matrices.vstack([problem.A_ub, problem.A_eq, *slopes])
+    normals = matrices.vstack([problem.A_ub, problem.A_eq, *slopes])
+    return normals if problem.integrality is None else matrices.scaled(normals, columns=~integers_of(problem))
 
 
 def gradient_at(f: Objective, x: Array, factors: tuple[Array, ...]) -> Array:
@@ -97,8 +98,10 @@ def _binding(problem: Problem, x: Array, shift: Array, unit: Array) -> tuple[Arr
     xp, near, is_integer = namespace(x), LP_FEASIBILITY * unit + ROUNDING * abs(x), integers_of(problem)
     lower = [(x - problem.bounds[:, 0] <= near) | is_integer]
     upper = [(problem.bounds[:, 1] - x <= near) | is_integer]
+    # An integer is exact, so a big M adds only the rounding of its row.
+    blur = xp.where(is_integer, STRICT * abs(x), near + FEASIBILITY * abs(x - shift))
     slack = problem.b_ub - problem.A_ub @ x
-    upper.append(slack <= abs(problem.A_ub) @ (near + FEASIBILITY * abs(x - shift)))
+    upper.append(slack <= abs(problem.A_ub) @ blur)
     lower.append(np.zeros(len(slack), dtype=bool))
     for side in lower, upper:
         side.append(np.ones(len(problem.b_eq), dtype=bool))
@@ -109,9 +112,7 @@ def _binding(problem: Problem, x: Array, shift: Array, unit: Array) -> tuple[Arr
             side.append(np.abs([value - np.log(limit)]) <= 2 * FEASIBILITY)
     for quadratic in problem.quadratic_constraints:
         value, gradient = objective_at(quadratic.function, x)
-        room = np.abs(gradient) @ (near + FEASIBILITY * abs(x - shift)) + ROUNDING * terms_at(
-            quadratic.function, x
-        )
+        room = np.abs(gradient) @ blur + ROUNDING * terms_at(quadratic.function, x)
         lower.append(np.array([value - quadratic.lb <= room]))
         upper.append(np.array([quadratic.ub - value <= room]))
     return xp.concatenate(lower), xp.concatenate(upper)

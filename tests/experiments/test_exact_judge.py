@@ -21,7 +21,17 @@ from experiments.exact.judge import fault, judge
 from experiments.exact.rays import ray_fault
 from experiments.hard import HARD_FAMILIES, generate
 from experiments.judge import value_at, violation
-from jaxmp import Problem, Product, ProductConstraint, Quadratic, Status, SumOfProducts
+from jaxmp import (
+    Linear,
+    Problem,
+    Product,
+    ProductConstraint,
+    Quadratic,
+    QuadraticConstraint,
+    Status,
+    SumOfProducts,
+)
+from jaxmp.problem import integers_of
 
 # The least of 2x + y where x·y ≥ 18 is 12, at (3, 6).
 FENCE = Case(
@@ -38,6 +48,16 @@ LEVER = Case(Problem(Quadratic([[0]], 1e4, -1e4), A_ub=[-1], b_ub=-1), rational(
 CONE = Case(Problem(Quadratic(np.diag([2, -4])), A_ub=[-1, 1], b_ub=0), rational([0, 0]), rational([1, 1]))
 # (x + 1) / (y + 1) tends to 0 along (0, 1).
 RATIO = Case(Problem(Product(np.eye(2), 1, [1, -1])), rational([0, 0]), rational([0, 1]))
+# The greatest whole x with x² ≤ 5 is 2.
+WHOLE = Case(
+    Problem(
+        Linear([1]),
+        quadratic_constraints=QuadraticConstraint(Quadratic([[2]]), ub=5),
+        integrality=1,
+        maximize=True,
+    ),
+    rational([2]),
+)
 EMPTY = Case(Problem(Product([1], 1), A_ub=[1], b_ub=-1), None)
 
 
@@ -62,6 +82,7 @@ RIGHT = {
     "a quadratic's ray": (CONE, Status.UNBOUNDED, [1, 0], {"ray": [1, 0.9]}),
     "a ray off by rounding": (CONE, Status.UNBOUNDED, [0, 0], {"ray": [1, 1 + 1e-15]}),
     "a product's ray": (RATIO, Status.UNBOUNDED, [1, 1], {"ray": [0, 1]}),
+    "a whole optimum": (WHOLE, Status.OPTIMAL, [2], {}),
     "an empty region": (EMPTY, Status.INFEASIBLE, None, {}),
 }
 
@@ -89,6 +110,8 @@ FORGED = {
     "just outside a bound": (RATIO, Status.NUMERICAL, [-1e-300, 0], {"bound": -np.inf}, "bounds of"),
     "outside a row": (NASH, Status.OPTIMAL, [0.5, 0.5000003], {}, "row 0 of A_ub"),
     "outside a product constraint": (FENCE, Status.OPTIMAL, [3, 6 - 1e-6], {}, "product constraint 0"),
+    "a fraction": (WHOLE, Status.NUMERICAL, [2 + 1e-12], {}, "integrality of variable 0"),
+    "outside a quadratic constraint": (WHOLE, Status.NUMERICAL, [3], {}, "quadratic constraint 0"),
     "a ray that breaks a row": (CONE, Status.UNBOUNDED, [0, 0], {"ray": [1, 1 + 1e-11]}, "breaks row 0"),
     "a ray that leaves a bound": (RATIO, Status.UNBOUNDED, [1, 1], {"ray": [-1e-20, 1]}, "leaves the bounds"),
     "a ray that curves up": (CONE, Status.UNBOUNDED, [0, 0], {"ray": [1, 0.5]}, "does not improve"),
@@ -185,7 +208,9 @@ def test_witnesses_are_feasible_and_no_sample_beats_them(family):
             continue
         centre, optimum = case.point.astype(float), case.optimum
         steps = 10 ** rng.uniform(-8, 0, (20, 1)) * rng.normal(size=(20, len(centre)))
-        for x in rational(np.clip(centre + steps * (np.abs(centre) + (centre == 0)), *problem.bounds.T)):
+        samples = centre + steps * (np.abs(centre) + (centre == 0))
+        samples = np.where(integers_of(problem), centre + rng.integers(-1, 2, steps.shape), samples)
+        for x in rational(np.clip(samples, *problem.bounds.T)):
             if broken_constraint(problem, x, Fraction(0)) is None:
                 gain = sense(problem) * (optimum - objective_value(problem, x))
                 assert not gain > 1e-10 * max(1, abs(optimum)), case.variant
@@ -199,6 +224,8 @@ MODERATE = {
     "graded": {"WEIGHTS": (0, 1), "CURVATURES": (-2, -1), "BOX_SIZES": (0, 1)},
     "geometric": {},
     "thin": {"LEVERAGE": (1, 2), "SLENDERNESS": (1, 2)},
+    "switches": {"BIG": (2, 3)},
+    "whole": {"SIZES": (1, 2)},
 }
 
 

@@ -2,11 +2,13 @@
 
 import itertools
 
+import jax
 import numpy as np
 import pytest
 
 import jaxmp
-from jaxmp import Linear, Problem, Product, ProductConstraint, Status
+from jaxmp import Linear, Problem, Product, ProductConstraint, QuadraticConstraint, Status, SumOfProducts
+from jaxmp.formulation.big_m import without_big_ms
 
 
 @pytest.mark.parametrize("is_whole", [1, 0])
@@ -53,3 +55,110 @@ def test_factors_whose_coefficients_span_twelve_orders():
         assert result.status in (Status.OPTIMAL, Status.NUMERICAL) and result.bound <= best + 1e-12
         proved += result.success
     assert proved >= 95
+
+
+def test_cuts_do_not_lose_the_optimum_beside_a_moderate_m():
+    rows = np.array([[0, -1, -1, 0, 0, 1e4], [0, -1, 0, -1e4, -1, 0], [1e4, 0, 1, 0, -1, 0]])
+    problem = Problem(
+        Linear([0, -1, 6, 0, 5, 0]),
+        A_ub=np.vstack([rows, -rows]),
+        b_ub=[9996, 9996, 9993, -7, -7, -7],
+        bounds=[(0, 1), (-100, -7), (8, 100), (-1, 0), (9, 100), (0, 1)],
+        integrality=1,
+    )
+    result = jaxmp.solve(problem)
+    assert result.success and result.fun == 145
+
+
+@pytest.mark.parametrize(
+    ("objective", "function", "point"),
+    [
+        (
+            Linear([-0.5, 0]),
+            SumOfProducts([[7.5e6, 0], [1.5, 1]], 0, [[2, 0], [0, -0.5]], [-0.75, 0.25]),
+            [1, 3],
+        ),
+        (
+            SumOfProducts([2, 0], 1, [2, 0], -1.75, linear=[0.75, 0]),
+            SumOfProducts([[-678224.75, 0], [1.75, 1.5]], 0, [[0.75, 0], [2, -2]], -1.25),
+            [2, 1],
+        ),
+    ],
+)
+def test_the_one_whole_point_on_a_steep_curve_is_found(objective, function, point):
+    value = (function.C @ point) @ (function.D @ point + function.g)
+    problem = Problem(
+        objective,
+        bounds=[(0, 3 if entry > 1 else 1) for entry in point],
+        quadratic_constraints=QuadraticConstraint(function, value, value),
+        integrality=1,
+        maximize=True,
+    )
+    result = jaxmp.solve(problem)
+    assert result.success and result.x.tolist() == point
+
+
+@pytest.mark.parametrize("big", [1e7, 1e10])
+def test_a_row_that_a_big_m_nearly_closes_has_no_price(big):
+    """With the switch on, x ≤ 1 binds, and x ≤ 1.25 does not."""
+
+    def best(limits):
+        rows = {"A_ub": [[1, big], [1, 0]], "b_ub": limits, "bounds": [(0, 9), (0, 1)], "integrality": [0, 1]}
+        return jaxmp.solve(Problem(Product([[1, 0], [0, 1]], 1), **rows, maximize=True))
+
+    limits = np.array([big + 1.25, 1])
+    assert best(limits).ineqlin.marginals == pytest.approx([0, 2])
+    with jax.enable_x64(True):
+        assert np.asarray(jax.grad(lambda limits: best(limits).x[0])(limits)) == pytest.approx([0, 1])
+        assert np.asarray(
+            jax.grad(lambda limits: best(limits).x[0])(limits - np.array([0.5, 0]))
+        ) == pytest.approx([1, 0])
+
+
+@pytest.mark.parametrize("big", [1e7, 1627944339, 1e12])
+def test_a_point_gains_nothing_from_the_rounding_of_a_big_m(big):
+    """The greatest x·y with x + 3y ≤ 1 if the switch is on, and x + y ≤ 1/4 if it is off, is 1/12."""
+    problem = Problem(
+        Product(np.eye(2, 3)),
+        A_ub=[[1, 3, big], [1, 1, -big]],
+        b_ub=[big + 1, 0.25],
+        bounds=[(0, 5), (0, 5), (0, 1)],
+        integrality=[0, 0, 1],
+        maximize=True,
+    )
+    result = jaxmp.solve(problem)
+    assert result.success and result.x @ [1, 3, 0] <= 1 + 1e-14
+    assert result.fun == pytest.approx(1 / 12, rel=1e-6)
+    assert result.ineqlin.marginals == pytest.approx([1 / 6, 0], abs=1e-5)
+
+
+def test_a_limit_that_is_rounded_beside_a_big_m_keeps_its_whole_point():
+    """1e9 + 0.3 is rounded down, so 0.1·3 exceeds what is left of it."""
+    problem = Problem(
+        Linear([1, 100]),
+        A_ub=[0.1, 1e9],
+        b_ub=1e9 + 0.3,
+        bounds=[(0, 9), (0, 1)],
+        integrality=1,
+        maximize=True,
+    )
+    result = jaxmp.solve(problem)
+    assert result.success and result.x.tolist() == [3, 1]
+
+
+def test_a_constant_may_cancel_large_costs():
+    objective = Linear([3e8 + 0.25, 2e8 - 0.5, 5e8 + 1], -7e8)
+    result = jaxmp.solve(Problem(objective, A_ub=[-3, -2, -5], b_ub=-7, bounds=(0, 3), integrality=1))
+    assert result.success and result.fun == -0.75
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_cutting_down_big_ms_keeps_exactly_the_whole_points(seed):
+    rng, n = np.random.default_rng(seed), 4
+    A = rng.integers(-4, 5, (3, n)) * rng.choice([1, 1, 1e8], (3, n))
+    box = np.sort(rng.integers(-2, 3, (2, n)), axis=0).astype(float)
+    points = np.array(list(itertools.product(*(np.arange(lower, upper + 1) for lower, upper in box.T))))
+    b = A @ rng.choice(points) + rng.integers(3, size=3)
+    cut, limits = without_big_ms(A, b, np.zeros(3, bool), box, np.ones(n, bool))
+    assert (np.abs(cut) <= np.abs(A)).all()
+    np.testing.assert_array_equal((points @ cut.T <= limits).all(axis=1), (points @ A.T <= b).all(axis=1))

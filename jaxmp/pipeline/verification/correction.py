@@ -76,7 +76,8 @@ def corrected(
     if zero is not None or not (beyond.amount > 0).any():
         return Corrected(x)
     gradient = objective_at(problem.objective, x).gradient
-    if not _LONGEST_SUM * EPS * (np.abs(gradient) @ np.abs(x)) > allowed:
+    # Beside a big M, what a row's rounding is worth has nothing to do with the size of x.
+    if problem.integrality is None and not _LONGEST_SUM * EPS * (np.abs(gradient) @ np.abs(x)) > allowed:
         return Corrected(x)
     step, _ = _shortest_step(problem, x, units, budget, 0.0, None)
     if step is None:  # the excess may be worth anything that rounding x is
@@ -120,8 +121,10 @@ def _shortest_step(
     """The step, or else None and, if the LP has a dual ray, its multipliers of the user's rows."""
     parts = list(_linearised(problem, x, zero))
     normals = matrices.scaled(matrices.vstack([part.normals for part in parts]), columns=units)
-    factors = 1 / matrices.power_of_two(matrices.row_maxima(normals))
-    room = np.concatenate([leeway * part.rounding - part.excess for part in parts]) * factors
+    slopes = matrices.row_maxima(normals)
+    excess, rounding = np.concatenate([(part.excess, part.rounding) for part in parts], axis=1)
+    factors = 1 / matrices.power_of_two(slopes)
+    room = (np.where(slopes > 0, leeway, 1.0) * rounding - excess) * factors  # no step changes some rows
     size = -room.min(initial=0)
     if not 0 < size < np.inf:
         return None, None
