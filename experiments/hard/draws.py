@@ -24,7 +24,7 @@ OBJECTIVES = (*FACTORED, "quadratic", "linear")
 _ZERO_SHARE = 0.3  # of the entries of a sparse matrix
 
 
-def pick(rng: Generator, options: Sequence[Any]) -> Any:
+def pick(rng: Generator, options: Sequence[Any] | np.ndarray) -> Any:
     return options[int(rng.integers(len(options)))]
 
 

@@ -15,6 +15,7 @@ from jaxmp.base.tolerances import ACCEPTED, EPS, FAR, FINEST_STEP, LP_FEASIBILIT
 from jaxmp.kernels.relaxation import chord_slope
 from jaxmp.kernels.terms import ImageProblem, concavity, phi
 from jaxmp.lp import wide_rows
+from jaxmp.lp.milp_model import CONTINUOUS_RANGE, Model
 from jaxmp.lp.mixed import Aim, Mixed, mip_margin
 from jaxmp.lp.rows import Rows
 
@@ -65,7 +66,7 @@ class IntegerRelaxation:
         # The other columns follow from x, and are of about unit size.
         ranges = np.minimum(image.x_upper - image.x_lower, FAR) / self._scale
         continuous = np.maximum(ranges[~is_whole], 1.0).sum() + len(self._lower) - n
-        self._travel = ranges[is_whole].sum() + wide_rows.CONTINUOUS_RANGE * continuous
+        self._travel = ranges[is_whole].sum() + CONTINUOUS_RANGE * continuous
         self.has_objective, self._n, self._p = bool(np.isfinite(self._levels[0])), n, p
 
     def minimize(self, cutoff: float, allowance: float, budget: Budget) -> Mixed:
@@ -90,7 +91,7 @@ class IntegerRelaxation:
         bound = cutoff if least >= limit else bound if self.has_objective else -np.inf
         return Mixed(None if x is None else x[: self._n] * self._scale, bound)
 
-    def _model(self) -> wide_rows.Model:
+    def _model(self) -> Model:
         """The rows that define t, the region's, and then the others."""
         image, (k, n), p = self._image, self._image.matrix.shape, self._p
         rows, columns, values = matrices.entries(image.matrix)
@@ -111,7 +112,7 @@ class IntegerRelaxation:
             np.array([self._lower, self._upper]),
         )
         inward = np.array([np.ceil(box[0] - LP_FEASIBILITY), np.floor(box[1] + LP_FEASIBILITY)])
-        return wide_rows.Model(listed, allowed, np.where(is_whole, inward, box), is_whole)
+        return Model(listed, allowed, np.where(is_whole, inward, box), is_whole)
 
     def _column(self, lower: float, upper: float) -> int:
         self._lower.append(lower)

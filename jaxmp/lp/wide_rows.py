@@ -4,35 +4,17 @@ On those HiGHS can cut off feasible points, and no duals would reveal it. So it 
 them. Where its point then breaks such a row, the integers that make the row wide are fixed by branching.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
-from jaxmp.base import matrices
 from jaxmp.base.budget import Budget, Stop
-from jaxmp.base.tolerances import LP_FEASIBILITY
-from jaxmp.lp.mixed import Aim, Mixed, MixedProgram
+from jaxmp.base.tolerances import ACCEPTED, LP_FEASIBILITY
+from jaxmp.lp.milp_model import Model, solve
+from jaxmp.lp.mixed import Aim, Mixed
+from jaxmp.lp.region import Empty, Region
 from jaxmp.lp.rows import WIDE, Rows, with_leeway, with_small_ms, without
 
 _WIDEST = 2.0**22  # the largest ratio of two entries of a row that HiGHS gets
-# HiGHS's tolerances. Under its default, the first, its cuts lose feasible points even where entries differ by
-# only 3,000 times. But with that, a big M lets through too many points that are only nearly whole.
-_TOLERANCE, _WIDE_TOLERANCE = 1e-6, 1e-7
-CONTINUOUS_RANGE = (
-    64  # to which a continuous column is magnified, so that the tolerance is a small part of it
-)
 _LOOSENING = 0.05  # of what a point may miss a row by: the second search gets that much more room
-
-
-class Model(NamedTuple):
-    rows: Rows
-    allowed: np.ndarray  # by how much of its terms a point may miss each row
-    box: np.ndarray  # (2, columns)
-    is_whole: np.ndarray
-
-    def tolerance(self) -> float:
-        """The one that HiGHS works to."""
-        return _WIDE_TOLERANCE if self.rows.are_wide().any() else _TOLERANCE
 
 
 def search(model: Model, cost: np.ndarray, aim: Aim, budget: Budget) -> Mixed:
@@ -41,21 +23,30 @@ def search(model: Model, cost: np.ndarray, aim: Aim, budget: Budget) -> Mixed:
     HiGHS errs on about one such model in 2,000, but on other ones if its tolerance and the limits differ.
     """
     first, rows = _branch(model, cost, aim, budget), model.rows
-    if not rows.are_wide().any():
+    if first.bound == -np.inf or not rows.are_wide().any():
         return first
-    room, closer = _LOOSENING * model.allowed * rows.sizes()[1], aim._replace(tolerance=LP_FEASIBILITY)
+    room = _LOOSENING * model.allowed * rows.sizes()[1]
     looser = model._replace(rows=rows._replace(lower=rows.lower - room, upper=rows.upper + room))
     try:
-        second = _branch(looser, cost, closer, budget)
+        second = _branch(looser, cost, aim._replace(tolerance=LP_FEASIBILITY), budget)
         if second.x is not None and cost @ second.x < first.bound - aim.gap:
-            # It may owe its value to the room, so its integers are tried in the model as it is.
-            fixed = model._replace(box=np.where(model.is_whole, second.x, model.box))
-            x = _branch(fixed, cost, closer, budget).x
-            if x is not None and cost @ x < first.bound - aim.gap:
+            x, least = _with_integers_of(second.x, model, cost, budget)  # it may owe its value to the room
+            if least + ACCEPTED * np.abs(cost) @ np.abs(second.x) < first.bound - aim.gap:
                 return Mixed(x, second.bound)
     except Stop:
         return first._replace(bound=-np.inf)
     return first._replace(bound=min(first.bound, second.bound)) if budget.is_spent() else first
+
+
+def _with_integers_of(x: np.ndarray, model: Model, cost: np.ndarray, budget: Budget) -> Mixed:
+    """The LP that is left when the integers are those of x. Duals prove its bound, to within `ACCEPTED`."""
+    box, nothing = np.where(model.is_whole, x, model.box), np.zeros(0)
+    rows = _narrowed(model.rows, box, model.is_whole)
+    region = Region(np.zeros((0, len(x))), nothing, nothing, box[0], box[1], budget)
+    try:
+        return Mixed(*region.with_rows(rows.matrix(len(x)), rows.lower, rows.upper).minimize(cost)[:2])
+    except Empty:
+        return Mixed(None, np.inf)
 
 
 def _branch(model: Model, cost: np.ndarray, aim: Aim, budget: Budget) -> Mixed:
@@ -67,10 +58,7 @@ def _branch(model: Model, cost: np.ndarray, aim: Aim, budget: Budget) -> Mixed:
     while parts:
         box, inherited = parts.pop()
         rows = ordinary.then(_narrowed(wide, box, model.is_whole)) if is_wide.any() else ordinary
-        may_presolve = aim.may_presolve and not rows.are_wide().any()
-        x, least = _solve(
-            model._replace(rows=rows, box=box), cost, aim._replace(may_presolve=may_presolve), budget
-        )
+        x, least = solve(rows, box, model.is_whole, cost, aim, budget)
         least = min(max(least, inherited), aim.limit)
         if x is not None:
             x = np.clip(np.where(model.is_whole, np.round(x), x), *box)
@@ -86,31 +74,9 @@ def _branch(model: Model, cost: np.ndarray, aim: Aim, budget: Budget) -> Mixed:
     return Mixed(best, min([bound, *(inherited for _, inherited in parts)]))
 
 
-def _solve(model: Model, cost: np.ndarray, aim: Aim, budget: Budget) -> Mixed:
-    """One search by HiGHS. Rows and columns are magnified, to make up for its wide tolerance.
-
-    A wide row gets entries on both sides of 1 instead, unless its limit would get large.
-    """
-    rows, box, finer = model.rows, model.box, LP_FEASIBILITY / aim.tolerance
-    least, largest = rows.sizes()
-    is_wide, centred = (
-        largest > WIDE * least,
-        np.clip(np.abs(rows.upper) / WIDE, np.sqrt(least * largest), largest),
-    )
-    sizes = matrices.power_of_two(np.where(is_wide, centred, finer * np.minimum(largest, 1.0)))
-    units = matrices.power_of_two(np.maximum(np.minimum(box[1] - box[0], 1.0) / CONTINUOUS_RANGE, finer))
-    units = np.where(model.is_whole | is_wide.any(), 1.0, units)
-    matrix = rows._replace(values=rows.values * units[rows.columns] / sizes[rows.rows]).matrix(len(cost))
-    program = MixedProgram(
-        matrix, rows.lower / sizes, rows.upper / sizes, box[0] / units, box[1] / units, budget
-    )
-    x, bound = program.search(cost * units, np.flatnonzero(model.is_whole), aim)
-    return Mixed(None if x is None else x * units, bound)
-
-
-def _narrowed(wide: Rows, box: np.ndarray, is_whole: np.ndarray) -> Rows:
+def _narrowed(given: Rows, box: np.ndarray, is_whole: np.ndarray) -> Rows:
     """Upper limits alone, which every whole point of the box keeps if it keeps these rows."""
-    rows = wide.then(wide._replace(values=-wide.values, upper=-wide.lower))
+    rows = given.then(given._replace(values=-given.values, upper=-given.lower))
     rows = rows._replace(lower=np.full(len(rows.lower), -np.inf)).select(rows.upper < np.inf)
     rows = without(with_leeway(rows, is_whole), (box[0] == box[1])[rows.columns], box)
     rows = with_small_ms(rows, box, is_whole)

@@ -83,6 +83,17 @@ def test_cuts_do_not_lose_the_optimum_beside_a_moderate_m():
             SumOfProducts([[-678224.75, 0], [1.75, 1.5]], 0, [[0.75, 0], [2, -2]], -1.25),
             [2, 1],
         ),
+        (
+            SumOfProducts(
+                [[-1.5, 0.75], [1, 1.25], [-1, 0]],
+                [0.25, -1.75, -0.25],
+                [[0, -1.75], [0.5, -1], [0, -2]],
+                [0.75, 0.25, -1],
+                linear=[0.25, 0],
+            ),
+            SumOfProducts([[0, 25000], [-0.5, 2]], 0, [[0, -1.5], [-1.75, -2]], [-1.75, -1]),
+            [0, 3],
+        ),
     ],
 )
 def test_the_one_whole_point_on_a_steep_curve_is_found(objective, function, point):
