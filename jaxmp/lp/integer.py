@@ -80,13 +80,16 @@ class IntegerRelaxation:
         reach = np.abs(np.where(np.isfinite(model.box), model.box, 1.0)).max(axis=0)
         reach[: self._n] = np.minimum(reach[: self._n], FAR / self._scale)
         rounding = _ROUNDINGS * EPS * np.abs(cost) @ reach / unit
-        step = 0.0 if cost[~model.is_whole].any() else accurate.common_step(cost, _STEP_BITS)
-        gap = max(least_margin, _SHARE_OF_STEP * step / unit - rounding)
-        margin = gap + rounding
+        margin = least_margin + rounding
         limit = (cutoff - level) / unit + margin if self.has_objective else np.inf
+        step = 0.0 if cost[~model.is_whole].any() else accurate.common_step(cost, _STEP_BITS)
+        leap = max(0.0, _SHARE_OF_STEP * step / unit - margin)
         longest_range = np.ptp(model.box, axis=0)[model.is_whole].max(initial=0)
-        aim = Aim(limit, gap, model.tolerance(), longest_range, may_presolve=rounding <= model.tolerance())
+        may_presolve = rounding <= model.tolerance()
+        aim = Aim(limit, max(least_margin, leap), margin, model.tolerance(), longest_range, may_presolve)
         x, least = wide_rows.search(model, cost / unit, aim, budget)
+        if x is not None:
+            least = min(least, cost @ x / unit - leap)
         bound = _up_to_multiple(unit * (least - margin), step) + level - 2 * EPS * abs(level)
         bound = cutoff if least >= limit else bound if self.has_objective else -np.inf
         return Mixed(None if x is None else x[: self._n] * self._scale, bound)
@@ -151,4 +154,5 @@ class IntegerRelaxation:
 
 
 def _up_to_multiple(value: float, step: float) -> float:
-    return step * np.ceil(value / step) if step else value
+    """A value just over a multiple goes down to it, so that no small error becomes a whole step."""
+    return step * np.ceil(value / step - (1 - _SHARE_OF_STEP) / 2) if step else value

@@ -52,7 +52,8 @@ class Aim(NamedTuple):
     """What is asked of a search."""
 
     limit: float  # only values under it are of interest
-    gap: float
+    gap: float  # that may be left open
+    margin: float  # by which a bound may be too high
     tolerance: float
     longest_range: float  # of any integer
     may_presolve: bool

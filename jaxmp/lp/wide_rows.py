@@ -29,9 +29,9 @@ def search(model: Model, cost: np.ndarray, aim: Aim, budget: Budget) -> Mixed:
     looser = model._replace(rows=rows._replace(lower=rows.lower - room, upper=rows.upper + room))
     try:
         second = _branch(looser, cost, aim._replace(tolerance=LP_FEASIBILITY), budget)
-        if second.x is not None and cost @ second.x < first.bound - aim.gap:
+        if second.x is not None and cost @ second.x < first.bound - aim.margin:
             x, least = _with_integers_of(second.x, model, cost, budget)  # it may owe its value to the room
-            if least + ACCEPTED * np.abs(cost) @ np.abs(second.x) < first.bound - aim.gap:
+            if least + ACCEPTED * np.abs(cost) @ np.abs(second.x) < first.bound - aim.margin:
                 return Mixed(x, second.bound)
     except Stop:
         return first._replace(bound=-np.inf)

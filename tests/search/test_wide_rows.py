@@ -157,6 +157,19 @@ def test_a_limit_that_is_rounded_beside_a_big_m_keeps_its_whole_point():
     assert result.success and result.x.tolist() == [3, 1]
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_a_bound_that_stops_short_by_less_than_a_step_is_rounded_up(seed):
+    """Several knapsack rows keep HiGHS searching until its gap is just under the profits' step of 1."""
+    rng = np.random.default_rng(seed)
+    A = rng.integers(1, 100, (4, 18))
+    profits, limits = A.mean(axis=0).round() + rng.integers(1, 30, 18), A.sum(axis=1) // 2
+    points = np.arange(2**18)[:, None] >> np.arange(18) & 1
+    best = (points @ profits)[(points @ A.T <= limits).all(axis=1)].max()
+    problem = Problem(Linear(profits), A_ub=A, b_ub=limits, bounds=(0, 1), integrality=1, maximize=True)
+    result = jaxmp.solve(problem)
+    assert result.success and result.fun == best
+
+
 def test_a_constant_may_cancel_large_costs():
     objective = Linear([3e8 + 0.25, 2e8 - 0.5, 5e8 + 1], -7e8)
     result = jaxmp.solve(Problem(objective, A_ub=[-3, -2, -5], b_ub=-7, bounds=(0, 3), integrality=1))
