@@ -153,7 +153,7 @@ def _examine(
 
 
 def _onto_the_limits(problem: Problem, x: np.ndarray) -> np.ndarray:
-    """x after Newton's method on the quadratic limits that it misses, if that leaves it more nearly feasible.
+    """x after Newton's method on the rows and quadratic limits that it misses, if it is then more feasible.
 
     Where a limit is a double root, a miss of 1e-9 moves a point by 3e-5, and its value means nothing.
     """
@@ -163,12 +163,17 @@ def _onto_the_limits(problem: Problem, x: np.ndarray) -> np.ndarray:
     limits, y = problem.quadratic_constraints, x
 
     def values(y: np.ndarray) -> np.ndarray:
-        return np.append([_quadratic(limit.function, y) for limit in limits], problem.A_eq @ y)
+        curved = [_quadratic(limit.function, y) for limit in limits]
+        return np.concatenate([curved, problem.A_eq @ y, problem.A_ub @ y])
 
-    least, most = (np.append([getattr(each, end) for each in limits], problem.b_eq) for end in ("lb", "ub"))
+    least = np.concatenate(
+        [[limit.lb for limit in limits], problem.b_eq, np.full_like(problem.b_ub, -np.inf)]
+    )
+    most = np.concatenate([[limit.ub for limit in limits], problem.b_eq, problem.b_ub])
+    held = least == most
     for _ in range(_NEWTON_STEPS if len(moves) else 0):
         misses = np.clip(values(y), least, most) - values(y)
-        held = (misses != 0) | (least == most)
+        held |= misses != 0
         slopes = np.transpose([values(y + move) - values(y - move) for move in moves])[held] / 2
         y = np.clip(y + np.linalg.lstsq(slopes, misses[held])[0] @ moves, *problem.bounds.T)
     return y if violation(problem, y) < violation(problem, x) else x

@@ -37,3 +37,8 @@ HARD_CASES = {
 def test_hard_case(case):
     for rescaled in (False, True):
         assert check("degenerate", HARD_CASES[case], rescaled).finding in ("agrees", "checked")
+
+
+def test_a_rival_that_leans_on_the_tolerance_where_a_limit_touches_a_row_does_not_count():
+    """The optimum is the only feasible point near it. SCIP's is 4e-5 away, and misses the limit by 2e-9."""
+    assert check("bilinear", 902774, False).finding in ("agrees", "checked")
