@@ -105,7 +105,9 @@ def scale(
         unit = np.where(reach > _FARTHEST * unit, matrices.power_of_two(reach / _FARTHEST), unit)
 
     unit = np.where(is_integer, np.maximum(unit, 1.0), unit)
-    ends = (box - scaling.shift) / unit
+    # A bound that comes from a row is a rounded quotient, and a shift lays that rounding bare.
+    is_rounded = (box != problem.bounds.T) & (scaling.shift != 0) & movable & ~is_integer
+    ends = (np.where(is_rounded, np.nextafter(box, [[-np.inf], [np.inf]]), box) - scaling.shift) / unit
     if tighten and implied is not box:
         ends = _in_place_of_far_ends(ends, (implied - scaling.shift) / unit)
     A = rows[0] if (unit == 1).all() else matrices.scaled(rows[0], columns=unit)

@@ -121,3 +121,8 @@ def test_a_geometric_program_is_solved_although_its_objective_is_zero_over_zero_
     problem = Problem(objective, A_ub=[[-2, 0, 1]], b_ub=[0], bounds=bounds, product_constraints=[limit])
     result = jaxmp.solve(problem)
     assert result.success and result.fun == pytest.approx(0.5**0.75)
+
+
+def test_a_row_of_one_entry_keeps_the_fraction_that_its_bound_would_lose():
+    """1.25y ≤ 1.25e13 + 1.8125 allows y = 1e13 + 1.45, which lies between two floats."""
+    assert check("offsets", 920774, False).finding != "wrong"
