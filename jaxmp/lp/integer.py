@@ -90,8 +90,12 @@ class IntegerRelaxation:
         x, least = wide_rows.search(model, cost / unit, aim, budget)
         if x is not None:
             least = min(least, cost @ x / unit - leap)
-        bound = _up_to_multiple(unit * (least - margin), step) + level - 2 * EPS * abs(level)
-        bound = cutoff if least >= limit else bound if self.has_objective else -np.inf
+        if least >= limit:
+            bound = cutoff
+        elif self.has_objective:
+            bound = _up_to_multiple(unit * (least - margin), step) + level - 2 * EPS * abs(level)
+        else:
+            bound = -np.inf
         return Mixed(None if x is None else x[: self._n] * self._scale, bound)
 
     def _model(self) -> Model:

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from jaxmp.base import accurate
 from jaxmp.base.tolerances import EPS
 
-# A row is *wide* if its largest entry is over this many times its least. HiGHS errs from 1e6 on.
+# A row is *wide* if its largest entry is over this many times its least. HiGHS needs other settings then.
 WIDE = 1e4
 
 

@@ -4,13 +4,13 @@ Each array that a compiled call returns costs microseconds, and the whole solve 
 """
 
 import functools
-import itertools
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxmp.base.arrays import Array
 from jaxmp.pipeline.first_stage import Staged
+from jaxmp.pipeline.marginals import in_groups
 from jaxmp.problem import Problem, constraint_counts
 from jaxmp.runtime.stage.shapes import Shape
 
@@ -23,21 +23,21 @@ def record_of(staged: Staged) -> Array:
 
 def from_records(records: Array, problem: Problem, shape: Shape) -> Staged:
     """Without what padding the problem to that shape has added. The records may have leading axes."""
-    places, vectors = _layout(shape, problem.bounds.shape[-2], *constraint_counts(problem)[:2])
-    kept, counts = records.take(places, axis=-1), records[..., :_COUNTS].astype(np.int32)
+    places, lengths = _layout(shape, problem.bounds.shape[-2], *constraint_counts(problem)[:2])
+    scalars, *vectors = in_groups(records.take(places, axis=-1), lengths)
+    counts = scalars[..., :_COUNTS].astype(np.int32)
     return Staged(
         *[counts[..., i] for i in range(_COUNTS)],
-        *[kept[..., i] for i in range(_COUNTS, _SCALARS)],
-        *[kept[..., vector] for vector in vectors],
+        *[scalars[..., i] for i in range(_COUNTS, _SCALARS)],
+        *vectors,
     )
 
 
 @functools.lru_cache(maxsize=1024)
-def _layout(shape: Shape, n: int, inequalities: int, equalities: int) -> tuple[np.ndarray, list[slice]]:
-    """The places in a record that are not padding, and where each vector lies among those."""
+def _layout(shape: Shape, n: int, inequalities: int, equalities: int) -> tuple[np.ndarray, list[int]]:
+    """The places in a record that are not padding, and how many the scalars and each vector have."""
     variables = np.arange(shape.n) < n
     rows = np.append(np.arange(shape.inequalities) < inequalities, np.arange(shape.equalities) < equalities)
     limits = np.concatenate([variables, variables, rows])
     fields = np.ones(_SCALARS, bool), variables, variables, np.append(variables, rows), limits, limits
-    ends = np.cumsum([field.sum() for field in fields]).tolist()
-    return np.flatnonzero(np.concatenate(fields)), [slice(*pair) for pair in itertools.pairwise(ends)]
+    return np.flatnonzero(np.concatenate(fields)), [int(field.sum()) for field in fields]
