@@ -1,6 +1,6 @@
-"""What release 0b951d9 stored still opens, and a program written against it still runs.
+"""What each release stored still opens, and a program written against the first still runs.
 
-The fixtures are that release's own output. If a test here fails, mend the package and not them.
+The fixtures are those releases' own output. If a test here fails, mend the package and not them.
 The one exception is a message that is reworded on purpose: change its text in `expected.json`.
 """
 
@@ -18,56 +18,65 @@ import jaxmp
 from jaxmp.interfaces.cli import main
 from tests.paths import FIXTURES
 
-RELEASE = FIXTURES / "release-0b951d9"
-EXPECTED = json.loads((RELEASE / "expected.json").read_text())
-MAKER = runpy.run_path(str(RELEASE / "make.py"))
-PROGRAM = runpy.run_path(str(RELEASE / "program.py"))
-describe = MAKER["describe"]
+PROGRAM = runpy.run_path(str(FIXTURES / "release-0b951d9" / "program.py"))
 
 
-def unpickled(group):
-    return pickle.loads((RELEASE / f"{group}.pickle").read_bytes())
+class Release:
+    def __init__(self, commit):
+        self.folder = FIXTURES / f"release-{commit}"
+        self.expected = json.loads((self.folder / "expected.json").read_text())
+        maker = runpy.run_path(str(self.folder / "make.py"))
+        self.describe, self.files = maker["describe"], maker["FILES"]
+
+    def unpickled(self, group):
+        return pickle.loads((self.folder / f"{group}.pickle").read_bytes())
+
+
+@pytest.fixture(scope="module", params=["0b951d9", "a1dda43"])
+def release(request):
+    return Release(request.param)
 
 
 @pytest.mark.parametrize("group", ["problems", "results"])
-def test_pickles_keep_every_field(group):
-    stored = unpickled(group)
-    assert {name: describe(item) for name, item in stored.items()} == EXPECTED[group]
+def test_pickles_keep_every_field(release, group):
+    stored, describe, expected = release.unpickled(group), release.describe, release.expected[group]
+    assert {name: describe(item) for name, item in stored.items()} == expected
     for name, item in stored.items():
-        assert describe(jax.tree.map(lambda leaf: leaf, item)) == EXPECTED[group][name]
-        assert describe(pickle.loads(pickle.dumps(item))) == EXPECTED[group][name]
+        assert describe(jax.tree.map(lambda leaf: leaf, item)) == expected[name]
+        assert describe(pickle.loads(pickle.dumps(item))) == expected[name]
         assert repr(item).startswith(("Problem(", "Result("))
 
 
-def test_the_pickled_results_have_every_status():
-    singles = [result for result in unpickled("results").values() if not np.ndim(result.status)]
+def test_the_pickled_results_have_every_status(release):
+    singles = [result for result in release.unpickled("results").values() if not np.ndim(result.status)]
     assert {result.status.name for result in singles} == set(jaxmp.Status.__members__)
 
 
-def test_a_pickled_batch_can_be_taken_apart():
-    batch = unpickled("results")["mixed-batch"]
+def test_a_pickled_batch_can_be_taken_apart(release):
+    batch = release.unpickled("results")["mixed-batch"]
     statuses = ["OPTIMAL", "OPTIMAL", "INFEASIBLE", "UNBOUNDED", "INVALID"]
     assert [result.status.name for result in batch] == statuses
     assert [len(result.x) for result in batch] == [2, 4, 2, 2, 2]
-    assert batch[~batch.success].message == EXPECTED["results"]["mixed-batch"]["message"][2:]
+    assert batch[~batch.success].message == release.expected["results"]["mixed-batch"]["message"][2:]
 
 
-@pytest.mark.parametrize("name", EXPECTED["problems"])
-def test_a_pickled_problem_has_the_answer_that_it_had(name):
-    solve = jaxmp.solve_batch if name == "stacked" else jaxmp.solve
-    then, now = unpickled("results")[name], solve(unpickled("problems")[name])
-    np.testing.assert_array_equal(now.status, then.status)
-    if np.all(then.success):
-        np.testing.assert_allclose(now.fun, then.fun, rtol=2e-6)
+def test_a_pickled_problem_has_the_answer_that_it_had(release):
+    results = release.unpickled("results")
+    for name, problem in release.unpickled("problems").items():
+        then, now = results[name], (jaxmp.solve_batch if name == "stacked" else jaxmp.solve)(problem)
+        np.testing.assert_array_equal(now.status, then.status)
+        if np.all(then.success):
+            np.testing.assert_allclose(now.fun, then.fun, rtol=2e-6)
+        assert jax.tree.structure(now) == jax.tree.structure(then)
 
 
-@pytest.mark.parametrize(("name", "file"), MAKER["FILES"].items())
-def test_json_files_keep_every_field(name, file):
-    assert describe(jaxmp.read(RELEASE / file)) == EXPECTED["problems"][name]
+def test_json_files_keep_every_field(release):
+    for name, file in release.files.items():
+        assert release.describe(jaxmp.read(release.folder / file)) == release.expected["problems"][name]
 
 
-def test_a_results_log_can_be_resumed(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(shutil.copytree(RELEASE, tmp_path / "run"))
+def test_a_results_log_can_be_resumed(release, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(shutil.copytree(release.folder, tmp_path / "run"))
     shutil.copy("product.json", "missing.json")
     log = Path("results.jsonl")
     before = {json.loads(line)["file"]: line for line in log.read_text().splitlines()}
