@@ -16,7 +16,7 @@ import jaxmp
 from experiments import model_instances, scip
 from experiments.large_problems import convex_product, flow_network
 from experiments.timing import hardware, in_fresh_process, label, print_table, timed
-from jaxmp.pipeline import report
+from jaxmp.pipeline import optimum
 
 SEEDS = tuple(range(101, 141))
 GOODS = {(5, 20): 40, (10, 50): 10, (20, 100): 3}  # with the number of seeds; short times vary most
@@ -87,7 +87,7 @@ def pooling() -> None:
 
 def share_of_marginals(build: Callable[..., jaxmp.Problem], *arguments: Any) -> list[float]:
     """The seconds of a warm best-first solve, and the percentage that finding the multipliers took."""
-    problem, spent, original = build(*arguments), [], report.stationary
+    problem, spent, original = build(*arguments), [], optimum.stationary
 
     def stationary(*arguments: Any) -> Any:
         point, seconds = timed(original, *arguments)
@@ -95,7 +95,7 @@ def share_of_marginals(build: Callable[..., jaxmp.Problem], *arguments: Any) -> 
         return point
 
     jaxmp.solve(problem, progress=False)
-    with mock.patch.object(report, "stationary", stationary):
+    with mock.patch.object(optimum, "stationary", stationary):
         seconds = timed(jaxmp.solve, problem, progress=False, repeats=3)[1]
     return [seconds, 100 * statistics.median(spent) / seconds]
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxmp.base import arrays
 from jaxmp.base.arrays import Array
+from jaxmp.base.labels import Labels
 
 _FLOAT64 = np.dtype(np.float64)
 
@@ -301,6 +302,7 @@ class Problem(_Node):
     maximize: bool
     name: str | None
     variables: tuple[str, ...] | None
+    _row_names: tuple[str, ...] | None = None  # from a file. They are no part of the pytree
     _parts = ("objective", "product_constraints", "quadratic_constraints")
     _ranks: ClassVar = {"A_ub": 2, "b_ub": 1, "A_eq": 2, "b_eq": 1, "bounds": 2}
     _static = ("maximize", "name", "variables", "integrality")
@@ -355,7 +357,20 @@ class Problem(_Node):
         arguments = {name: getattr(self, name) for name in inspect.signature(Problem).parameters}
         for name in changes.keys() - arguments.keys():
             raise TypeError(f"a Problem has no argument {name!r}; use one of {', '.join(arguments)}")
-        return Problem(**arguments | changes)
+        keeps_rows = changes.keys().isdisjoint(("A_ub", "A_eq"))
+        return with_row_names(Problem(**arguments | changes), self._row_names if keeps_rows else None)
+
+
+def with_row_names(problem: Problem, names: Sequence[str] | None) -> Problem:
+    """The problem, which nobody else may hold yet, with names for the rows of A_ub and then of A_eq."""
+    if names is not None:
+        problem._set(_row_names=tuple(names))
+    return problem
+
+
+def labels_of(problem: Any) -> Labels:
+    """An entry of a batch that is no problem has none."""
+    return Labels(problem.variables, problem._row_names) if isinstance(problem, Problem) else Labels()
 
 
 def is_polyhedral(problem: Problem) -> bool:

@@ -1,18 +1,21 @@
 """What a solve returns: immutable pytrees of fixed shapes."""
 
+import collections
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxmp.base.arrays import Array, is_traced
+from jaxmp.base.labels import NO_CONFLICT, Labels, conflict_in_words
 from jaxmp.base.statuses import DETAILS, Reason, Status, sentence
 from jaxmp.problem import Problem, constraint_counts
 
 _OF_ROWS = ("ineqlin", "eqlin", "product_constraints", "quadratic_constraints")  # as in `constraint_counts`
 _OF_BOUNDS = ("lower", "upper")
+_GROUPS = (*_OF_BOUNDS, *_OF_ROWS)
 _NUMBERS = ("fun", "log_fun", "bound", "log_bound")
 
 
@@ -47,6 +50,7 @@ class Constraints:
 
     marginals: Array  # the derivative of `fun` with respect to the limit that binds
     residual: Array  # the distance to the nearest limit; for an equality row, b_eq − A_eq·x
+    log_marginals: Array  # for a `Product`, the derivative of `log_fun`; otherwise NaN
 
 
 @jax.tree_util.register_dataclass
@@ -70,6 +74,7 @@ class Result:
         stats: The work done: counts of nodes and LPs, and seconds.
         ineqlin, eqlin, lower, upper: For A_ub's rows, A_eq's and the bounds, `.marginals` and `.residual`.
             A marginal is the derivative of `fun` with respect to that limit, and NaN unless `OPTIMAL`.
+            For a `Product`, `.log_marginals` has the derivatives of `log_fun`.
         product_constraints, quadratic_constraints: The same, for the limit that binds.
 
     Example:
@@ -99,12 +104,21 @@ class Result:
     _counts: Array  # likewise, the `constraint_counts`
     _cause: Array
     _details: Array
+    _conflict: Array  # as `conflict_in_words` takes it
+
+    # The problem's `Labels`, or an array of them in a batch. They are no part of the pytree, so that results
+    # with different names have one structure.
+    _labels = Labels()
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
-        """A stored pickle may lack the constraints. Then there are no rows, and the bounds' are unknown."""
+        """A stored pickle may lack `log_marginals`, or all the constraints. Then there are no rows."""
         if "_counts" not in fields:
             unknown = np.full(np.shape(fields["x"]), np.nan)
             fields = fields | _unknown_constraints(unknown, (0, 0, 0, 0))
+        elif not hasattr(fields["lower"], "log_marginals"):
+            fields = fields | {name: _with_log_marginals(fields[name], fields) for name in _GROUPS}
+        if "_conflict" not in fields:
+            fields = fields | {"_conflict": np.zeros((*np.shape(fields["status"]), 1), int) + NO_CONFLICT}
         self.__dict__.update(fields)
 
     @property
@@ -116,16 +130,49 @@ class Result:
         """One sentence with the cause and what to try; for a batch, a list of them."""
         if np.ndim(self.status):
             return [result.message for result in self]
-        return sentence(int(self._cause), np.asarray(self._details).tolist())
+        members, conflict = np.asarray(self._conflict).tolist(), None
+        if members[0]:
+            inequalities, equalities, *_ = np.asarray(self._counts).tolist()
+            conflict = conflict_in_words(members, inequalities, equalities, int(self._size), self._labels)
+        return sentence(
+            int(self._cause), np.asarray(self._details).tolist(), conflict, self._labels.variables
+        )
+
+    def by_name(self) -> dict[str, Any]:
+        """The entries of x under the problem's `variables`, or else as "x[0]" and so on.
+
+        For a batch each value is an array over the instances, with NaN for those that lack the variable.
+        """
+        on_host = self._on_host("by_name")
+        if not np.ndim(self.status):
+            return {self._labels.variable(i): value for i, value in enumerate(on_host.x.tolist())}
+        return _entries_by_name(on_host, Labels.variable)
+
+    def to_columns(self) -> dict[str, Any]:
+        """A column for each number, with a row for each instance, as `pandas.DataFrame` takes them.
+
+        They are the status, the message, the values, the `stats`, and "x[name]" or "x[index]".
+        """
+        batch = self._on_host("to_columns")
+        batch = batch if np.ndim(self.status) else labelled(stack([batch]), [self._labels])
+        statuses = [Status(code).name.lower() for code in batch.status.tolist()]
+        columns = {"status": statuses, "success": batch.success, "message": batch.message}
+        columns |= {name: getattr(batch, name) for name in (*_NUMBERS, "gap")} | vars(batch.stats)
+        return columns | _entries_by_name(
+            batch, lambda labels, i: f"x[{labels.variables[i] if labels.variables else i}]"
+        )
+
+    def _on_host(self, method: str) -> "Result":
+        if is_traced(self):
+            raise ValueError(f"{method} needs the values; call it outside jit, vmap and grad")
+        return labelled(jax.tree.map(np.asarray, self), self._labels)
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as Python's own numbers, text, lists and dictionaries, with the status as its name.
 
         For a batch each value is a list with an entry for each instance, as `pandas.DataFrame` takes them.
         """
-        if is_traced(self):
-            raise ValueError("to_dict needs the values; call it outside jit, vmap and grad")
-        on_host = jax.tree.map(np.asarray, self)
+        on_host = self._on_host("to_dict")
         if np.ndim(self.status):
             singles = [result.to_dict() for result in on_host]
             return {key: [each[key] for each in singles] for key in blank(None, Reason.RUNNING).to_dict()}
@@ -136,9 +183,11 @@ class Result:
             "message": on_host.message,
         }
         arrays = {name: getattr(plain, name) for name in ("x", *_NUMBERS, "gap", "ray")}
-        return (
-            head | arrays | {name: vars(getattr(plain, name)) for name in ("stats", *_OF_BOUNDS, *_OF_ROWS)}
-        )
+        groups = {
+            name: {key: getattr(getattr(plain, name), key) for key in ("marginals", "residual")}
+            for name in _GROUPS
+        }
+        return head | arrays | {"stats": vars(plain.stats)} | groups
 
     def __len__(self) -> int:
         if not np.ndim(self.status):
@@ -151,16 +200,22 @@ class Result:
     def __getitem__(self, index: Any) -> "Result":
         len(self)
         result = jax.tree.map(lambda leaf: leaf[index], self)
-        if np.ndim(result.status) or is_traced((result.status, result._size, result._counts)):
+        if is_traced((result.status, result._size, result._counts)):
             return result
+        labels = self._labels if isinstance(self._labels, Labels) else self._labels[index]
+        if np.ndim(result.status):
+            return labelled(result, labels)
         size, status = int(result._size), Status(int(result.status))
         lengths = _lengths(size, result._counts.tolist())
         trimmed = {
-            name: Constraints(each.marginals[:length], each.residual[:length])
+            name: Constraints(*(array[:length] for array in vars(each).values()))
             for name, length in lengths.items()
             if len((each := getattr(result, name)).residual) > length
         }
-        return dataclasses.replace(result, x=result.x[:size], ray=result.ray[:size], status=status, **trimmed)
+        result = dataclasses.replace(
+            result, x=result.x[:size], ray=result.ray[:size], status=status, **trimmed
+        )
+        return labelled(result, labels)
 
     def __iter__(self) -> Iterator["Result"]:
         return (self[i] for i in range(len(self)))
@@ -190,10 +245,31 @@ def blank(
     nan = np.float64(np.nan)
     fields: dict[str, Any] = dict.fromkeys(_NUMBERS, nan) | _unknown_constraints(np.full(n, nan), counts)
     fields |= {"x": np.full(n, nan), "ray": np.full(n, nan), "stats": Stats(), "gap": np.float64(np.inf)}
-    fields |= known
+    fields |= {"_conflict": np.array(NO_CONFLICT)} | known
     return Result(
         status=reason.status, _size=n, _cause=int(reason), _details=np.array(details, dtype=float), **fields
     )
+
+
+def labelled(result: Result, labels: Labels | Sequence[Labels] | np.ndarray) -> Result:
+    """The result, which nobody else may hold yet, with one problem's names or with each instance's."""
+    if not isinstance(labels, Labels | np.ndarray):
+        labels = np.fromiter(labels, object, len(labels)) if any(map(any, labels)) else Labels()
+    if isinstance(labels, np.ndarray) or any(labels):
+        object.__setattr__(result, "_labels", labels)
+    return result
+
+
+def _entries_by_name(batch: Result, name_of: Callable[[Labels, int], str]) -> dict[str, np.ndarray]:
+    labels = [batch._labels] * len(batch) if isinstance(batch._labels, Labels) else batch._labels
+    alike: dict[tuple[Labels, int], list[int]] = {}
+    for index, (each, size) in enumerate(zip(labels, batch._size.tolist(), strict=True)):
+        alike.setdefault((Labels(each.variables), size), []).append(index)
+    columns: dict[str, np.ndarray] = collections.defaultdict(lambda: np.full(len(batch), np.nan))
+    for (each, size), indices in alike.items():
+        for i, entries in enumerate(batch.x[indices, :size].T):
+            columns[name_of(each, i)][indices] = entries
+    return dict(columns)
 
 
 def _lengths(n: int, counts: Sequence[int]) -> dict[str, int]:
@@ -204,9 +280,18 @@ def _unknown_constraints(x: np.ndarray, counts: tuple[int, ...]) -> dict[str, An
     """The fields that describe the constraints, with the leading axes of x."""
     lengths = _lengths(x.shape[-1], counts)
     fields = {
-        name: Constraints(*np.full((2, *x.shape[:-1], length), np.nan)) for name, length in lengths.items()
+        name: Constraints(*np.full((3, *x.shape[:-1], length), np.nan)) for name, length in lengths.items()
     }
     return fields | {"_counts": np.zeros((*x.shape[:-1], 1), int) + counts}
+
+
+def _with_log_marginals(stored: Constraints, fields: dict[str, Any]) -> Constraints:
+    """They follow from the marginals, unless `fun` has overflowed."""
+    fun = np.asarray(fields["fun"])
+    is_known = np.isfinite(fields["log_fun"]) & (fun > 0) & (fun < np.inf)
+    return Constraints(
+        stored.marginals, stored.residual, stored.marginals / np.where(is_known, fun, np.nan)[..., None]
+    )
 
 
 def stack(results: Sequence[Result]) -> Result:

@@ -10,7 +10,19 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from experiments.exact.case import Case
-from experiments.hard import corners, geometric, graded, offsets, steep, switches, thin, whole
+from experiments.hard import (
+    cancelling,
+    cents,
+    corners,
+    faint,
+    geometric,
+    graded,
+    offsets,
+    steep,
+    switches,
+    thin,
+    whole,
+)
 from experiments.hard.restating import disguised
 
 # Each family lists its constructions. One that is listed twice is used twice as often.
@@ -23,6 +35,9 @@ HARD_FAMILIES: dict[str, Sequence[Callable[[np.random.Generator], Case]]] = {
     "thin": thin.VARIANTS,
     "switches": switches.VARIANTS,
     "whole": whole.VARIANTS,
+    "faint": faint.VARIANTS,
+    "cents": cents.VARIANTS,
+    "cancelling": cancelling.VARIANTS,
 }
 
 

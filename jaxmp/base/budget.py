@@ -1,8 +1,12 @@
 """The clock, the counters and the limits of one instance."""
 
+import contextlib
 import time
+from collections.abc import Iterator
 
 from jaxmp.base.statuses import Reason
+
+_OVERTIME = 0.25  # seconds: many times what the few LPs take that make a point fit to return
 
 
 class Stop(Exception):
@@ -23,6 +27,7 @@ class Budget:
         self.interrupted = False  # by Ctrl-C, or from another thread, to end work that nobody waits for
         self._phase = "setup"
         self._since: float | None = None
+        self._end_of_overtime = 0.0
 
     def resume(self) -> None:
         self._since = time.perf_counter()
@@ -50,13 +55,20 @@ class Budget:
     def is_spent(self) -> bool:
         return self.interrupted or self.elapsed() >= self.time_limit
 
+    @contextlib.contextmanager
+    def overtime(self) -> Iterator[None]:
+        """A little time past the limit or Ctrl-C, for the work without which what was found would be lost."""
+        self._end_of_overtime = self.elapsed() + _OVERTIME
+        try:
+            yield
+        finally:
+            self._end_of_overtime = 0.0
+
     def time_left(self) -> float:
         """The seconds that remain; stops the instance if there are none."""
-        if self.interrupted:
-            raise Stop(Reason.INTERRUPTED)
-        left = self.time_limit - self.elapsed()
-        if left <= 0:
-            raise Stop(Reason.TIME_LIMIT)
+        end = max(0.0 if self.interrupted else self.time_limit, self._end_of_overtime)
+        if (left := end - self.elapsed()) <= 0:
+            raise Stop(Reason.INTERRUPTED if self.interrupted else Reason.TIME_LIMIT)
         return left
 
     def start_round(self, nodes: int) -> None:

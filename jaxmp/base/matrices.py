@@ -44,7 +44,7 @@ def row_maxima(matrix: Array) -> np.ndarray:
     """The largest magnitude in each row."""
     if isinstance(matrix, np.ndarray):
         return np.abs(matrix).max(axis=1, initial=0)
-    return abs(matrix).max(axis=1).toarray() if matrix.shape[0] else np.zeros(0)
+    return abs(matrix).max(axis=1).toarray() if all(matrix.shape) else np.zeros(matrix.shape[0])
 
 
 def row(matrix: Array, index: Index) -> np.ndarray:

@@ -43,6 +43,9 @@ class Reason(enum.IntEnum):
     CROSSED_LIMITS = 23
     CROSSED_QUADRATIC_LIMITS = 24
     NO_WHOLE_NUMBER = 25
+    NO_WHOLE_POINT = 26
+    BEYOND_THE_LIMITS = 27
+    NO_WHOLE_POINT_WITHIN_THE_LIMITS = 28
     RAY = 30
     CURVE = 31
     STALLED = 40
@@ -50,6 +53,11 @@ class Reason(enum.IntEnum):
     LP_FAILURE = 42
     FAILED = 43
     NO_HOST = 44
+    NO_POINT = 45
+    NO_POINT_NEARBY = 46
+    BARELY_FEASIBLE = 47
+    UNDECIDED_NEAR_ZERO = 48
+    WIDE_RANGES = 49
     NODE_LIMIT = 50
     INTERRUPTED = 60
     RUNNING = 61
@@ -82,17 +90,27 @@ _SENTENCES = {
     Reason.ZERO_FACTOR: "A factor is zero at this feasible point, so no point is better.",
     Reason.ZERO_EVERYWHERE: "A factor is zero at every feasible point, so all of them are equally good.",
     Reason.TIME_LIMIT: "Time ran out; x and bound are the best found, so raise time_limit or tol.",
-    Reason.EMPTY: "No point satisfies all the constraints; check their signs and limits.",
+    Reason.EMPTY: "No point satisfies {conflict}; check their signs and limits.",
     Reason.EMPTY_WITH_DEFAULT_BOUNDS: (
-        "No point satisfies all the constraints with the default bounds x >= 0; "
+        "No point satisfies {conflict} with the default bounds x >= 0; "
         "pass bounds=(None, None) if the variables are free."
     ),
-    Reason.CROSSED_BOUNDS: (
-        "No point is feasible: the lower end of bounds[{row}] is {value:g} over the upper."
-    ),
+    Reason.CROSSED_BOUNDS: ("No point is feasible: the lower end of {bounds} is {value:g} over the upper."),
     Reason.CROSSED_LIMITS: "No point is feasible: the ub of {owner} is {value:g} below its lb, or below 0.",
     Reason.CROSSED_QUADRATIC_LIMITS: "No point is feasible: the ub of {owner} is {value:g} below its lb.",
-    Reason.NO_WHOLE_NUMBER: "No point is feasible: bounds[{row}], of an integer, holds no whole number.",
+    Reason.NO_WHOLE_NUMBER: "No point is feasible: {bounds}, of an integer, holds no whole number.",
+    Reason.NO_WHOLE_POINT: (
+        "No point satisfies the rows and bounds with whole numbers for the integers, though fractions would; "
+        "check the integrality, and the equalities and narrow ranges that hold integers."
+    ),
+    Reason.BEYOND_THE_LIMITS: (
+        "No point satisfies the product and quadratic constraints within the rows and bounds, which by "
+        "themselves can be met; check those constraints' limits, and the bounds."
+    ),
+    Reason.NO_WHOLE_POINT_WITHIN_THE_LIMITS: (
+        "No point satisfies the product and quadratic constraints with whole numbers for the integers, "
+        "though the rows and bounds can be met; solve without integrality to see which is the cause."
+    ),
     Reason.RAY: "The objective improves without end from x along ray; add bounds or constraints.",
     Reason.CURVE: "The objective improves without end along a curve; add bounds or constraints.",
     Reason.STALLED: (
@@ -101,6 +119,26 @@ _SENTENCES = {
     ),
     Reason.UNDECIDED_AT_INFINITY: (
         "The region is unbounded and the best value may only be approached along a ray; bound the variables."
+    ),
+    Reason.NO_POINT: (
+        "No feasible point was found, nor a proof that there is none; the constraints may meet or miss by "
+        "about their rounding error, so loosen the tightest a little."
+    ),
+    Reason.NO_POINT_NEARBY: (
+        "No feasible point was found, nor a proof that the unbounded region has none; bound the variables, "
+        "or give a feasible x0."
+    ),
+    Reason.BARELY_FEASIBLE: (
+        "x meets some constraint only within the feasibility tolerance, and no point near it does so "
+        "exactly; loosen the limits that touch there a little."
+    ),
+    Reason.UNDECIDED_NEAR_ZERO: (
+        "The gap stays at {value:.2g}, and a factor can reach zero, where its logarithm has no bound; x and "
+        "bound are still valid, so keep the factors above a small positive number."
+    ),
+    Reason.WIDE_RANGES: (
+        "The gap stays at {value:.2g}, since the terms span too many orders of magnitude for float64; x and "
+        "bound are still valid, so tighten loose bounds and big Ms, and take large offsets out of x."
     ),
     Reason.LP_FAILURE: (
         "HiGHS gave no answer that could be verified; try rescaling the data or adding bounds."
@@ -148,14 +186,19 @@ def quadratic_owner(index: int) -> int:
     return -2 - index
 
 
-def sentence(reason: int, details: Sequence[float]) -> str:
+def sentence(
+    reason: int, details: Sequence[float], conflict: str | None = None, variables: Sequence[str] | None = None
+) -> str:
+    """`conflict` lists the rows and bounds that no point satisfies, and `variables` has names, if known."""
     constraint, argument, row, column = (int(number) for number in details[:4])
     owner = f"product_constraints[{constraint}]" if constraint >= 0 else "the objective"
     if constraint < -1:
         owner = f"quadratic_constraints[{quadratic_owner(constraint)}]"
     place = ", ".join(str(index) for index in (row, column) if index >= 0)
     entry = (f"{owner}." if constraint != -1 else "") + ARGUMENTS[argument] + (f"[{place}]" if place else "")
-    return _SENTENCES[Reason(reason)].format(owner=owner, entry=entry, row=row, value=details[4])
+    bounds = f"bounds[{row}]" + (f" ({variables[row]})" if variables and 0 <= row < len(variables) else "")
+    words = {"owner": owner, "entry": entry, "bounds": bounds, "conflict": conflict or "all the constraints"}
+    return _SENTENCES[Reason(reason)].format(**words, row=row, value=details[4])
 
 
 class InvalidProblem(ValueError):

@@ -12,9 +12,9 @@ from jaxmp.base.statuses import InvalidProblem, Reason, Status
 from jaxmp.cvxpy.conversion import Conversion, conversion_of
 from jaxmp.cvxpy.variables import Unsupported
 from jaxmp.kernels.objective import objective_at
-from jaxmp.pipeline.conditions import values_at
-from jaxmp.pipeline.marginals import constraints_at
-from jaxmp.pipeline.multipliers import stationary
+from jaxmp.pipeline.prices.conditions import values_at
+from jaxmp.pipeline.prices.marginals import constraints_at
+from jaxmp.pipeline.prices.multipliers import stationary
 from jaxmp.problem import Problem, Product, ProductConstraint
 from jaxmp.result import Constraints, Result
 from jaxmp.solver import solve

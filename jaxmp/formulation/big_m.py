@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from jaxmp.base import matrices
 from jaxmp.base.arrays import Array, dense
 from jaxmp.formulation.propagation import propagate
-from jaxmp.lp.rows import Rows, with_leeway, with_small_ms
+from jaxmp.lp.rows import Rows, with_small_ms
 
 _PASSES = 4  # of propagation: a bound that takes more to follow is not found, and its M stays
 
@@ -23,7 +23,7 @@ def without_big_ms(
     if (implied[0] > implied[1]).any():
         return A, b
     wide = rows.select(is_wide)
-    cut = with_small_ms(with_leeway(wide, is_integer), np.where(is_integer, box, implied), is_integer)
+    cut = with_small_ms(wide, np.where(is_integer, box, implied), is_integer)
     has_changed = cut.sums(cut.values != wide.values) > 0
 
     values, limits = rows.values.copy(), b.copy()

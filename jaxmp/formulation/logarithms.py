@@ -8,8 +8,10 @@ from jaxmp.base import accurate, matrices
 from jaxmp.base.arrays import Array, Index
 from jaxmp.base.budget import Stop
 from jaxmp.base.statuses import InvalidProblem, Reason
-from jaxmp.base.tolerances import EPS, FEASIBILITY, LP_FEASIBILITY, ROUNDING
+from jaxmp.base.tolerances import EPS, FEASIBILITY, LP_FEASIBILITY, ROUNDING, STRICT
+from jaxmp.formulation.leeway import factor_leeway
 from jaxmp.formulation.scaling import Scaling
+from jaxmp.kernels.terms import times
 from jaxmp.lp.region import Empty, Extreme, Region
 from jaxmp.problem import Problem, Product
 
@@ -35,6 +37,7 @@ class Logarithms:
     divides: np.ndarray  # (1 + K, p): whether the factor has a negative weight before merging
     origins: np.ndarray  # (p, 2): the owner and the row where each factor first appears
     units: np.ndarray  # (p,): the user's factor is this multiple of Cⱼ·x + dⱼ
+    noise: np.ndarray  # (p,): the rounding of the terms that a shift has cancelled in each
     lower: Array = None  # proven ranges, from `with_ranges`; `lower` is 0 exactly where a factor may reach 0
     upper: Array = None
     exact: Array = None  # (2, p): which of those ends came from an LP
@@ -69,6 +72,9 @@ def logarithms(problem: Problem, scaling: Scaling, region: Region) -> Logarithms
     C, d, gamma, origins = _factors(problem)
     owners, signs, limits = _functions(problem)
     weights = (owners[:, None] == origins[:, 0]) * gamma * signs[:, None]
+    noise, leeway = STRICT * abs(C) @ np.abs(scaling.shift), np.zeros(len(d))
+    if problem.integrality is not None and len(owners) > 1 and not scaling.is_literal:
+        leeway = factor_leeway(C, d, scaling.to_user(np.array([region.lower, region.upper])))
     C, d = scaling.affine(C, d)
     slopes = matrices.row_maxima(C)
     sizes = matrices.power_of_two(np.where(slopes > 0, slopes, np.abs(d)))
@@ -79,6 +85,7 @@ def logarithms(problem: Problem, scaling: Scaling, region: Region) -> Logarithms
     first = _first_proportional(C, d, leads)
     folded = (slopes == 0) & (d > 0)
     constants, margins = _constants(weights, sizes, np.where(folded, d, leads / leads[first]), signs, limits)
+    exposure = np.abs(weights) * leeway / sizes  # how far each function moves, where the factor is 1
     numerators, divides = np.where(weights > 0, origins[:, 1], -1), weights < 0
     kept = np.flatnonzero((first == np.arange(len(d))) & ~folded)
     if len(kept) < len(d):
@@ -91,10 +98,15 @@ def logarithms(problem: Problem, scaling: Scaling, region: Region) -> Logarithms
         numerators, divides = merged(numerators, np.maximum, -1), merged(divides, np.logical_or, False)
         net, terms = merged(weights, np.add, 0), merged(np.abs(weights), np.add, 0)
         weights = np.where(np.abs(net) <= _SAME * terms, 0.0, net)
-        C, d, origins, sizes = C[kept], d[kept], origins[kept], sizes[kept]
+        exposure = merged(exposure * leads[first] / leads, np.add, 0)
+        C, d, origins, sizes, noise = C[kept], d[kept], origins[kept], sizes[kept], noise[kept]
 
-    logs = Logarithms(C, d, weights, constants, margins, owners, numerators, divides, origins, sizes)
-    return with_ranges(logs, region)
+    logs = Logarithms(
+        C, d, weights, constants, margins, owners, numerators, divides, origins, sizes, noise / sizes
+    )
+    logs = with_ranges(logs, region)
+    leeway = np.minimum(times(exposure, 1 / logs.lower).sum(axis=1), FEASIBILITY)
+    return dataclasses.replace(logs, margins=margins + leeway * (owners >= 0))
 
 
 def with_ranges(logs: Logarithms, region: Region) -> Logarithms:
@@ -115,7 +127,7 @@ def with_ranges(logs: Logarithms, region: Region) -> Logarithms:
             if lower[j] > _WELL_CLEAR * (np.abs(c) @ np.abs(last.x) + abs(d[j])) > 0:
                 continue
         last = region.minimize(c)
-        least, lower[j] = least_factor(region, c, d[j], last)
+        least, lower[j] = least_factor(region, c, d[j], last, logs.noise[j])
         exact[0, j], vanishes[j] = True, least == 0
         if least < 0:
             owner, row = logs.origins[j].tolist()
@@ -190,8 +202,10 @@ def _first_proportional(C: Array, d: np.ndarray, leads: np.ndarray) -> np.ndarra
     return first
 
 
-def least_factor(region: Region, c: np.ndarray, d: float, extreme: Extreme) -> tuple[float, float]:
-    """A factor's least value, as 0 if within rounding of it, and a proven lower end of at least 0."""
+def least_factor(
+    region: Region, c: np.ndarray, d: float, extreme: Extreme, noise: float = 0.0
+) -> tuple[float, float]:
+    """A factor's least value, as 0 if within rounding or `noise` under it, and a proven lower end ≥ 0."""
     x, bound, duals = extreme
     if x is None:
         region.point()  # an empty region comes before a refusal
@@ -203,7 +217,7 @@ def least_factor(region: Region, c: np.ndarray, d: float, extreme: Extreme) -> t
     size = abs(d) + (np.abs(c) + np.abs(duals) @ region.magnitudes) @ np.abs(x)
     if least <= ROUNDING * size:
         least, size = _dual_value(region, c, d, x, duals)
-    if least < -LP_FEASIBILITY * size:
+    if least < -LP_FEASIBILITY * size - noise:
         if least > -FEASIBILITY:
             _require_negative(region, c, d, least / 2)
         return least, 0.0

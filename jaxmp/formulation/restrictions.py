@@ -2,15 +2,17 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxmp.base import matrices
 from jaxmp.base.arrays import Array
-from jaxmp.base.tolerances import EPS, FAR, INFINITE, LP_FEASIBILITY, NOISE
+from jaxmp.base.tolerances import EPS, FAR, INFINITE, LP_FEASIBILITY, NOISE, ROUNDING
+from jaxmp.formulation.leeway import are_exact
 from jaxmp.formulation.scaling import Scaling
 from jaxmp.formulation.squares import QuadraticFunction, Squares
 from jaxmp.lp.region import Region
-from jaxmp.problem import Problem, integers_of
+from jaxmp.problem import Problem, Quadratic, SumOfProducts, integers_of
 
 _ACCURACY = 1e-9  # asked of a constraint's squares, as if it were the gap: far under what is accepted
 _DATA_ROUNDINGS = 4  # of a term: its coefficient, two variables and the limit
@@ -26,6 +28,7 @@ class Limits(NamedTuple):
     slopes: np.ndarray
     constants: np.ndarray
     margins: np.ndarray  # the rounding error of each function
+    stated: list[tuple[Quadratic | SumOfProducts, float]]  # each function as given, and its limit with leeway
 
 
 class Restrictions(NamedTuple):
@@ -52,13 +55,17 @@ def restrictions_of(problem: Problem, scaling: Scaling, region: Region) -> Restr
             if np.isfinite(limit):
                 function = QuadraticFunction(constraint.function, scaling, sign, region, _ACCURACY)
                 noise = _DATA_ROUNDINGS * EPS * max(map(function.terms, corners))
-                sides.append(_Side(function.expand(region), sign * limit, noise))
+                data = jax.tree.leaves(constraint.function)
+                if scaling.is_literal or are_exact(*data, np.array(limit), scaling.shift, problem.bounds):
+                    noise = 0.0
+                sides.append(_Side(function.scaled, function.expand(region), sign * limit, noise))
     return Restrictions(steps, _limits(sides, region) if sides else None)
 
 
 class _Side(NamedTuple):
     """squares ≤ limit."""
 
+    function: Quadratic | SumOfProducts
     squares: Squares
     limit: float
     noise: float  # what rounding the data is worth near the origin, however much of the function cancels
@@ -67,7 +74,9 @@ class _Side(NamedTuple):
 class _Directions:
     """Affine functions with rows of length 1. Those that differ by rounding or in sign are kept once."""
 
-    def __init__(self, n: int) -> None:
+    def __init__(self, is_open: np.ndarray) -> None:
+        """No difference can be charged along a variable that `is_open`, so there the entries must agree."""
+        n, self._is_open = len(is_open), is_open
         self.rows: list[Array] = [np.zeros((0, n))]
         self.offsets: list[float] = []
         self._seen: dict[float, list[int]] = {}
@@ -81,7 +90,7 @@ class _Directions:
             kept = matrices.row(self.rows[index + 1], 0)
             sign = 1.0 if kept @ c > 0 else -1.0
             difference = np.abs(np.append(sign * kept - c, sign * self.offsets[index] - offset))
-            if difference.max() <= NOISE:
+            if difference.max() <= NOISE and (difference[:-1] <= ROUNDING * np.abs(c))[self._is_open].all():
                 return index, sign, difference
         alike.append(len(self.offsets))
         self.rows.append(row)
@@ -98,11 +107,11 @@ class _Term(NamedTuple):
 
 def _limits(sides: list[_Side], region: Region) -> Limits:
     """Each function ≤ its limit, in coordinates that they share, and at a size of about 1."""
-    directions, terms = _Directions(len(region.lower)), []
     constants, margins = np.zeros((2, len(sides)))
     reach = np.maximum(-region.lower, region.upper)
+    directions, terms = _Directions(reach >= INFINITE), []
     reach = np.append(np.where(reach < INFINITE, reach, FAR), 1.0)
-    for i, (squares, limit, noise) in enumerate(sides):
+    for i, (_, squares, limit, noise) in enumerate(sides):
         C, d, weights, slopes = _with_slopes(squares)
         constants[i] = squares.constant - limit - slopes @ d
         margins[i] = (
@@ -122,8 +131,11 @@ def _limits(sides: list[_Side], region: Region) -> Limits:
     largest = np.maximum(matrices.row_maxima(weights), matrices.row_maxima(slopes))
     least = np.array([side.noise for side in sides]) / LP_FEASIBILITY  # so that noise is never a violation
     sizes = matrices.power_of_two(np.maximum(np.where(largest > 0, largest, np.abs(constants)), least))
+    stated = [(side.function, side.limit + side.noise) for side in sides]
     C, d = matrices.vstack(directions.rows), np.array(directions.offsets)
-    return Limits(C, d, weights / sizes[:, None], slopes / sizes[:, None], constants / sizes, margins / sizes)
+    return Limits(
+        C, d, weights / sizes[:, None], slopes / sizes[:, None], constants / sizes, margins / sizes, stated
+    )
 
 
 def _with_slopes(squares: Squares) -> tuple[Array, np.ndarray, np.ndarray, np.ndarray]:

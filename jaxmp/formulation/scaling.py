@@ -13,10 +13,11 @@ from jaxmp.base.arrays import Array
 from jaxmp.base.budget import Budget
 from jaxmp.base.tolerances import EPS, FAR, INFINITE, ROUNDING
 from jaxmp.formulation.big_m import without_big_ms
+from jaxmp.formulation.leeway import loosened
 from jaxmp.formulation.propagation import sizing_box
 from jaxmp.formulation.units import Affine, Guess, affine_functions, estimate_units, is_well_scaled
 from jaxmp.lp.region import Region
-from jaxmp.problem import Problem, integers_of
+from jaxmp.problem import Problem, integers_of, is_polyhedral
 
 _NARROW = 16  # a range this many times narrower than its distance from 0 is moved to 0
 _FARTHEST = INFINITE / 100  # in units, for a finite bound, which must not come to pass for infinite
@@ -31,6 +32,7 @@ class Scaling(NamedTuple):
     widths: np.ndarray  # of the variables' ranges, in the user's units
     rows: Array = None  # the multiple of each row of A_ub and A_eq that the scaled region has
     is_centred: bool = False  # the shift is a point that a search has found, and no bound of the user's
+    is_literal: bool = False  # the constraints get no `leeway` for the rounding of their data
 
     def affine(self, C: Array, d: np.ndarray) -> Affine:
         """Cx + d as a function of z."""
@@ -71,16 +73,25 @@ class Hints(NamedTuple):
 
 
 def scale(
-    problem: Problem, budget: Budget, hints: Hints | None = None, *, tighten: bool = True
+    problem: Problem,
+    budget: Budget,
+    hints: Hints | None = None,
+    *,
+    tighten: bool = True,
+    is_literal: bool = False,
 ) -> tuple[Scaling, Region]:
     """The scaling and the scaled polyhedron, for bounds that do not cross.
 
-    With `tighten` the region's bounds include some that the rows imply, and each big M is cut down. Without
-    it they are the user's, so that the region's multipliers are those of the user's rows.
+    With `tighten` the region's bounds include some that the rows imply, each big M is cut down, and where the
+    feasible points may be isolated, the rows get leeway. Without it all are the user's, and so are the
+    region's multipliers.
     """
     box, is_integer = _tightened(problem) if tighten else problem.bounds.T, integers_of(problem)
     A, b = matrices.vstack([problem.A_ub, problem.A_eq]), np.concatenate([problem.b_ub, problem.b_eq])
     is_equality, functions = np.arange(len(b)) >= len(problem.b_ub), affine_functions(problem)
+    has_leeway = np.zeros(len(b), bool)
+    if tighten and not (is_literal or is_polyhedral(problem)):
+        A, b, is_equality, has_leeway = loosened(A, b, is_equality, box, is_integer)
     if tighten and is_integer.any():
         A, b = without_big_ms(A, b, is_equality, box, is_integer)
     movable = box[1] > box[0]
@@ -110,6 +121,8 @@ def scale(
     ends = (np.where(is_rounded, np.nextafter(box, [[-np.inf], [np.inf]]), box) - scaling.shift) / unit
     if tighten and implied is not box:
         ends = _in_place_of_far_ends(ends, (implied - scaling.shift) / unit)
+    if has_leeway.any():  # what is left of terms that cancel may be that leeway
+        rows = rows[0], np.where(has_leeway, np.fmin(rows[1], accurate.affine(A, scaling.shift, -b)), rows[1])
     A = rows[0] if (unit == 1).all() else matrices.scaled(rows[0], columns=unit)
     slopes = matrices.row_maxima(A)
     factors = 1 / matrices.power_of_two(
@@ -118,7 +131,7 @@ def scale(
     row_upper = -rows[1] * factors
     row_lower = np.where(is_equality, row_upper, -np.inf)
     region = Region(matrices.scaled(A, rows=factors), row_lower, row_upper, ends[0], ends[1], budget)
-    return scaling._replace(unit=unit * movable, rows=factors), region
+    return scaling._replace(unit=unit * movable, rows=factors, is_literal=is_literal), region
 
 
 def _shift_for(box: np.ndarray) -> np.ndarray:

@@ -8,7 +8,9 @@ import numpy as np
 
 from jaxmp.base import accurate, matrices
 from jaxmp.base.arrays import Array, dense
-from jaxmp.base.tolerances import EPS, INFINITE, NOISE
+from jaxmp.base.budget import Stop
+from jaxmp.base.statuses import Reason
+from jaxmp.base.tolerances import EPS, INFINITE, NOISE, TINY
 from jaxmp.formulation import spectrum
 from jaxmp.formulation.box import finite_box
 from jaxmp.formulation.scaling import Scaling
@@ -22,6 +24,7 @@ _PROJECTED_ENTRIES = 4_000_000  # the most that projecting on the equalities may
 _FIRM = 1e-4  # equalities more nearly dependent than this would magnify rounding in a projection
 _NEGLIGIBLE_SHARE = 1e-3  # of the allowed gap: what the decomposition may lose without a second look
 _MOST_SLIGHT = 8  # concave directions of rounding size that are worth branching on
+_CLEARLY_LESS = 1e-2  # of a curvature: an error under this cannot have hidden it
 _CANCELLED = 4 * EPS  # of its terms: a slope this small is what rounding the data leaves of 0
 
 
@@ -80,7 +83,7 @@ class QuadraticFunction:
         centre = np.clip(0, region.lower, region.upper) if centre is None else centre
         (C, weights, lost), centre = self._within_equalities(region, centre)
         if not region.is_boxed():  # along a ray, an eigenvector's noise would pass for a slope
-            C = matrices.scaled(C * (abs(C) > NOISE))
+            C = _without_noise(C, np.isinf(region.upper - region.lower))
         is_known = np.array_equal(centre, self._origin)
         value, gradient = self._at_origin if is_known else objective_at(self.scaled, centre)
         constant = value - gradient @ centre - self._loss(region, centre, lost)
@@ -137,15 +140,44 @@ class QuadraticFunction:
     def _loss(self, region: Region, centre: np.ndarray, lost: np.ndarray) -> float:
         """The most that the curvature left out of the squares can lower the objective on the region.
 
-        It is within rounding of 0, and counts as 0 along a variable that nothing bounds.
+        It is rounding error, and counts as 0 along a variable that nothing bounds. If it could hide all the
+        curvature that such a variable has, these units cannot decide the problem.
         """
 
         def over(box: np.ndarray) -> float:
             reach = np.abs(box - centre).max(axis=0)
+            if (is_open := (reach >= INFINITE) & (lost > 0)).any():
+                own = _own_curvatures(self.scaled, np.flatnonzero(is_open))
+                if ((own > 0) & (lost[is_open] > _CLEARLY_LESS * own)).any():
+                    return np.inf
             return float(lost @ np.where(reach < INFINITE, reach, 0.0) ** 2)
 
         loss = over(np.array([region.lower, region.upper]))
-        return loss if loss <= self._spare else min(loss, over(finite_box(region)))
+        if loss > self._spare and (loss := min(loss, over(finite_box(region)))) == np.inf:
+            raise Stop(Reason.UNDECIDED_AT_INFINITY)
+        return loss
+
+
+def _without_noise(C: Array, is_open: np.ndarray) -> Array:
+    """0 for the open variables' entries that are noise beside their own largest, which may itself be tiny."""
+    largest = matrices.row_maxima(C.T)
+    shares = matrices.scaled(abs(C), columns=1 / np.where(is_open & (largest > 0), largest, TINY))
+    return matrices.scaled(C * (shares > NOISE))
+
+
+def _own_curvatures(f: SumOfProducts | Quadratic, variables: np.ndarray) -> np.ndarray:
+    """The most curvature that one term gives each of these variables, once another variable has adjusted."""
+    if isinstance(f, Quadratic):
+        columns, diagonal = (f.Q[:, variables] + f.Q[variables].T) / 4, f.Q.diagonal() / 2
+    else:
+        columns, diagonal = (
+            (f.C.T @ f.D[:, variables] + f.D.T @ f.C[:, variables]) / 2,
+            (f.C * f.D).sum(axis=0),
+        )
+    others, places, terms = matrices.entries(abs(columns))
+    own = np.zeros(len(variables))
+    np.maximum.at(own, places, terms * terms / np.maximum(np.abs(diagonal[others]), terms))
+    return own
 
 
 def _spectrum_of(f: SumOfProducts | Quadratic, needs: Needs) -> Spectrum:

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from jaxmp.base import matrices
 from jaxmp.base.arrays import Array
@@ -12,6 +13,8 @@ from jaxmp.formulation.restrictions import UNRESTRICTED, Restrictions
 from jaxmp.formulation.squares import Squares
 from jaxmp.kernels.terms import ImageProblem, concavity, sums_of_terms
 from jaxmp.lp.region import Region
+
+_SPREAD = 100  # by chance, all of a variable's entries in a few eigenvectors can be this many times smaller
 
 
 class _Coordinates(NamedTuple):
@@ -28,8 +31,16 @@ class _Coordinates(NamedTuple):
 
 
 def _squared(region: Region, C: Array, d: np.ndarray, weights: np.ndarray) -> _Coordinates:
-    """An eigenvector's entries are all as uncertain as its largest."""
-    blurred, square = matrices.scaled(abs(C) > 0, rows=matrices.row_maxima(C)), np.ones(len(d), bool)
+    """An eigenvector's entries are as uncertain as its largest, unless all of a variable's are smaller.
+
+    A coordinate that is never squared is no eigenvector.
+    """
+    is_squared, square = np.asarray(weights.any(axis=0)), np.ones(len(d), bool)
+    is_entry = matrices.scaled(abs(C) > 0, rows=1.0 * is_squared)
+    by_rows = matrices.scaled(is_entry, rows=matrices.row_maxima(C))
+    by_columns = matrices.scaled(is_entry, columns=_SPREAD * matrices.row_maxima(C.T))
+    blurred = by_rows.minimum(by_columns) if sp.issparse(C) else np.minimum(by_rows, by_columns)
+    blurred = blurred + matrices.scaled(abs(C), rows=1.0 - is_squared)
     return _Coordinates(C, blurred, d, *region.intervals(C, d), weights, np.zeros((2, len(d)), bool), square)
 
 

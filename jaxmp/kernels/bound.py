@@ -90,6 +90,11 @@ def box_minimum(
     return xp.sum(xp.minimum(at_low, at_high), axis=-1)
 
 
+def far_beyond(x: Array) -> float:
+    """The `far` for multipliers that come with the point x. In poor units, x itself lies beyond `FAR`."""
+    return float(max(FAR, 2 * abs(x).max(initial=0)))
+
+
 def with_cleaned(multipliers: Array) -> Array:
     """The sets of multipliers (…, k) as (2, …, k): as they are, and with their noise set to 0.
 
@@ -134,7 +139,7 @@ def lagrangian(image: ImageProblem, lower: Array, upper: Array, multipliers: Arr
     else:
         size = xp.abs(cost) + sizes @ image.magnitudes
         ends = xp.abs(xp.concatenate([lower, upper], axis=-1))
-        far = xp.max(xp.where(xp.isinf(ends), 0.0, ends), axis=-1, keepdims=True, initial=FAR)
+        far = xp.max(xp.where(xp.isinf(ends), 0.0, ends), axis=-1, keepdims=True, initial=image.far or FAR)
     value = box_minimum(cost + multipliers @ image.matrix, size, image.x_lower, image.x_upper, rounding, far)
     value -= row_maximum(y, image.row_lower, image.row_upper, rounding)
     value += w @ image.offset + mu @ image.constants

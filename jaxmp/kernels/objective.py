@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from jaxmp.base import accurate
 from jaxmp.base.arrays import Array, namespace
+from jaxmp.base.tolerances import STRICT
 from jaxmp.problem import Objective, Product, Quadratic, SumOfProducts
 
 _SMALLEST_FLOOR = 1e-2  # of a small objective's size, which only estimates its scale
@@ -44,6 +45,26 @@ def terms_at(f: Quadratic | SumOfProducts, x: Array) -> Array:
     u, v = f.C @ x + f.e, f.D @ x + f.g
     terms = abs(u) @ (abs(f.D) @ size + abs(f.g)) + abs(v) @ (abs(f.C) @ size + abs(f.e))
     return terms + abs(f.linear) @ size + abs(f.constant)
+
+
+def gradient_change(f: Quadratic | SumOfProducts, moves: Array) -> Array:
+    """The most that each entry of the gradient changes if no variable moves by more than this."""
+    if isinstance(f, Quadratic):
+        return (abs(f.Q) @ moves + moves @ abs(f.Q)) / 2
+    return (abs(f.D) @ moves) @ abs(f.C) + (abs(f.C) @ moves) @ abs(f.D)
+
+
+def gradient_rounding(f: Quadratic | SumOfProducts, x: Array) -> Array:
+    """What rounding the data and x can do to each entry of the gradient."""
+    if isinstance(f, Quadratic):
+        return STRICT * (gradient_change(f, abs(x)) + abs(f.q))
+    return STRICT * (gradient_change(f, abs(x)) + abs(f.g) @ abs(f.C) + abs(f.e) @ abs(f.D) + abs(f.linear))
+
+
+def normal_at(f: Quadratic | SumOfProducts, x: Array) -> Array:
+    """A constraint's gradient. Where its terms cancel but for rounding, it does not hold the variable."""
+    gradient = objective_at(f, x).gradient
+    return namespace(x).where(abs(gradient) <= gradient_rounding(f, x), 0.0, gradient)
 
 
 def log_product(gamma: Array, t: Array) -> Array:

@@ -26,6 +26,7 @@ class ImageProblem(NamedTuple):
     square: Array  # (p,): whether φⱼ is t²
     magnitudes: Array = None  # |matrix|, where some bound on x is far; see `bound.box_minimum`
     slopes: Array = None  # (1 + K, p), if there are quadratic constraints. Row 0 is 0
+    far: Array = None  # with `magnitudes`, in place of `FAR`
 
 
 def phi(square: Array, t: Array) -> Array:

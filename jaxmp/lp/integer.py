@@ -13,13 +13,16 @@ from jaxmp.base import accurate, matrices
 from jaxmp.base.budget import Budget
 from jaxmp.base.tolerances import ACCEPTED, EPS, FAR, FINEST_STEP, LP_FEASIBILITY, STRICT
 from jaxmp.kernels.relaxation import chord_slope
-from jaxmp.kernels.terms import ImageProblem, concavity, phi
+from jaxmp.kernels.terms import ImageProblem, concavity, phi, times
 from jaxmp.lp import wide_rows
 from jaxmp.lp.milp_model import CONTINUOUS_RANGE, Model
 from jaxmp.lp.mixed import Aim, Mixed, mip_margin
 from jaxmp.lp.rows import Rows
 
 _LARGEST_COST = 1e8  # the rounding of larger ones would exceed HiGHS's tolerance for reduced costs
+# HiGHS may overlook a smaller cost. The margin covers that over a range of `FAR`; on a longer one, the term
+# gives way to its least value.
+_FAINTEST_COST = 1e-4
 _ROUNDINGS = 8  # of the objective's terms, in a value that HiGHS computes
 _STEP_BITS = 44  # costs that need more bits than this have no common step worth knowing
 _SHARE_OF_STEP = 0.9  # between the objective's values, that HiGHS may leave open: the bound is rounded up
@@ -77,11 +80,15 @@ class IntegerRelaxation:
         model = self._model()
         least_margin = mip_margin(self._travel, model.tolerance())
         unit = max(_SHARE_OF_GAP * allowance / least_margin, np.abs(cost).max() / _LARGEST_COST)
+        is_far = np.pad(self._image.x_upper - self._image.x_lower > FAR, (0, len(cost) - self._n))
+        is_faint = is_far & (np.abs(cost) < _FAINTEST_COST * unit)
+        level += times(cost, np.where(cost > 0, *model.box))[is_faint].sum()
+        cost, has_objective = np.where(is_faint, 0.0, cost), self.has_objective and level > -np.inf
         reach = np.abs(np.where(np.isfinite(model.box), model.box, 1.0)).max(axis=0)
         reach[: self._n] = np.minimum(reach[: self._n], FAR / self._scale)
         rounding = _ROUNDINGS * EPS * np.abs(cost) @ reach / unit
         margin = least_margin + rounding
-        limit = (cutoff - level) / unit + margin if self.has_objective else np.inf
+        limit = (cutoff - level) / unit + margin if has_objective else np.inf
         step = 0.0 if cost[~model.is_whole].any() else accurate.common_step(cost, _STEP_BITS)
         leap = max(0.0, _SHARE_OF_STEP * step / unit - margin)
         longest_range = np.ptp(model.box, axis=0)[model.is_whole].max(initial=0)
@@ -92,7 +99,7 @@ class IntegerRelaxation:
             least = min(least, cost @ x / unit - leap)
         if least >= limit:
             bound = cutoff
-        elif self.has_objective:
+        elif has_objective:
             bound = _up_to_multiple(unit * (least - margin), step) + level - 2 * EPS * abs(level)
         else:
             bound = -np.inf

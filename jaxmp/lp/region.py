@@ -10,7 +10,7 @@ from jaxmp.base.arrays import Array, Index
 from jaxmp.base.budget import Budget, Stop
 from jaxmp.base.statuses import Reason
 from jaxmp.base.tolerances import ACCEPTED, FAR, LP_FEASIBILITY, NOISE, ROUNDING
-from jaxmp.kernels.bound import box_minimum, rounding_of, row_maximum, signed, with_cleaned
+from jaxmp.kernels.bound import box_minimum, far_beyond, rounding_of, row_maximum, signed, with_cleaned
 from jaxmp.lp.highs import ATTEMPTS, LinearProgram, State
 
 # Relative and absolute, for an LP's point. They are wide because clipping it to the bounds moves the rows.
@@ -124,7 +124,7 @@ class Region:
             if state is State.SOLVED and self.satisfies_rows(x := self.clip(x), *_ROW_TOLERANCES):
                 if not prove:
                     return Extreme(x, -np.inf, duals)
-                found = Extreme(x, self._bound(cost, duals), duals)
+                found = Extreme(x, self._bound(cost, duals, far_beyond(x)), duals)
                 if cost @ x - found.bound <= ACCEPTED * (np.abs(cost) @ np.abs(x) + np.abs(cost).max()):
                     return found
                 best = found if best is None or found.bound > best.bound else best
@@ -170,10 +170,10 @@ class Region:
     def _has_far_bounds(self) -> bool:
         return bool(max(-self.lower.min(), self.upper.max()) > FAR)
 
-    def _bound(self, cost: np.ndarray, duals: np.ndarray) -> float:
-        """The best bound that any row of `duals` proves."""
+    def _bound(self, cost: np.ndarray, duals: np.ndarray, reach: float = FAR) -> float:
+        """The best bound that any row of `duals` proves. `reach` is the `far` of `box_minimum`."""
         y, rounding = signed(np.atleast_2d(duals), self.row_lower, self.row_upper), rounding_of(self.A)
-        far = FAR if self._has_far_bounds else None
+        far = reach if self._has_far_bounds else None
         if far is not None:
             y = np.concatenate(with_cleaned(y))
         size = np.abs(cost) + np.abs(y) @ self.magnitudes
@@ -188,4 +188,5 @@ class Region:
         if (shortfall > 0).any():
             worst = np.arange(len(shortfall)) == np.nanargmax(shortfall)
             return worst * np.where(least > self.row_upper, 1.0, -1.0)
-        return next((y for y in with_cleaned(ray) if self._bound(np.zeros(len(self.lower)), y) > 0), None)
+        rays = with_cleaned(ray)[::-1]  # the clean one first, since it blames fewer rows
+        return next((y for y in rays if self._bound(np.zeros(len(self.lower)), y) > 0), None)

@@ -6,7 +6,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from jaxmp.base import accurate
-from jaxmp.base.tolerances import EPS
 
 # A row is *wide* if its largest entry is over this many times its least. HiGHS needs other settings then.
 WIDE = 1e4
@@ -50,12 +49,6 @@ class Rows(NamedTuple):
 
     def matrix(self, n: int) -> sp.csr_array:
         return sp.csr_array((self.values, (self.rows, self.columns)), (len(self.lower), n))
-
-
-def with_leeway(rows: Rows, is_whole: np.ndarray) -> Rows:
-    """A row of integers alone cannot make up for its limit's rounding, so that limit is raised by as much."""
-    is_rigid = rows.sums(~is_whole[rows.columns]) == 0
-    return rows._replace(upper=rows.upper + np.where(is_rigid, EPS * np.abs(rows.upper), 0.0))
 
 
 def without(rows: Rows, dropped: np.ndarray, box: np.ndarray) -> Rows:

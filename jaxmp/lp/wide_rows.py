@@ -11,7 +11,7 @@ from jaxmp.base.tolerances import ACCEPTED, LP_FEASIBILITY
 from jaxmp.lp.milp_model import Model, solve
 from jaxmp.lp.mixed import Aim, Mixed
 from jaxmp.lp.region import Empty, Region
-from jaxmp.lp.rows import WIDE, Rows, with_leeway, with_small_ms, without
+from jaxmp.lp.rows import WIDE, Rows, with_small_ms, without
 
 _WIDEST = 2.0**22  # the largest ratio of two entries of a row that HiGHS gets
 _LOOSENING = 0.05  # of what a point may miss a row by: the second search gets that much more room
@@ -61,8 +61,10 @@ def _branch(model: Model, cost: np.ndarray, aim: Aim, budget: Budget) -> Mixed:
         x, least = solve(rows, box, model.is_whole, cost, aim, budget)
         least = min(max(least, inherited), aim.limit)
         if x is not None:
-            x = np.clip(np.where(model.is_whole, np.round(x), x), *box)
+            found, x = x, np.clip(np.where(model.is_whole, np.round(x), x), *box)
             j = _culprit(wide, model.allowed[is_wide], x, box, model.is_whole) if least < aim.limit else None
+            if j is None and least < aim.limit:
+                j = _most_rounded(model, x, found, box)
             if j is not None:
                 parts += [(part, least) for part in _around(box, j, x[j])]
                 least = np.inf
@@ -78,7 +80,7 @@ def _narrowed(given: Rows, box: np.ndarray, is_whole: np.ndarray) -> Rows:
     """Upper limits alone, which every whole point of the box keeps if it keeps these rows."""
     rows = given.then(given._replace(values=-given.values, upper=-given.lower))
     rows = rows._replace(lower=np.full(len(rows.lower), -np.inf)).select(rows.upper < np.inf)
-    rows = without(with_leeway(rows, is_whole), (box[0] == box[1])[rows.columns], box)
+    rows = without(rows, (box[0] == box[1])[rows.columns], box)
     rows = with_small_ms(rows, box, is_whole)
     rows = without(rows, _WIDEST * np.abs(rows.values) < rows.sizes()[1][rows.rows], box)
     return rows.select(rows.upper < np.inf)
@@ -101,6 +103,17 @@ def _culprit(
         if digits[fewer].sum() < np.inf:
             return int(fewer[0])
     return None
+
+
+def _most_rounded(model: Model, x: np.ndarray, found: np.ndarray, box: np.ndarray) -> int | None:
+    """An integer to branch on, if HiGHS's point keeps a row only by being not quite whole."""
+    rows = model.rows
+    terms, moves = rows.values * x[rows.columns], np.abs(rows.values * (x - found)[rows.columns])
+    excess = np.maximum(rows.sums(terms) - rows.upper, rows.lower - rows.sums(terms))
+    is_rigid = rows.sums(~model.is_whole[rows.columns]) == 0  # no continuous variable can mend it
+    is_broken = is_rigid & (excess > model.allowed * rows.sums(np.abs(terms)))
+    moves *= is_broken[rows.rows] & (box[0] < box[1])[rows.columns]
+    return int(rows.columns[np.argmax(moves)]) if moves.any() else None
 
 
 def _around(box: np.ndarray, j: int, value: float) -> list[np.ndarray]:

@@ -1,24 +1,38 @@
 """Which units to try next. A problem is tried again only for as long as the gate lets nothing through."""
 
+import contextlib
+
 import numpy as np
 
+from jaxmp.base.budget import Stop
 from jaxmp.base.tolerances import ACCEPTED, STRICT
-from jaxmp.formulation.scaling import Hints, Scaling, scale
+from jaxmp.formulation.scaling import Hints, Scaling, scale, whole_bounds
 from jaxmp.formulation.units import Guess
 from jaxmp.pipeline.state import Attempt, Findings, SolveState
+from jaxmp.pipeline.verification.correction import corrected
+from jaxmp.problem import integers_of, is_polyhedral
+from jaxmp.search.incumbent import Trail
 
 _NEW_UNITS = 30  # units that differ by a smaller factor are not worth another attempt
 
 
 def next_attempt(state: SolveState) -> Attempt | None:
-    """The typical units first. Then the same with no tolerance, if that may help, and then other units."""
+    """The typical units first. Then the same with no tolerance, if that may help, and then other units.
+
+    Before the tolerance, the leeway for the data's rounding goes, if the best point has done without it.
+    """
     if state.is_decided:
         return None
     if not state.attempts:
         return _attempt(state, 0, None)
     last = state.attempts[-1]
     if state.leans_on_tolerance and last.accepted == ACCEPTED:
-        return last._replace(accepted=STRICT, findings=_first_findings(state, last.scaling))
+        may_have_leeway = not last.scaling.is_literal and (
+            state.problem.integrality or last.scaling.shift.any()
+        )
+        if may_have_leeway and not is_polyhedral(state.problem) and state.claim and state.claim.is_literal:
+            return _attempt(state, last.choice, last.hints, is_literal=True)
+        return _attempt(state, last.choice, last.hints, last.scaling.is_literal)._replace(accepted=STRICT)
     for choice, hints in _other_units(state).items():
         if choice > last.choice:
             attempt = _attempt(state, choice, hints)
@@ -47,14 +61,24 @@ def _other_units(state: SolveState) -> dict[int, Hints]:
     return dict(sorted(choices.items()))
 
 
-def _attempt(state: SolveState, choice: int, hints: Hints | None) -> Attempt:
-    scaling, region = scale(state.problem, state.budget, hints)
-    return Attempt(choice, hints, scaling, region, ACCEPTED, _first_findings(state, scaling))
+def _attempt(state: SolveState, choice: int, hints: Hints | None, is_literal: bool = False) -> Attempt:
+    scaling, region = scale(state.problem, state.budget, hints, is_literal=is_literal)
+    findings = Findings(trail=Trail(len(scaling.unit)))
+    if (start := _best_point(state)) is None and state.x0 is not None:
+        start = _moved_inside(state, state.x0, scaling)
+    if start is not None:
+        findings.start = scaling.from_user(start)
+        findings.trail.add(findings.start)
+    return Attempt(choice, hints, scaling, region, ACCEPTED, findings)
 
 
-def _first_findings(state: SolveState, scaling: Scaling) -> Findings:
-    start = best_start(state)
-    return Findings(None if start is None else scaling.from_user(start))
+def _moved_inside(state: SolveState, x0: np.ndarray, scaling: Scaling) -> np.ndarray:
+    """The nearest feasible point to x0 that has its integers, rounded; or else x0 within its bounds."""
+    problem = state.problem
+    x = np.clip(np.where(integers_of(problem), np.round(x0), x0), *whole_bounds(problem))
+    with contextlib.suppress(Stop):
+        return corrected(problem, x, scaling.unit, state.budget).x
+    return x
 
 
 def _is_like(scaling: Scaling, other: Scaling) -> bool:

@@ -7,11 +7,11 @@ import numpy as np
 from jaxmp.base import matrices
 from jaxmp.base.budget import Budget, Stop
 from jaxmp.base.statuses import Reason, Status
-from jaxmp.base.tolerances import PRUNING_SHARE
 from jaxmp.formulation.scaling import Hints, Scaling, scale
 from jaxmp.lp.region import Empty, Region
 from jaxmp.pipeline.cases.rays import without_noise
 from jaxmp.pipeline.cases.restricted import whole_ray
+from jaxmp.pipeline.optimum import with_gain
 from jaxmp.pipeline.state import Attempt, Outcome, SolveState
 from jaxmp.pipeline.verification import points
 from jaxmp.pipeline.verification.correction import corrected
@@ -26,12 +26,22 @@ def bare_claim(problem: Problem, attempt: Attempt, outcome: Outcome) -> Claim:
     return Claim(outcome.reason, x, outcome.bound, attempt.findings.floor)
 
 
+def spare_points(state: SolveState) -> list[np.ndarray]:
+    """The user's x0 and the current attempt's incumbents, in case its best point cannot be made feasible."""
+    found = [] if state.x0 is None else [np.clip(state.x0, *state.problem.bounds.T)]
+    for attempt in state.attempts[-1:]:
+        found += [_user_point(state.problem, attempt.scaling, z) for z in attempt.findings.trail.points()]
+    return found
+
+
 def with_evidence(state: SolveState, claim: Claim, outcome: Outcome) -> Claim:
     """The claim with its point corrected and its evidence gathered, as far as the LPs and the clock allow."""
     problem, attempt = state.problem, state.attempts[-1]
-    with contextlib.suppress(Stop):
+    with state.budget.overtime(), contextlib.suppress(Stop):
         if claim.x is not None:
-            claim = _with_corrected_point(state, claim, outcome.value)
+            claim = _with_corrected_point(state, claim)
+            if claim.reason not in ZERO_REASONS and claim.reason.status is not Status.UNBOUNDED:
+                claim = with_gain(state, claim)
         if claim.reason is Reason.EMPTY:
             claim = _with_refutation(problem, attempt.region, claim, attempt.hints)
         elif claim.reason is Reason.ZERO_EVERYWHERE:
@@ -45,16 +55,14 @@ def _user_point(problem: Problem, scaling: Scaling, z: np.ndarray) -> np.ndarray
     return np.clip(scaling.to_user(z), *problem.bounds.T) + 0.0
 
 
-def _with_corrected_point(state: SolveState, claim: Claim, value: float) -> Claim:
+def _with_corrected_point(state: SolveState, claim: Claim) -> Claim:
     problem, scaling = state.problem, state.attempts[-1].scaling
     f, zero = problem.objective, None
     if isinstance(f, Product) and claim.reason in ZERO_REASONS:
         is_numerator = problem.maximize == (claim.reason is Reason.ZERO_EVERYWHERE)
         zero = _vanishing_factor(f, is_numerator, scaling, claim.x)
-    size = 1.0 if isinstance(f, Product) else max(abs(value), claim.floor)
-    allowed = (1 - PRUNING_SHARE) / 2 * state.options.search_tol * size
-    x, remaining, is_hopeless = corrected(problem, claim.x, scaling.unit, state.budget, allowed, zero)
-    return claim._replace(x=x + 0.0, correction=remaining, tolerated=is_hopeless)
+    x, is_hopeless = corrected(problem, claim.x, scaling.unit, state.budget, zero)
+    return claim._replace(x=x + 0.0, tolerated=is_hopeless)
 
 
 def _vanishing_factor(f: Product, is_numerator: bool, scaling: Scaling, x: np.ndarray) -> int:

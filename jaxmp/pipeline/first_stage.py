@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmp.base.arrays import Array, namespace
+from jaxmp.base.labels import NO_CONFLICT
 from jaxmp.base.statuses import Reason, details_of
 from jaxmp.base.tolerances import FEASIBILITY, NOISE
 from jaxmp.formulation import dense
@@ -22,8 +23,8 @@ from jaxmp.kernels.compiled.search import Found, Limits, search
 from jaxmp.kernels.compiled.simplex import RAY_LENGTH
 from jaxmp.kernels.flow import is_known_zero
 from jaxmp.kernels.objective import Value, objective_at
-from jaxmp.pipeline.conditions import values_at, with_multipliers, without_multipliers
-from jaxmp.pipeline.marginals import constraints_at, in_groups
+from jaxmp.pipeline.prices.conditions import values_at, with_multipliers, without_multipliers
+from jaxmp.pipeline.prices.marginals import Rates, in_groups, priced, rates_at
 from jaxmp.pipeline.report import in_the_users_sense
 from jaxmp.pipeline.state import HeadStart
 from jaxmp.pipeline.verification import criteria, duals, points
@@ -60,8 +61,10 @@ class Staged(NamedTuple):
     floor: Array  # the s of a quadratic's gap
     x: Array  # feasible, or else NaN
     unit: Array  # of each variable
-    multipliers: Array  # at x: of the bounds, of A_ub's rows and of A_eq's, as in `conditions`
-    marginals: Array  # as a `Result` has them, for each of `_LIMITS` in turn
+    multipliers: (
+        Array  # at x: of the bounds, of A_ub's rows and of A_eq's, as in `conditions`; or a conflict's
+    )
+    slopes: Array  # as in `Rates`, for each of `_LIMITS` in turn
     residuals: Array  # likewise
 
 
@@ -76,25 +79,17 @@ def first_stage(problem: Problem, x0: Array, allowed: Allowed, has_convex: bool,
     return fuse(_verified)(problem, scaled, restated, found, allowed.tol)
 
 
-def with_own_reason(problem: Problem, staged: Staged) -> Staged:
-    """The reason for `INFEASIBLE` depends on the bounds as the user gave them, without padding."""
-    is_empty = staged.reason == int(Reason.EMPTY)
-    if is_known_zero(is_empty):
-        return staged
-    return staged._replace(
-        reason=namespace(is_empty).where(is_empty, criteria.reason_for_empty(problem), staged.reason)
-    )
-
-
 def result_of(problem: Problem, staged: Staged, seconds: Array, compiling: float = 0.0) -> Result:
     """The results of instances that the stage has closed. All arrays have the same leading axes."""
     xp, leading = namespace(staged.x), staged.reason.shape
     counts, zeros = staged.nodes.astype(int), xp.zeros(leading)
     none, splits = xp.zeros_like(counts), staged.splits.astype(int)
+    values = in_the_users_sense(problem, staged.value, staged.bound)
+    reason, conflict = _with_conflict(problem, staged)
     return Result(
         x=staged.x,
-        **in_the_users_sense(problem, staged.value, staged.bound),
-        **_constraints_of(problem, staged),
+        **values,
+        **_constraints_of(problem, staged, values["fun"]),
         gap=staged.gap,
         status=(staged.reason // 10).astype(int),
         ray=xp.full_like(staged.x, xp.nan),
@@ -113,7 +108,8 @@ def result_of(problem: Problem, staged: Staged, seconds: Array, compiling: float
         ),
         _size=none + staged.x.shape[-1],
         _counts=none[..., None] + xp.asarray(constraint_counts(problem)),
-        _cause=staged.reason.astype(int),
+        _cause=reason.astype(int),
+        _conflict=conflict,
         _details=zeros[..., None] + xp.asarray(details_of()),
     )
 
@@ -126,9 +122,19 @@ def head_start(staged: Staged, seconds: float, compiling: float = 0.0) -> HeadSt
     return HeadStart(claim, int(staged.nodes), int(staged.splits), float(seconds), compiling)
 
 
-def _constraints_of(problem: Problem, staged: Staged) -> dict[str, Constraints]:
+def _with_conflict(problem: Problem, staged: Staged) -> tuple[Array, Array]:
+    """The reason for `INFEASIBLE` depends on the rows and bounds as the user gave them, without padding."""
+    is_empty, xp = staged.reason == int(Reason.EMPTY), namespace(staged.x)
+    if is_known_zero(is_empty):
+        return staged.reason, np.zeros((*is_empty.shape, len(NO_CONFLICT)), int)
+    reason, conflict = criteria.conflict_of(problem, staged.multipliers)
+    return xp.where(is_empty, reason, staged.reason), xp.where(is_empty[..., None], conflict, 0)
+
+
+def _constraints_of(problem: Problem, staged: Staged, fun: Array) -> dict[str, Constraints]:
     n, counts = staged.x.shape[-1], constraint_counts(problem)
-    groups = (in_groups(array, (n, n, *counts)) for array in (staged.marginals, staged.residuals))
+    whole = priced(problem, fun, Rates(staged.slopes, staged.residuals))
+    groups = (in_groups(array, (n, n, *counts)) for array in vars(whole).values())
     names = (*_LIMITS, "product_constraints", "quadratic_constraints")
     return dict(zip(names, map(Constraints, *groups), strict=True))
 
@@ -154,7 +160,10 @@ def _formulated(
 
 
 def _verified(problem: Problem, scaled: Scaled, restated: Dense, found: Found, tol: Array) -> Staged:
-    """The gate, for the three answers that the search can give: a closed gap, a zero factor, and no point."""
+    """The gate, for the three answers that the search can give: a closed gap, a zero factor, and no point.
+
+    An optimum whose multipliers fail their test stays open, with its bound, since the host can refine them.
+    """
     form, sign = restated.form, -1.0 if problem.maximize else 1.0
     x = _user_point(problem, scaled.unit, found.solution.point[form.k : -1])
     y = found.solution.multipliers[form.p :] / scaled.row_units
@@ -168,7 +177,8 @@ def _verified(problem: Problem, scaled: Scaled, restated: Dense, found: Found, t
     floor = found.floor * restated.value_unit
     unit = criteria.gap_unit(problem, x, at_x, floor, 0.0, tol)
     bound, gap = criteria.gap_of(at_x.value, gain, found.bound * restated.value_unit, unit, counts, tol)
-    is_proven = counts & found.is_at_rest & (gap <= tol)
+    point = with_multipliers(problem, without_multipliers(problem, x, scaled.unit), sign * multipliers)
+    is_proven = counts & found.is_at_rest & (gap <= tol) & (point.is_smooth > 0)
     reason, value = jnp.where(is_proven, Reason.PROVEN, OPEN), at_x.value
     bound = jnp.where(is_proven, bound, bound - gain)
 
@@ -180,18 +190,14 @@ def _verified(problem: Problem, scaled: Scaled, restated: Dense, found: Found, t
         value, bound = (jnp.where(is_zero, -jnp.inf, each) for each in (value, bound))
         gap = jnp.where(is_zero, 0.0, gap)
 
-    is_empty = jax.lax.cond(
+    is_empty, multipliers = jax.lax.cond(
         found.solution.is_empty & scaled.is_valid,
-        lambda: _is_clearly_empty(problem, scaled.row_units, y / RAY_LENGTH),
-        lambda: jnp.asarray(False),
+        lambda: _refutation(problem, scaled.row_units, y / RAY_LENGTH),
+        lambda: (jnp.asarray(False), point.multipliers),
     )
-    point = without_multipliers(problem, x, jnp.zeros_like(x), scaled.unit)
-    force = at_x.gradient + multipliers @ polyhedron_of(problem).A
-    multipliers = with_multipliers(problem, point, sign * multipliers, sign * force).multipliers
     reason, x = jnp.where(is_empty, Reason.EMPTY, reason), jnp.where(counts, x, jnp.nan)
-    fun = in_the_users_sense(problem, value, bound)["fun"]
-    known = jnp.where(reason == Reason.PROVEN, multipliers, jnp.nan)
-    limits = constraints_at(problem, x, fun, known, values_at(problem, x))
+    known = jnp.where(reason == Reason.PROVEN, point.multipliers, jnp.nan)
+    limits = rates_at(problem, x, known, values_at(problem, x))
     return Staged(
         reason=reason,
         x=x,
@@ -200,7 +206,7 @@ def _verified(problem: Problem, scaled: Scaled, restated: Dense, found: Found, t
         gap=jnp.where(counts, gap, jnp.inf),
         floor=floor,
         multipliers=multipliers,
-        marginals=jnp.concatenate([limits[name].marginals for name in _LIMITS]),
+        slopes=jnp.concatenate([limits[name].slopes for name in _LIMITS]),
         residuals=jnp.concatenate([limits[name].residual for name in _LIMITS]),
         unit=scaled.unit,
         steps=found.steps,
@@ -216,9 +222,9 @@ def _user_point(problem: Problem, unit: Array, z: Array) -> Array:
     return jnp.where(x <= lower + NOISE * unit, lower, jnp.where(x >= upper - NOISE * unit, upper, x))
 
 
-def _is_clearly_empty(problem: Problem, row_units: Array, ray: Array) -> Array:
+def _refutation(problem: Problem, row_units: Array, ray: Array) -> tuple[Array, Array]:
+    """Whether the dual ray shows the polyhedron to be clearly empty, and its multipliers."""
     rows, slack = polyhedron_of(problem), _CLEARLY_EMPTY * row_units
     ray = jnp.where(jnp.abs(ray) * row_units > NOISE, ray, 0.0)
-    return duals.is_refuted(
-        rows._replace(row_lower=rows.row_lower - slack, row_upper=rows.row_upper + slack), ray
-    )
+    wider = rows._replace(row_lower=rows.row_lower - slack, row_upper=rows.row_upper + slack)
+    return duals.is_refuted(wider, ray), criteria.pulls_of(problem, ray)

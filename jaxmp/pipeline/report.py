@@ -6,28 +6,29 @@ from jaxmp.base.arrays import Array, namespace
 from jaxmp.base.budget import Budget
 from jaxmp.base.statuses import Reason
 from jaxmp.pipeline.claims import bare_claim
-from jaxmp.pipeline.conditions import values_at
-from jaxmp.pipeline.marginals import constraints_at
-from jaxmp.pipeline.multipliers import stationary
+from jaxmp.pipeline.optimum import with_prices
+from jaxmp.pipeline.prices.conditions import values_at
+from jaxmp.pipeline.prices.marginals import constraints_at
 from jaxmp.pipeline.state import SolveState
 from jaxmp.pipeline.verification.gate import Claim, Verdict
 from jaxmp.pipeline.verify import judge_with_earlier
-from jaxmp.problem import Problem, Product, constraint_counts
+from jaxmp.problem import Problem, Product
 from jaxmp.result import Result, Stats, blank
 
 
 def report(state: SolveState, verdict: Verdict) -> Result:
     """The verdict in the user's sense of the objective, with the work done."""
-    problem = state.problem
+    problem, (verdict, point) = state.problem, with_prices(state, verdict)
     known = {name: array for name, array in (("x", verdict.x), ("ray", verdict.ray)) if array is not None}
     known |= in_the_users_sense(problem, np.float64(verdict.value), np.float64(verdict.bound))
     if verdict.x is not None:
-        multipliers = np.full(len(verdict.x) + sum(constraint_counts(problem)), np.nan)
-        if verdict.reason is Reason.PROVEN:  # at a zero factor there is no derivative
-            point = stationary(problem, verdict.x, state.attempts[-1] if state.attempts else None)
-            multipliers = point.multipliers if point.is_smooth else multipliers
+        multipliers = np.where(point.is_smooth, point.multipliers, np.nan)
         known |= constraints_at(problem, verdict.x, known["fun"], multipliers, values_at(problem, verdict.x))
-    known |= {"gap": np.float64(verdict.gap), "stats": _stats(state.budget)}
+    known |= {
+        "gap": np.float64(verdict.gap),
+        "stats": _stats(state.budget),
+        "_conflict": np.array(verdict.conflict),
+    }
     return blank(problem, verdict.reason, verdict.details, **known)
 
 
@@ -47,7 +48,8 @@ def report_so_far(state: SolveState, reason: Reason = Reason.RUNNING) -> Result:
         if state.attempts:
             attempt = state.attempts[-1]
             claim = bare_claim(state.problem, attempt, attempt.findings.best._replace(reason=reason))
-        return report(state, judge_with_earlier(state, claim)[1])
+        claim, verdict = judge_with_earlier(state, claim)
+        return report(state._replace(claim=claim), verdict)
 
 
 def _stats(budget: Budget) -> Stats:

@@ -49,14 +49,22 @@ class Searcher(NamedTuple):
     def auxiliary(self) -> "Searcher":
         """A searcher whose points and bounds do not count for the problem."""
         return self._replace(
-            findings=Findings(floor=self.findings.floor),
+            findings=Findings(trail=self.findings.trail, floor=self.findings.floor),
             strategy=Auto,
             announce=lambda ended: self.announce(ended._replace(subproblem=None)),
         )
 
     def unrestricted(self) -> "Searcher":
         """An auxiliary searcher without the integers and quadratic constraints."""
-        return self.auxiliary()._replace(restrictions=UNRESTRICTED)
+        return self.auxiliary()._replace(
+            restrictions=UNRESTRICTED, findings=Findings(floor=self.findings.floor)
+        )
+
+    def incumbent(
+        self, subproblem: Subproblem, allowance: Allowance, target: float | None = None
+    ) -> Incumbent:
+        """A new one, whose points no limit can lose."""
+        return Incumbent(subproblem, allowance, target, self.accepted, self.findings.trail)
 
     def search(
         self,
@@ -71,7 +79,7 @@ class Searcher(NamedTuple):
 
         `known` is a bound that is proven already, and `outside` one for any points that the subproblem omits.
         """
-        incumbent = Incumbent(subproblem, allowance or (lambda value, x: self.tol), accepted=self.accepted)
+        incumbent = self.incumbent(subproblem, allowance or (lambda value, x: self.tol))
         for x in (self.findings.start, self.findings.best.x) if lift is None else ():
             if x is not None:
                 incumbent.offer(x)
@@ -82,7 +90,7 @@ class Searcher(NamedTuple):
 
     def decide(self, subproblem: Subproblem, target: float) -> Outcome:
         """An auxiliary search: find a point under `target`, or prove the bound `target`."""
-        incumbent = Incumbent(subproblem, lambda value, x: _AUXILIARY_TOL, target, self.accepted)
+        incumbent = self.incumbent(subproblem, lambda value, x: _AUXILIARY_TOL, target)
         start = self.findings.start
         if start is not None and len(start) == len(subproblem.region.lower):
             incumbent.offer(start)

@@ -16,6 +16,7 @@ from jaxmp.pipeline.options import Options
 from jaxmp.pipeline.verification.gate import Claim, Verdict
 from jaxmp.problem import Problem
 from jaxmp.search.frontier import Node
+from jaxmp.search.incumbent import Trail
 
 
 class Outcome(NamedTuple):
@@ -38,6 +39,7 @@ class Findings:
     """What an attempt has found so far. It is updated in place, so a limit or Ctrl-C loses nothing."""
 
     start: np.ndarray | None = None  # a point to offer to each search
+    trail: Trail = dataclasses.field(default_factory=Trail)  # also of auxiliary searches for a feasible point
     best: Outcome = Outcome(Reason.RUNNING)  # noqa: RUF009 - a named tuple; valid for the whole problem
     duals: np.ndarray | None = None  # of the rows, near the best point
     floor: float = 1.0  # the s of a quadratic objective's gap

@@ -60,6 +60,9 @@ def solve_one(
                     outcome = search(state, formulate(state), run_kernel, on_round)
                 except (Empty, Stop, np.linalg.LinAlgError) as end:
                     outcome = _cut_short(state, end)
+                except KeyboardInterrupt:
+                    budget.interrupted = True
+                    outcome = _cut_short(state, Stop(Reason.INTERRUPTED))
                 except InvalidProblem as refusal:
                     # Units taken from a point that is running off to infinity can round a factor to 0.
                     if attempt.hints is None or not attempt.hints.are_from_a_point():

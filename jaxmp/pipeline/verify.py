@@ -1,17 +1,12 @@
 """The step that takes an attempt's outcome through the gate, together with what earlier attempts found."""
 
-import contextlib
-
 import numpy as np
 
-from jaxmp.base.budget import Stop
 from jaxmp.base.statuses import Reason, Status
 from jaxmp.base.tolerances import STRICT
-from jaxmp.formulation.logarithms import logarithms
-from jaxmp.lp.region import Empty
 from jaxmp.pipeline.attempts import best_start
-from jaxmp.pipeline.cases.constraints import refuse_zero_over_zero
-from jaxmp.pipeline.claims import bare_claim, with_evidence
+from jaxmp.pipeline.claims import bare_claim, spare_points, with_evidence
+from jaxmp.pipeline.diagnosis import diagnosed
 from jaxmp.pipeline.state import Outcome, SolveState
 from jaxmp.pipeline.verification import points
 from jaxmp.pipeline.verification.gate import Claim, Verdict, judge
@@ -22,6 +17,7 @@ def verify(state: SolveState, outcome: Outcome) -> SolveState:
     problem, attempt = state.problem, state.attempts[-1]
     if outcome.x is None:
         outcome = outcome._replace(x=attempt.findings.best.x)
+    attempt.findings.best = attempt.findings.best._replace(reason=outcome.reason)
     found = bare_claim(problem, attempt, outcome)
     claim = with_evidence(state, found, outcome)
     if claim.reason is Reason.EMPTY and claim.x is None:
@@ -31,7 +27,7 @@ def verify(state: SolveState, outcome: Outcome) -> SolveState:
     if verdict.reason.status is Status.INFEASIBLE and attempt.accepted == STRICT and state.claim is not None:
         # No point is exactly feasible, but the attempt before found one within the tolerance.
         tolerated = judge(problem, state.claim._replace(tolerated=True), state.options.tol)
-        verdict = tolerated if tolerated.reason is Reason.PROVEN else verdict
+        claim, verdict = (state.claim, tolerated) if tolerated.reason is Reason.PROVEN else (claim, verdict)
     is_open = verdict.reason.status is Status.NUMERICAL and found.x is not None
     leans = is_open and not (points.excess(problem, found.x).amount <= STRICT).all()
     return state._replace(claim=claim, verdict=verdict, leans_on_tolerance=leans)
@@ -41,6 +37,11 @@ def judge_with_earlier(state: SolveState, claim: Claim) -> tuple[Claim, Verdict]
     """The verdict on a claim. If that is not definite, the best point and bound of all attempts count."""
     problem, tol = state.problem, state.options.tol
     verdict = judge(problem, claim, tol)
+    if verdict.x is None and not verdict.reason.is_definite:
+        for x in spare_points(state):
+            spare = Claim(claim.reason, x, claim.bound, claim.floor)
+            if _rank(other := judge(problem, spare, tol)) < _rank(verdict):
+                claim, verdict = spare, other
     if verdict.reason.is_definite:
         return claim, verdict
     claim = claim._replace(reason=verdict.reason, bound=verdict.bound)
@@ -52,18 +53,14 @@ def judge_with_earlier(state: SolveState, claim: Claim) -> tuple[Claim, Verdict]
 
 
 def last_resort(state: SolveState) -> Verdict:
-    """The final verdict. Where no attempt gave a proof, a huge objective's rounding or a 0/0 may be why."""
+    """The final verdict. Where no attempt gave a proof, a huge objective's rounding may excuse the gap."""
     problem, claim, verdict = state.problem, state.claim, state.verdict
     assert verdict is not None
     if state.is_decided or claim is None:
         return verdict
-    first = state.attempts[0]
-    if first.findings.resolution:
-        return judge(problem, claim._replace(resolution=first.findings.resolution), state.options.tol)
-    if not verdict.gap < np.inf:
-        with contextlib.suppress(Empty, Stop):
-            refuse_zero_over_zero(first.region, logarithms(problem, first.scaling, first.region))
-    return verdict
+    if resolution := state.attempts[0].findings.resolution:
+        verdict = judge(problem, claim._replace(resolution=resolution), state.options.tol)
+    return diagnosed(state, verdict) if verdict.reason.status is Status.NUMERICAL else verdict
 
 
 def _rank(verdict: Verdict) -> tuple[bool, bool, float]:

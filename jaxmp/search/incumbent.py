@@ -1,5 +1,6 @@
 """The best feasible point, and the cut-off that follows from it."""
 
+import collections
 from collections.abc import Callable
 
 import numpy as np
@@ -7,7 +8,25 @@ import numpy as np
 from jaxmp.base.tolerances import ACCEPTED, PRUNING_SHARE
 from jaxmp.formulation.subproblem import Subproblem
 
+_TRAIL_LENGTH = 16  # a descent can improve on a point several times within the feasibility tolerance
+
 Allowance = Callable[[float, np.ndarray], float]
+
+
+class Trail:
+    """The first and the latest incumbents of several searches in n variables. Others' points are left out."""
+
+    def __init__(self, n: int = 0) -> None:
+        self._n = n
+        self._first: list[np.ndarray] = []
+        self._latest: collections.deque[np.ndarray] = collections.deque(maxlen=_TRAIL_LENGTH)
+
+    def add(self, x: np.ndarray) -> None:
+        if len(x) == self._n:
+            (self._latest if self._first else self._first).append(x)
+
+    def points(self) -> list[np.ndarray]:
+        return [*self._first, *self._latest]
 
 
 class Incumbent:
@@ -22,8 +41,10 @@ class Incumbent:
         allowance: Allowance,
         target: float | None = None,
         accepted: float = ACCEPTED,
+        trail: Trail | None = None,
     ) -> None:
-        self.accepted = accepted
+        """Each point that is kept joins the `trail`."""
+        self.accepted, self._trail = accepted, trail or Trail()
         self._subproblem, self._allowance, self._target = subproblem, allowance, target
         self.x: np.ndarray | None = None
         self.duals: np.ndarray | None = None  # of the rows, from an LP whose point was about as good
@@ -41,6 +62,7 @@ class Incumbent:
             return np.inf
         if value < self.value + slack:
             self.x, self.value, self.allowance = x, value, self._allowance(value, x)
+            self._trail.add(x)
             if self._target is None:
                 self.cutoff = min(self.cutoff, value - PRUNING_SHARE * self.allowance)
         return value

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from jaxmp.base.tolerances import HORIZON, LP_FEASIBILITY
+from jaxmp.base.tolerances import ACCEPTED, HORIZON, LP_FEASIBILITY
 from jaxmp.formulation.root import bound_variables, root_rectangle
 from jaxmp.formulation.subproblem import Subproblem
-from jaxmp.kernels.bound import with_cleaned
+from jaxmp.kernels.bound import far_beyond, with_cleaned
 from jaxmp.kernels.branching import choose_split
 from jaxmp.kernels.reduction import tighten
 from jaxmp.kernels.relaxation import chord_error
@@ -34,7 +34,7 @@ _END_ZONE = 0.15  # of an edge: a split nearer to its end would leave one half n
 _NEGLIGIBLE = 1e-3  # of the allowed gap or violation: chords that hide no more are not worth splitting
 _LEAST_POSITION = 1e-3 / HORIZON  # an edge that starts at 0 is not split below this
 _CEILING_MARGIN = 1e-3  # relative, and far above any rounding
-_VIOLATION_SHARE = 0.25  # of the accepted violation: tangents may hide this much, and x stays feasible
+_VIOLATION_SHARE = 0.25  # of `ACCEPTED`: what tangents may hide of a violation. LPs resolve no less
 
 
 class LpBounds:
@@ -77,7 +77,7 @@ class LpBounds:
         if self._milps is not None:
             self._milps.narrow(node)
         if is_convex and polisher.multipliers is not None:
-            self._certify(node, polisher.multipliers, np.eye(len(self.image.constants))[0])
+            self._certify(node, polisher.multipliers, np.eye(len(self.image.constants))[0], incumbent.x)
         return node
 
     def relax(self, node: Node) -> None:
@@ -93,7 +93,7 @@ class LpBounds:
                 continue
             lower, upper = node.lower, node.upper
             if relaxed.state in (State.SOLVED, State.INFEASIBLE):
-                self._certify(node, relaxed.multipliers, relaxed.mu)
+                self._certify(node, relaxed.multipliers, relaxed.mu, relaxed.x)
             if relaxed.state is State.SOLVED:
                 mu, node.point = np.maximum(relaxed.mu, 0), subproblem.coordinates(relaxed.x)
                 self._offer(relaxed, node)
@@ -111,10 +111,11 @@ class LpBounds:
         if self._milps is not None:
             self._milps.relax(node, self.image, relaxed)
 
-    def _certify(self, node: Node, multipliers: np.ndarray, mu: np.ndarray) -> None:
+    def _certify(self, node: Node, multipliers: np.ndarray, mu: np.ndarray, x: np.ndarray | None) -> None:
+        image = self.image if x is None else self.image._replace(far=far_beyond(x))
         sets = multipliers[None] if self.image.magnitudes is None else with_cleaned(multipliers)
         mu = np.broadcast_to(mu, (len(sets), len(mu)))
-        node.narrow(*tighten(self.image, node.lower, node.upper, sets, mu, self._incumbent.cutoff))
+        node.narrow(*tighten(image, node.lower, node.upper, sets, mu, self._incumbent.cutoff))
 
     def _offer(self, relaxed: Relaxed, node: Node) -> None:
         """Offer the LP's point; pull it onto the product constraints if that may pay."""
@@ -142,7 +143,7 @@ class LpBounds:
         errors = times(concavity(image.square, image.weights), chord_error(image.square, lower, upper, t))
         hidden = np.nan_to_num(errors, nan=np.inf, posinf=np.inf).sum(axis=1)
         values = subproblem.values(relaxed.x, t) - hidden  # with chords, but with the true convex terms
-        if (values[1:] > np.maximum(_VIOLATION_SHARE * incumbent.accepted, hidden[1:])).any():
+        if (values[1:] > np.maximum(_VIOLATION_SHARE * ACCEPTED, hidden[1:])).any():
             return True
         if relaxed.value == -np.inf:
             return False

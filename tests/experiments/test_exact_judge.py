@@ -226,6 +226,9 @@ MODERATE = {
     "thin": {"LEVERAGE": (1, 2), "SLENDERNESS": (1, 2)},
     "switches": {"BIG": (2, 3)},
     "whole": {"SIZES": (1, 2)},
+    "faint": {"BITS": (1, 3), "_FAR": 1000},
+    "cents": {"DIGITS": (1, 2)},
+    "cancelling": {"OFFSETS": (0, 1), "TILT_BITS": (2, 5)},
 }
 
 

@@ -123,7 +123,7 @@ def _good_point(
     allowance: Allowance,
 ) -> Incumbent:
     """Search locally, from the relaxation's optimum if it has one, and else from any feasible point."""
-    incumbent = Incumbent(subproblem, allowance, accepted=searcher.accepted)
+    incumbent = searcher.incumbent(subproblem, allowance)
     polisher = Polisher(subproblem, incumbent)
     if searcher.findings.start is not None:
         incumbent.offer(searcher.findings.start)

@@ -22,7 +22,6 @@ from jaxmp.pipeline.cases.rays import ray_classes, support, widest_ray
 from jaxmp.pipeline.searcher import Searcher
 from jaxmp.pipeline.state import Outcome
 from jaxmp.pipeline.verification.rays import net_powers
-from jaxmp.search.incumbent import Incumbent
 
 _RADII = (1e2, 1e4, 1e8)  # in multiples of a factor's least value; further out LPs cannot be trusted
 _HOPELESS = 1e-3  # a gap, per unit of exponent, that the last radius is not tried on
@@ -132,7 +131,7 @@ def _with_far_parts(
     searcher: Searcher, whole: Subproblem, near: Subproblem, beyond: list[Region], logs: Logarithms
 ) -> Outcome:
     """Search the parts `beyond` by ratios, and then the near part under their bound."""
-    incumbent = Incumbent(whole, lambda value, x: searcher.tol, accepted=searcher.accepted)
+    incumbent = searcher.incumbent(whole, lambda value, x: searcher.tol)
     if searcher.findings.best.x is not None:
         incumbent.offer(searcher.findings.best.x)
     outside = bound_by_ratios(beyond, logs, incumbent)

@@ -40,7 +40,6 @@ from jaxmp.pipeline.cases.rays import (
 from jaxmp.pipeline.searcher import Searcher
 from jaxmp.pipeline.state import INFEASIBLE, Outcome
 from jaxmp.pipeline.verification.rays import bend_along, net_powers, slope_at
-from jaxmp.search.incumbent import Incumbent
 from jaxmp.search.polish import Polisher
 
 _MOST_FACES = 3000  # their number can be exponential; past this the case stays undecided
@@ -225,7 +224,7 @@ def _feasible_descent(case: QuadraticCase, found: Outcome, x: Array) -> Outcome 
 
 def _local_optimum(case: QuadraticCase, region: Region, squares: Squares, x: np.ndarray) -> Outcome:
     subproblem = case.searcher.subproblem(region, case.logs, squares)
-    incumbent = Incumbent(subproblem, case.allowance, accepted=case.searcher.accepted)
+    incumbent = case.searcher.incumbent(subproblem, case.allowance)
     incumbent.offer(x)
     Polisher(subproblem, incumbent).descend(subproblem.coordinates(x))
     return Outcome(Reason.STALLED, incumbent.x, incumbent.value)

@@ -11,17 +11,18 @@ import numpy as np
 from jaxmp.base import accurate, matrices
 from jaxmp.base.arrays import Array, dense
 from jaxmp.base.budget import Budget
-from jaxmp.base.tolerances import EPS, LP_FEASIBILITY, ROUNDING
+from jaxmp.base.tolerances import EPS, LP_FEASIBILITY, ROUNDING, STRICT, TINY
 from jaxmp.formulation.polyhedron import polyhedron_of
-from jaxmp.kernels.objective import objective_at
+from jaxmp.kernels.objective import normal_at, objective_at
 from jaxmp.lp.highs import LinearProgram, State
 from jaxmp.pipeline.verification import duals, points
-from jaxmp.problem import Problem, Product, integers_of
+from jaxmp.problem import Problem, Product, integers_of, is_polyhedral
 
 _MOST_STEPS = 40  # where two limits touch, each step only halves the distance
 _LEEWAY = 0.6  # of the excess that rounding explains: a step may leave this, and rounding x adds the rest
 _OUT_OF_REACH = 1e9  # times the excess: a limit further away does not stop the step
-_LONGEST_SUM = 100  # roundings in a row's value that are allowed for when asking whether they can matter
+_LONGEST_SUM = 100  # roundings of x that an excess is taken to be worth, where no step removes it
+_SHARES = 0.25 ** np.arange(10)  # of a step that overshoots, as one does near a double root
 _LEAST_PRICE = 1e-3  # of the gradient's largest entry: what moving any variable costs
 _VERTEX_ROUNDINGS = 1e4  # what a long run of simplex updates can leave in a row, in roundings of that row
 _MOST_REFINED = 200  # active rows; past this a sparse LP is cheaper than a dense solve
@@ -30,8 +31,13 @@ _FIRM = 1e-4  # of the largest singular value: a weaker direction would magnify 
 
 class Corrected(NamedTuple):
     x: np.ndarray
-    remaining: Array = None  # the step that would remove the excess left by rounding, where that may matter
     is_hopeless: bool = False  # whether the rows are proven to have no exact solution
+
+
+class Settled(NamedTuple):
+    x: np.ndarray
+    gain: float  # what the excess that is left is worth
+    is_literal: bool  # whether a step was found that removes it all. If not, the gain is an estimate
 
 
 class _Limits(NamedTuple):
@@ -43,16 +49,11 @@ class _Limits(NamedTuple):
 
 
 def corrected(
-    problem: Problem,
-    x: np.ndarray,
-    units: np.ndarray,
-    budget: Budget,
-    allowed: float,
-    zero: int | None = None,
+    problem: Problem, x: np.ndarray, units: np.ndarray, budget: Budget, zero: int | None = None
 ) -> Corrected:
     """x moved onto the limits that it exceeds, and onto the zero of the objective's factor `zero`.
 
-    Variables move in proportion to `units`. `allowed` is the change of the objective that is of no concern.
+    Variables move in proportion to `units`. If it cannot be done, x comes back as it is.
     """
     start, beyond, units = x, points.excess(problem, x), units * ~integers_of(problem)
     is_curved = problem.product_constraints or problem.quadratic_constraints
@@ -62,7 +63,7 @@ def corrected(
             x, beyond = refined, after
     for _ in range(_MOST_STEPS):
         if points.is_exact(beyond) and (zero is None or points.zero_factors(_product(problem), x)[zero]):
-            break
+            return Corrected(x)
         step, ray = _shortest_step(problem, x, units, budget, _LEEWAY, zero)
         if step is None:
             is_hopeless = ray is not None and bool(duals.is_refuted(polyhedron_of(problem), ray))
@@ -70,22 +71,47 @@ def corrected(
         if np.array_equal(x, x := _after(problem, x, step)):
             return Corrected(start)
         beyond = points.excess(problem, x)
-    else:
-        return Corrected(start)
+    return Corrected(start)
 
-    if zero is not None or not (beyond.amount > 0).any():
-        return Corrected(x)
-    gradient = objective_at(problem.objective, x).gradient
-    # Beside a big M, what a row's rounding is worth has nothing to do with the size of x.
-    if problem.integrality is None and not _LONGEST_SUM * EPS * (np.abs(gradient) @ np.abs(x)) > allowed:
-        return Corrected(x)
-    step, _ = _shortest_step(problem, x, units, budget, 0.0, None)
-    if step is None:  # the excess may be worth anything that rounding x is
-        worsening = np.sign(gradient) * (-1 if problem.maximize else 1)
-        return Corrected(x, worsening * points.is_free(problem, x) * _LONGEST_SUM * EPS * np.abs(x))
-    if not points.is_exact(points.excess(problem, moved := _after(problem, x, step))):
-        return Corrected(x, step)
-    return Corrected(moved, step - (moved - x))
+
+def without_excess(
+    problem: Problem, x: np.ndarray, units: np.ndarray, budget: Budget, allowed: float
+) -> Settled:
+    """x moved until the excess that rounding explains is gone too, or is worth no more than `allowed`."""
+    units, sign = units * ~integers_of(problem), -1.0 if problem.maximize else 1.0
+    for _ in range(_MOST_STEPS):
+        beyond, gradient = points.excess(problem, x), sign * objective_at(problem.objective, x).gradient
+        if not (beyond.amount > 0).any():
+            return Settled(x, 0.0, True)
+        step, _ = _shortest_step(problem, x, units, budget, 0.0, None)
+        if step is None:
+            break
+        moved, is_literal = _after(problem, x, step), not _has_rigid_excess(problem, x, units)
+        if abs(gradient @ step) <= allowed or (np.abs(step) <= STRICT * np.abs(x)).all():
+            if points.is_exact(points.excess(problem, moved)):
+                x, step = moved, step - (moved - x)
+            return Settled(x, float(np.fmax(0.0, gradient @ step)), is_literal)
+        shorter = (_after(problem, x, share * step) for share in _SHARES)
+        if (nearer := next((each for each in shorter if _is_nearer(problem, each, beyond)), None)) is None:
+            if is_polyhedral(problem):  # the step is right, but float64 cannot take it
+                return Settled(x, float(np.fmax(0.0, gradient @ step)), is_literal)
+            break  # limits touch here, and their data have rounded apart
+        x = nearer
+    terms = np.where(points.is_free(problem, x), np.abs(gradient * x), 0.0)
+    return Settled(x, float(_LONGEST_SUM * EPS * terms.sum()), False)  # what rounding x is worth
+
+
+def _is_nearer(problem: Problem, x: np.ndarray, before: points.Excess) -> bool:
+    """Whether x exceeds the limits by less in all, with each excess measured by its own rounding."""
+    after, scales = points.excess(problem, x), before.rounding + TINY
+    totals = (np.sum(np.fmax(each.amount / scales, 0)) for each in (after, before))
+    return bool(points.is_exact(after)) and next(totals) < next(totals)
+
+
+def _has_rigid_excess(problem: Problem, x: np.ndarray, units: np.ndarray) -> bool:
+    """Whether x exceeds a limit that no step changes, as one on integers alone."""
+    parts = _linearised(problem, x, None)
+    return any(((part.excess > 0) & (abs(part.normals) @ units == 0)).any() for part in parts)
 
 
 def _refined_vertex(problem: Problem, x: np.ndarray, units: np.ndarray, beyond: points.Excess) -> np.ndarray:
@@ -173,7 +199,7 @@ def _linearised(problem: Problem, x: np.ndarray, zero: int | None) -> list[_Limi
             elif has_limit and np.isfinite(gradient).all():
                 parts.append(_Limits(sign * gradient[None], amounts[side, None], roundings[side, None]))
     for limit in problem.quadratic_constraints:
-        gradient, beyond = objective_at(limit.function, x).gradient, points.quadratic_excess(limit, x)
+        gradient, beyond = normal_at(limit.function, x), points.quadratic_excess(limit, x)
         parts.append(_Limits(np.array([gradient, -gradient]), beyond.amount, beyond.rounding))
     return parts
 

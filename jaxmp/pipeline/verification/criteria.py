@@ -3,9 +3,13 @@
 from typing import NamedTuple
 
 from jaxmp.base.arrays import Array, namespace
+from jaxmp.base.labels import LISTED
 from jaxmp.base.statuses import Reason
-from jaxmp.base.tolerances import FEASIBILITY
+from jaxmp.base.tolerances import FEASIBILITY, ROUNDING
+from jaxmp.formulation.polyhedron import polyhedron_of
+from jaxmp.kernels.bound import signed
 from jaxmp.kernels.objective import Value
+from jaxmp.pipeline.prices.marginals import in_groups
 from jaxmp.pipeline.verification import points
 from jaxmp.problem import Problem, Product
 
@@ -46,8 +50,29 @@ def zeros_at(problem: Problem, x: Array) -> Zeros:
     return Zeros((is_zero & (exponents > 0)).any(), (is_zero & (exponents < 0)).any())
 
 
-def reason_for_empty(problem: Problem) -> Array:
-    """A user who kept the default x ≥ 0 may not have meant it, and is told so."""
-    xp = namespace(problem.bounds)
-    has_default_bounds = xp.all(problem.bounds == xp.asarray([0, xp.inf]), axis=(-2, -1))
-    return xp.where(has_default_bounds, int(Reason.EMPTY_WITH_DEFAULT_BOUNDS), int(Reason.EMPTY))
+def pulls_of(problem: Problem, ray: Array) -> Array:
+    """A dual ray's multipliers of the bounds, positive for an upper one, and then its own of the rows."""
+    xp, (A, row_lower, row_upper, lower, upper) = namespace(ray), polyhedron_of(problem)
+    ray = signed(ray, row_lower, row_upper)
+    on_bounds = signed(-ray @ A, lower, upper)
+    return xp.concatenate([xp.where(abs(on_bounds) > ROUNDING * abs(ray) @ abs(A), on_bounds, 0.0), ray])
+
+
+def conflict_of(problem: Problem, pulls: Array) -> tuple[Array, Array]:
+    """The `Reason` and the `_conflict` of a result, from `pulls_of`. The arrays may have leading axes.
+
+    The simplex method's rays come from one basis, so no member can be left out. If the default x ≥ 0 is among
+    them, the user may not have meant it, and is told so in place of a list of those bounds.
+    """
+    xp, n = namespace(pulls), problem.bounds.shape[-2]
+    on_bounds, on_rows = in_groups(pulls, (n, pulls.shape[-1] - n))
+    blames_default = xp.all(problem.bounds == xp.asarray([0, xp.inf]), axis=(-2, -1)) & (on_bounds < 0).any(
+        -1
+    )
+    members = xp.concatenate(
+        [on_rows != 0, (on_bounds < 0) & ~blames_default[..., None], on_bounds > 0], axis=-1
+    )
+    counts = xp.cumsum(members, axis=-1)
+    places = xp.sum(counts[..., None, :] <= xp.arange(LISTED)[:, None], axis=-1)
+    reason = xp.where(blames_default, int(Reason.EMPTY_WITH_DEFAULT_BOUNDS), int(Reason.EMPTY))
+    return reason, xp.concatenate([counts[..., -1:], places], axis=-1).astype(int)

@@ -4,12 +4,13 @@ It works on the user's own data and units. A claim that does not pass becomes `N
 bound if the data contradict it. The tests themselves are the array code in the other files here.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxmp.base import matrices
 from jaxmp.base.arrays import Array
+from jaxmp.base.labels import NO_CONFLICT
 from jaxmp.base.statuses import Reason, Status, details_of, quadratic_owner
 from jaxmp.formulation.polyhedron import polyhedron_of
 from jaxmp.formulation.scaling import whole_bounds
@@ -19,6 +20,11 @@ from jaxmp.pipeline.verification.rays import Curve
 from jaxmp.problem import Problem, Product, integers_of, is_polyhedral
 
 ZERO_REASONS = (Reason.ZERO_FACTOR, Reason.ZERO_EVERYWHERE)
+_EMPTY_BY_SEARCH = {  # by whether there are integers, and whether there are nonlinear constraints
+    (True, False): Reason.NO_WHOLE_POINT,
+    (False, True): Reason.BEYOND_THE_LIMITS,
+    (True, True): Reason.NO_WHOLE_POINT_WITHIN_THE_LIMITS,
+}
 
 
 class Claim(NamedTuple):
@@ -29,7 +35,9 @@ class Claim(NamedTuple):
     bound: float = -np.inf
     floor: float = 1.0  # the s of a quadratic's gap
     resolution: float = 0.0  # the rounding of a huge quadratic's bounds, which excuses a gap at the value 0
-    correction: Array = None  # a step from x, too small to take, after which no limit is exceeded
+    gain: float | None = None  # what x gains from exceeding limits by rounding, once that is worked out
+    is_literal: bool = False  # but for that gain, x meets the data as they stand, and not just as they round
+    point: Any = None  # the `Stationary` at x, if it has been needed already
     curve: Curve | None = None  # for RAY and CURVE
     multipliers: Array = None  # of the rows: they prove EMPTY, or that `factor` is never positive
     factor: int = -1
@@ -48,6 +56,7 @@ class Verdict(NamedTuple):
     is_exact: bool = False
     ray: Array = None
     details: tuple[float, ...] = details_of()
+    conflict: Array = NO_CONFLICT
 
 
 def judge(problem: Problem, claim: Claim, tol: float) -> Verdict:
@@ -88,6 +97,7 @@ class _Point(NamedTuple):
     verdict: Verdict  # NUMERICAL, with the point and its value if it is feasible
     counts: bool  # whether it can support a definite status
     gradient: Array = None
+    is_inside: bool = False  # whether it exceeds no limit at all
 
 
 def _check_point(problem: Problem, claim: Claim) -> _Point:
@@ -97,7 +107,7 @@ def _check_point(problem: Problem, claim: Claim) -> _Point:
     sign, is_exact = -1 if problem.maximize else 1, bool(points.is_exact(beyond))
     value, gradient = objective_at(problem.objective, x)
     verdict = Verdict(Reason.STALLED, x, sign * value, is_exact=is_exact)
-    return _Point(verdict, is_exact or claim.tolerated, sign * gradient)
+    return _Point(verdict, is_exact or claim.tolerated, sign * gradient, not (beyond.amount > 0).any())
 
 
 def _judge_gap(problem: Problem, claim: Claim, point: _Point, tol: float) -> Verdict:
@@ -106,11 +116,12 @@ def _judge_gap(problem: Problem, claim: Claim, point: _Point, tol: float) -> Ver
     x, value = verdict.x, verdict.value
     if x is None or not np.isfinite(value):  # an infinite value is optimal only as a zero factor
         return verdict._replace(bound=np.fmin(claim.bound, value))
-    gain = 0.0 if claim.correction is None else max(0.0, point.gradient @ claim.correction)
+    gain = claim.gain or 0.0
     at_x = Value(np.float64(value), point.gradient)
     unit = criteria.gap_unit(problem, x, at_x, claim.floor, claim.resolution, tol)
     bound, gap = map(float, criteria.gap_of(at_x.value, gain, claim.bound, unit, verdict.is_exact, tol))
-    is_proven = gap <= tol and point.counts and claim.reason is not Reason.RUNNING
+    is_gain_known = claim.gain is not None or claim.tolerated or is_polyhedral(problem) or point.is_inside
+    is_proven = gap <= tol and point.counts and is_gain_known and claim.reason is not Reason.RUNNING
     return verdict._replace(reason=Reason.PROVEN if is_proven else claim.reason, bound=bound, gap=gap)
 
 
@@ -118,12 +129,14 @@ def _judge_empty(problem: Problem, claim: Claim, point: _Point) -> Verdict:
     if point.verdict.is_exact:
         return point.verdict
     if claim.multipliers is None:
-        is_proven = claim.by_search and not is_polyhedral(problem)
-    else:
-        is_proven = bool(duals.is_refuted(polyhedron_of(problem), claim.multipliers))
-    if not is_proven:
+        if not claim.by_search or is_polyhedral(problem):
+            return point.verdict
+        has_limits = bool(problem.product_constraints or problem.quadratic_constraints)
+        return Verdict(_EMPTY_BY_SEARCH[problem.integrality is not None, has_limits], bound=np.inf)
+    if not duals.is_refuted(polyhedron_of(problem), claim.multipliers):
         return point.verdict
-    return Verdict(Reason(int(criteria.reason_for_empty(problem))), bound=np.inf)
+    reason, conflict = criteria.conflict_of(problem, criteria.pulls_of(problem, claim.multipliers))
+    return Verdict(Reason(int(reason)), bound=np.inf, conflict=conflict)
 
 
 def _judge_unbounded(problem: Problem, claim: Claim, point: _Point) -> Verdict:

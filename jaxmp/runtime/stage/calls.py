@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxmp.pipeline.first_stage import OPEN, Staged, head_start, result_of, with_own_reason
+from jaxmp.pipeline.first_stage import OPEN, Staged, head_start, result_of
 from jaxmp.pipeline.options import Options
 from jaxmp.pipeline.state import HeadStart
 from jaxmp.problem import Problem, map_arrays
@@ -86,7 +86,6 @@ class Stage:
             _report(error)
             return Outcome(np.zeros(count, bool), None, [None] * count)
         seconds = (time.perf_counter() - start) / sharing * (staged.steps + 1) / (staged.steps + 1).sum()
-        staged = with_own_reason(problem, staged)
         is_closed = staged.reason != OPEN
         with np.errstate(all="ignore"):
             results = result_of(problem, staged, seconds, compiling)

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxmp.base.arrays import Array
 from jaxmp.pipeline.first_stage import Staged
-from jaxmp.pipeline.marginals import in_groups
+from jaxmp.pipeline.prices.marginals import in_groups
 from jaxmp.problem import Problem, constraint_counts
 from jaxmp.runtime.stage.shapes import Shape
 

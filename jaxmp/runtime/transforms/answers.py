@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxmp.base.arrays import Array, namespace
 from jaxmp.base.statuses import Reason
-from jaxmp.pipeline.conditions import Stationary, placeholder
 from jaxmp.pipeline.options import Options
+from jaxmp.pipeline.prices.conditions import Stationary, placeholder
 from jaxmp.problem import Problem
 from jaxmp.result import Result, blank
 from jaxmp.runtime.stage.shapes import Shape

@@ -16,10 +16,10 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from jaxmp.base.arrays import Array
-from jaxmp.pipeline.conditions import Stationary
-from jaxmp.pipeline.marginals import constraints_at
+from jaxmp.pipeline.prices.conditions import Stationary
+from jaxmp.pipeline.prices.marginals import constraints_at
 from jaxmp.problem import Linear, Problem, Product, Quadratic, SumOfProducts, integers_of
-from jaxmp.result import Result
+from jaxmp.result import Constraints, Result
 from jaxmp.runtime.transforms.wire import Sparse
 
 
@@ -106,14 +106,21 @@ def _of_constraints(
     problem: Problem, change: Problem, fun: Array, point: Stationary, z: Array, dz: Array, value: Array
 ) -> dict[str, Any]:
     """The tangents of the marginals and residuals, where z moves by dz and the Lagrangian by `value`."""
-    n, fun = len(point.x), _finite(fun)
+    n, is_smooth, is_product = len(point.x), point.is_smooth > 0, isinstance(problem.objective, Product)
+    exists = Constraints(is_smooth & jnp.isfinite(fun), is_smooth, is_smooth & is_product)
+    fun = _finite(fun)
 
     def fields(problem: Problem, z: Array, fun: Array) -> dict[str, Any]:
         values = _constraints(jax.tree.map(_finite, problem), z[:n], point)
         return constraints_at(jax.tree.map(_never_infinite, problem), z[:n], fun, z[n:], values)
 
-    flat, unflatten = ravel_pytree(jax.jvp(fields, (problem, z, fun), (change, dz, fun * value))[1])
-    return unflatten(_defined(flat, point.is_smooth > 0))
+    moves = jax.jvp(fields, (problem, z, fun), (change, dz, fun * value))[1]
+    masks = {
+        name: jax.tree.map(lambda mask, move: jnp.broadcast_to(mask, move.shape), exists, group)
+        for name, group in moves.items()
+    }
+    flat, unflatten = ravel_pytree(moves)
+    return unflatten(_defined(flat, ravel_pytree(masks)[0]))
 
 
 def _finite(array: Array) -> Array:

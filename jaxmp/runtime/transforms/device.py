@@ -14,14 +14,14 @@ import numpy as np
 
 from jaxmp.base.arrays import Array
 from jaxmp.base.statuses import Reason
-from jaxmp.pipeline.conditions import Stationary, placeholder, with_multipliers, without_multipliers
-from jaxmp.pipeline.first_stage import OPEN, Staged, result_of, with_own_reason
+from jaxmp.pipeline.first_stage import OPEN, Staged, result_of
+from jaxmp.pipeline.prices.active_set import solve_kkt
+from jaxmp.pipeline.prices.conditions import Stationary, placeholder, with_multipliers, without_multipliers
 from jaxmp.problem import Problem
 from jaxmp.runtime.stage.program import lanes_for, solve_stack
 from jaxmp.runtime.stage.records import from_records
 from jaxmp.runtime.stage.shapes import Shape, allowed_for, padded, padded_start
 from jaxmp.runtime.transforms import primitives, wire
-from jaxmp.runtime.transforms.active_set import solve_kkt
 from jaxmp.runtime.transforms.answers import Answer, Pairs, Request
 from jaxmp.runtime.transforms.host import HostSolver
 
@@ -83,13 +83,10 @@ class DeviceSolver:
         """For one instance."""
         point = None
         if self.request.with_points:
-            point = without_multipliers(problem, staged.x, jnp.zeros_like(staged.x), staged.unit)
-            on_bounds, on_rows = jnp.split(staged.multipliers, [len(staged.x)])
-            point = with_multipliers(problem, point, on_rows, -on_bounds)
+            point = without_multipliers(problem, staged.x, staged.unit)
+            point = with_multipliers(problem, point, jnp.split(staged.multipliers, [len(staged.x)])[1])
             point = _where(staged.reason == Reason.PROVEN, point, placeholder(problem))
-        answer = self.request.answer(
-            problem, result_of(problem, with_own_reason(problem, staged), jnp.zeros(())), point
-        )
+        answer = self.request.answer(problem, result_of(problem, staged, jnp.zeros(())), point)
         return _where(staged.reason == OPEN, from_host, answer)
 
 

@@ -12,11 +12,14 @@ import jax
 import numpy as np
 
 from jaxmp.base.arrays import Array
+from jaxmp.base.budget import Budget
 from jaxmp.base.statuses import Reason
-from jaxmp.pipeline.conditions import Stationary, placeholder
+from jaxmp.formulation.scaling import scale
 from jaxmp.pipeline.first_stage import OPEN, Staged, head_start
-from jaxmp.pipeline.multipliers import stationary
 from jaxmp.pipeline.options import Options
+from jaxmp.pipeline.prices.active_set import solve_kkt
+from jaxmp.pipeline.prices.conditions import Stationary, placeholder
+from jaxmp.pipeline.prices.multipliers import stationary
 from jaxmp.pipeline.state import HeadStart
 from jaxmp.problem import Problem
 from jaxmp.result import Result
@@ -24,7 +27,6 @@ from jaxmp.runtime.ledger import Ledger, deliver
 from jaxmp.runtime.lockstep import Lockstep
 from jaxmp.runtime.tasks import Answers
 from jaxmp.runtime.transforms import wire, worker
-from jaxmp.runtime.transforms.active_set import solve_kkt
 from jaxmp.runtime.transforms.answers import Answer, Pairs, Request
 
 
@@ -127,7 +129,7 @@ def _point(problem: Problem, result: Result) -> Stationary:
     if result._cause == Reason.PROVEN:
         try:
             with np.errstate(all="ignore"):
-                return stationary(problem, result.x)
+                return stationary(problem, result.x, scale(problem, Budget())[0].unit, Budget())
         except Exception as error:
             _report("finding the multipliers", error)
     return placeholder(problem)

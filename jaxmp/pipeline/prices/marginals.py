@@ -2,42 +2,58 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from jaxmp.base.arrays import Array, namespace
 from jaxmp.kernels.terms import times
-from jaxmp.pipeline.conditions import is_for_upper
+from jaxmp.pipeline.prices.conditions import is_for_upper
 from jaxmp.problem import Problem, Product, constraint_counts, integers_of
 from jaxmp.result import Constraints
+
+
+class Rates(NamedTuple):
+    """For some constraints. A slope is a derivative of the objective, or of its logarithm for a product."""
+
+    slopes: Array
+    residual: Array
 
 
 def constraints_at(
     problem: Problem, x: Array, fun: Array, multipliers: Array, values: Array
 ) -> dict[str, Constraints]:
     """The six fields. `multipliers` (NaN if unknown) and `values` are numbered as in `conditions`."""
+    groups = rates_at(problem, x, multipliers, values)
+    return {name: priced(problem, fun, rates) for name, rates in groups.items()}
+
+
+def priced(problem: Problem, fun: Array, rates: Rates) -> Constraints:
+    slopes, residual = rates
+    if isinstance(problem.objective, Product):
+        return Constraints(times(slopes, fun[..., None]), residual, slopes)
+    return Constraints(slopes, residual, namespace(slopes).full_like(slopes, float("nan")))
+
+
+def rates_at(problem: Problem, x: Array, multipliers: Array, values: Array) -> dict[str, Rates]:
+    """The same six, before a product's slopes are multiplied by its value."""
     xp, counts = namespace(x), (x.shape[-1], *constraint_counts(problem))
-    rates = 0.0 - (
-        times(multipliers, fun[..., None]) if isinstance(problem.objective, Product) else multipliers
-    )
-    on_bounds, on_ub, on_eq, on_products, on_quadratics = in_groups(rates, counts)
+    on_bounds, on_ub, on_eq, on_products, on_quadratics = in_groups(0.0 - multipliers, counts)
     is_up, _, _, is_product_up, _ = in_groups(is_for_upper(problem, multipliers), counts)
     ub, eq, logarithms, quadratics = in_groups(values, counts[1:])
     zeros, is_held = 0 * multipliers[..., : counts[0]] + 0.0, integers_of(problem)  # zeros, or NaN
-
-    of_products, of_quadratics = Constraints(on_products, logarithms), Constraints(on_quadratics, quadratics)
+    of_products, of_quadratics = Rates(on_products, logarithms), Rates(on_quadratics, quadratics)
     if problem.product_constraints:
         least, most = _limits(xp, problem.product_constraints)
         products, limit = xp.exp(logarithms), xp.where(is_product_up, most, least)
         room = xp.minimum(most - products, xp.where(least > 0, products - least, xp.inf))
-        of_products = Constraints(on_products / xp.where(limit > 0, limit, 1.0), room)
+        of_products = Rates(on_products / xp.where(limit > 0, limit, 1.0), room)
     if problem.quadratic_constraints:
         least, most = _limits(xp, problem.quadratic_constraints)
-        of_quadratics = Constraints(on_quadratics, xp.minimum(most - quadratics, quadratics - least))
+        of_quadratics = Rates(on_quadratics, xp.minimum(most - quadratics, quadratics - least))
     return {
-        "ineqlin": Constraints(on_ub, problem.b_ub - ub),
-        "eqlin": Constraints(on_eq, problem.b_eq - eq),
-        "lower": Constraints(xp.where(is_up | is_held, zeros, on_bounds), x - problem.bounds[..., 0]),
-        "upper": Constraints(xp.where(~is_up | is_held, zeros, on_bounds), problem.bounds[..., 1] - x),
+        "ineqlin": Rates(on_ub, problem.b_ub - ub),
+        "eqlin": Rates(on_eq, problem.b_eq - eq),
+        "lower": Rates(xp.where(is_up | is_held, zeros, on_bounds), x - problem.bounds[..., 0]),
+        "upper": Rates(xp.where(~is_up | is_held, zeros, on_bounds), problem.bounds[..., 1] - x),
         "product_constraints": of_products,
         "quadratic_constraints": of_quadratics,
     }

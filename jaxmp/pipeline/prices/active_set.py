@@ -1,4 +1,4 @@
-"""Solving the optimality conditions of `pipeline.conditions`, differentiated, on the face of what binds.
+"""Solving the optimality conditions of `conditions`, differentiated, on the face of what binds.
 
 The same formulas serve NumPy and JAX arrays. In NumPy they keep only the free variables and the binding
 rows, so matrices have n rows or columns at most once. JAX needs fixed shapes, and keeps zeros for the rest.
@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxmp.base.arrays import Array, dense, namespace
 from jaxmp.base.tolerances import LP_FEASIBILITY, ROUNDING
-from jaxmp.pipeline.conditions import Stationary, normals_at, products
+from jaxmp.pipeline.prices.conditions import Stationary, normals_at, products
 from jaxmp.problem import Problem, Product, Quadratic
 
 

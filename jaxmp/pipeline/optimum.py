@@ -1,0 +1,89 @@
+"""The last work on a point: what it gains from rounding, and at an optimum its multipliers."""
+
+import contextlib
+
+import numpy as np
+
+from jaxmp.base.budget import Stop
+from jaxmp.base.statuses import Reason
+from jaxmp.base.tolerances import PRUNING_SHARE
+from jaxmp.formulation.scaling import scale
+from jaxmp.kernels.objective import objective_at
+from jaxmp.pipeline.prices.conditions import Stationary, placeholder
+from jaxmp.pipeline.prices.multipliers import stationary
+from jaxmp.pipeline.prices.refinement import nearby_optima
+from jaxmp.pipeline.state import SolveState
+from jaxmp.pipeline.verification import points
+from jaxmp.pipeline.verification.correction import corrected, without_excess
+from jaxmp.pipeline.verification.gate import Claim, Verdict, judge
+from jaxmp.problem import Problem, Product, is_polyhedral
+
+_UNCOUNTED = (1 - PRUNING_SHARE) / 2  # of the allowed gap: a gain that is not worth moving the point for
+
+
+def with_gain(state: SolveState, claim: Claim) -> Claim:
+    """The claim with what its point gains from the excess that rounding explains, or moved to lose that.
+
+    A small excess can be worth much, as on a limit whose terms cancel, or between rows that are nearly
+    parallel. On a polyhedron the multipliers tell without an LP.
+    """
+    problem, x, unit = state.problem, claim.x, _unit(state)
+    beyond = points.excess(problem, x)
+    if not points.is_exact(beyond):
+        return claim
+    if not (beyond.amount > 0).any():
+        return claim._replace(gain=0.0, is_literal=True)
+    size = 1.0 if isinstance(problem.objective, Product) else abs(objective_at(problem.objective, x).value)
+    allowed = _UNCOUNTED * state.options.search_tol * max(size, claim.floor)
+    if is_polyhedral(problem) and claim.reason is Reason.PROVEN:
+        point = _stationary(state, x)
+        if point.is_smooth and (gain := _worth(problem, point)) <= allowed:
+            return claim._replace(gain=gain, point=point)
+    x, gain, is_literal = without_excess(problem, x, unit, state.budget, allowed)
+    if is_literal:
+        return claim._replace(x=x + 0.0, gain=gain, is_literal=True)
+    point = _stationary(state, x + 0.0)
+    return claim._replace(x=x + 0.0, gain=max(gain, _worth(problem, point)), point=point)
+
+
+def with_prices(state: SolveState, verdict: Verdict) -> tuple[Verdict, Stationary]:
+    """The multipliers, if they pass their test. To have some, an optimum may move to a point as good."""
+    problem, claim = state.problem, state.claim
+    if verdict.reason is not Reason.PROVEN or claim is None:  # at a zero factor there is no derivative
+        return verdict, placeholder(problem)
+    is_known = claim.point is not None and np.array_equal(claim.point.x, verdict.x)
+    with state.budget.overtime(), contextlib.suppress(Stop):
+        point = claim.point if is_known else _stationary(state, verdict.x)
+        if point.is_smooth:
+            return verdict, point
+        for guess in nearby_optima(problem, verdict.x, _unit(state), state.budget):
+            if not points.is_feasible(problem, guess, points.excess(problem, guess)):
+                continue
+            x = corrected(problem, guess, _unit(state), state.budget).x + 0.0
+            moved = with_gain(state, claim._replace(reason=Reason.PROVEN, x=x, gain=None, point=None))
+            other = judge(problem, moved, state.options.tol)
+            if other.is_exact and other.bound == -np.inf:  # this point contradicts the bound
+                return other, placeholder(problem)
+            if (
+                other.reason is Reason.PROVEN
+                and (point := moved.point or _stationary(state, other.x)).is_smooth
+            ):
+                return other, point
+    return verdict, placeholder(problem)
+
+
+def _unit(state: SolveState) -> np.ndarray:
+    """There is no attempt if the first stage's bound has sufficed."""
+    return (state.attempts[-1].scaling if state.attempts else scale(state.problem, state.budget)[0]).unit
+
+
+def _stationary(state: SolveState, x: np.ndarray) -> Stationary:
+    attempt = state.attempts[-1] if state.attempts else None
+    return stationary(state.problem, x, _unit(state), state.budget, attempt)
+
+
+def _worth(problem: Problem, point: Stationary) -> float:
+    """Each constraint's excess times its multiplier."""
+    rows, excess = len(problem.b_ub) + len(problem.b_eq), np.fmax(points.excess(problem, point.x).amount, 0)
+    excess = np.append(excess[:rows], excess[rows:].reshape(-1, 2).max(axis=1))
+    return float(np.abs(point.multipliers[len(point.x) :]) @ excess) if point.is_smooth else 0.0
