@@ -1,21 +1,17 @@
 """A cvxpy problem as a `Problem`, with what is needed to carry the answer back."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
-from jaxmp.base import matrices
-from jaxmp.cvxpy.expressions import Tables, rows_of, widened
 from jaxmp.cvxpy.functions import Functions, Limit, Objective
+from jaxmp.cvxpy.model import Model, with_limits
+from jaxmp.cvxpy.signed_powers import warning_of_lost_points
+from jaxmp.cvxpy.terms import key_of
 from jaxmp.cvxpy.variables import Unsupported, Variables
-from jaxmp.formulation.propagation import propagate
-from jaxmp.problem import Problem, ProductConstraint, QuadraticConstraint
-
-_EQUALITIES = (cp.constraints.Equality, cp.constraints.Zero)
-_INEQUALITIES = (cp.constraints.Inequality, cp.constraints.NonPos, cp.constraints.NonNeg)
-_PASSES = 2  # over the rows, to learn the signs of factors
+from jaxmp.problem import Problem, Product, ProductConstraint
 
 
 class Conversion(NamedTuple):
@@ -27,6 +23,7 @@ class Conversion(NamedTuple):
     inequalities: np.ndarray  # the entries that became the first rows of A_ub
     equalities: np.ndarray  # and those of A_eq
     limits: dict[int, Limit]  # the others
+    product_owners: list[Any]  # what each product constraint stands for, in cvxpy
 
 
 def convert(problem: cp.Problem) -> Problem:
@@ -39,70 +36,47 @@ def convert(problem: cp.Problem) -> Problem:
     Raises:
         ValueError: For a part that jaxmp cannot take, which it prints. It is a `cvxpy.SolverError` too.
     """
-    return conversion_of(problem).problem
+    return conversion_of(problem, stacklevel=2).problem
 
 
-def conversion_of(source: cp.Problem) -> Conversion:
-    """The linear rows come first, since they tell which products have factors of known signs."""
+def conversion_of(source: cp.Problem, stacklevel: int = 1) -> Conversion:
+    """The linear rows come first, since they tell which products have factors of known signs.
+
+    `stacklevel` is what the caller would give to `warnings.warn` to point at the user's line.
+    """
     if not isinstance(source, cp.Problem):
         raise ValueError(f"problem must be a cvxpy Problem, not a {type(source).__name__}")
     if not source.variables():
         raise Unsupported(source.objective, "the problem has no variables")
-    variables = Variables(source.variables())
-    tables, first = Tables(variables), 1 + variables.n
-    [objective_row] = rows_of(tables.of(source.objective.expr))
-    table, owners = _all_entries(tables, source.constraints)
-    is_equality = np.array([isinstance(owner, _EQUALITIES) for owner in owners], bool)
-    is_affine = abs(table[:, first:]).sum(axis=1) == 0
-    inequalities, equalities = (
-        np.flatnonzero(is_affine & ~is_equality),
-        np.flatnonzero(is_affine & is_equality),
-    )
-    A, b = table[:, 1:first], 0.0 - table[:, :1].toarray().ravel()
-
-    by_bounds = Functions(tables, variables.bounds.T, variables.is_never_zero)
-    C, d = by_bounds.matrix([row for row in tables.domain if not by_bounds.least(row) >= 0])
-    A_ub, b_ub = matrices.vstack([A[inequalities], -C]), np.append(b[inequalities], d)
-    A_eq, b_eq = matrices.vstack([A[equalities]]), b[equalities]
     with np.errstate(all="ignore"):
-        row_ends = [np.append(np.full(len(b_ub), -np.inf), b_eq), np.append(b_ub, b_eq)]
-        box = propagate(matrices.vstack([A_ub, A_eq]), row_ends, variables.bounds.T, _PASSES)
-    functions = Functions(tables, box, variables.is_never_zero)
-
-    objective, curved = (
-        functions.objective(objective_row, source.objective.expr),
-        np.flatnonzero(~is_affine).tolist(),
-    )
-    limits = {
-        i: functions.limit(row, is_equality[i], owners[i])
-        for i, row in zip(curved, rows_of(table[curved]), strict=True)
-    }
-    constraints = [limit.constraint for limit in limits.values()]
-    problem = Problem(
-        objective.function,
-        A_ub=A_ub,
-        b_ub=b_ub,
-        A_eq=A_eq,
-        b_eq=b_eq,
-        bounds=variables.bounds,
-        product_constraints=[each for each in constraints if isinstance(each, ProductConstraint)],
-        quadratic_constraints=[each for each in constraints if isinstance(each, QuadraticConstraint)],
-        integrality=variables.integers,
+        model = Model(source)
+        polyhedron, functions = model.polyhedron()
+        objective = functions.objective(model.objective, source.objective.expr)
+        limits = {entry: model.limit(entry, functions) for entry in model.curved}
+        all_limits = [*limits.values(), *_sign_checks(model, functions)]
+        if warning := warning_of_lost_points(source, model):
+            warnings.warn(warning, UserWarning, stacklevel=stacklevel + 1)
+    problem = with_limits(polyhedron, all_limits).replace(
+        objective=objective.function,
         maximize=isinstance(source.objective, cp.Maximize) == (objective.sign > 0),
-        variables=variables.names(),
     )
-    return Conversion(problem, variables, objective, inequalities, equalities, limits)
+    owners = [limit.owner for limit in all_limits if isinstance(limit.constraint, ProductConstraint)]
+    return Conversion(
+        problem, model.variables, objective, model.inequalities, model.equalities, limits, owners
+    )
 
 
-def _all_entries(tables: Tables, constraints: list[Any]) -> tuple[sp.csr_array, list[Any]]:
-    """One table for all the constraints, and the constraint that each row belongs to."""
-    parts = [sp.csr_array((0, 1))]
-    for constraint in constraints:
-        if not isinstance(constraint, _EQUALITIES + _INEQUALITIES):
-            raise Unsupported(constraint, "only constraints with <=, >= and == are taken")
-        parts.append(
-            tables.of(constraint.expr) * (-1 if isinstance(constraint, cp.constraints.NonNeg) else 1)
-        )
-    columns = tables.first_term + len(tables.terms)
-    table = sp.vstack([widened(part, columns) for part in parts], format="csr")
-    return table, [constraint for constraint in constraints for _ in range(constraint.size)]
+def _sign_checks(model: Model, functions: Functions) -> list[Limit]:
+    """The domain of a term that has dropped out, such as 0·sqrt(x·y), if it is not a linear row.
+
+    The solver refuses a factor that goes negative. A constraint without limits has it check these too.
+    """
+    tables, rows = model.tables, [model.objective, *model.curved.values()]
+    kept = (factor for row in rows for factor in tables.factors(row) if not factor.may_be_negative)
+    checked = {key_of(factor.row) for factor in kept}
+    dropped = {key_of(row): atom for row, atom in tables.assumed if not functions.is_nonnegative(row)}
+    return [
+        Limit(ProductConstraint(Product(*functions.matrix([dict(key)]))), atom)
+        for key, atom in dropped.items()
+        if key not in checked
+    ]

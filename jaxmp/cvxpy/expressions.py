@@ -2,10 +2,16 @@
 
 The columns stand for 1, for the entries of x, and then for *terms*: products of powers of affine functions,
 and logarithms of those. So every affine operation of cvxpy is a product of matrices.
+
+A term has one column however often it occurs, and a product that is really affine, such as 0·x·y or x¹, has
+none. So a term of weight 0, or one that cancels, leaves no trace in a row. Its domain stays, as it does for
+cvxpy's own solvers.
 """
 
+import functools
 import math
-from typing import Any, NamedTuple
+from collections.abc import Hashable
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -20,49 +26,43 @@ from cvxpy.atoms.prod import Prod
 from cvxpy.atoms.quad_form import QuadForm
 
 from jaxmp.base.arrays import dense
-from jaxmp.cvxpy.variables import Unsupported, Variables, constant_value
-
-Row = dict[int, float]  # the nonzero entries of a table's row
+from jaxmp.cvxpy.terms import Factor, Row, Term
+from jaxmp.cvxpy.variables import Unsupported, Variables, constant_value, excerpt
 
 _NOT_AFFINE = (cp.cumprod, cp.real, cp.imag)  # over the reals, though cvxpy files them with the affine atoms
+NOT_FINITE = "a number in it is infinite or NaN, as after an overflow or the logarithm of 0"
+TOO_SMALL = "a coefficient in it is too small for float64; rescale the variables"
 _ATOMS = "products, ratios, powers, prod, geo_mean, log, quad_form and sum_squares of affine expressions"
 
 
-class Factor(NamedTuple):
-    row: Row  # affine
-    exponent: float
-    may_be_negative: bool = True  # False once it has been under a root, a logarithm or the like
-
-
-class Term(NamedTuple):
-    """coefficient × the product of the factors, or the logarithm of that."""
-
-    coefficient: float
-    factors: tuple[Factor, ...]
-    is_logarithm: bool = False
-
-    def times(self, other: "Term") -> "Term":
-        return Term(self.coefficient * other.coefficient, self.factors + other.factors)
-
-    def power(self, exponent: float, *, needs_positive: bool = False) -> "Term":
-        factors = (Factor(row, own * exponent, may and not needs_positive) for row, own, may in self.factors)
-        return Term(float(np.float64(self.coefficient) ** exponent), tuple(factors))
-
-
 class Tables:
-    """Turns the expressions of one problem into tables, and collects their terms."""
+    """Turns the expressions of one problem into tables, and collects their terms and domains."""
 
-    def __init__(self, variables: Variables) -> None:
-        self._variables, self.first_term = variables, 1 + variables.n
-        self.terms: list[Term] = []
+    def __init__(self, variables: Variables, signed_powers: bool) -> None:
+        self.variables, self.first_term, self._signed_powers = variables, 1 + variables.n, signed_powers
+        self.terms: list[Term] = []  # a product here has the coefficient 1
+        self._columns: dict[Hashable, int] = {}  # of the terms, by their keys
         self.domain: list[Row] = []  # what cvxpy takes to be at least 0, such as the argument of a log
+        self.assumed: list[tuple[Row, Any]] = []  # where that is a product: each factor, with the atom
+        self.signed_bases: list[tuple[Row, Any]] = []  # of odd and negative whole powers, with the power
 
     def of(self, expression: Any) -> sp.csr_array:
         """The table. Raises `Unsupported` with the smallest part that has none."""
+        try:
+            return self._table_of(expression)
+        except ZeroDivisionError:
+            raise Unsupported(expression, "it divides by 0") from None
+
+    def factors(self, row: Row) -> list[Factor]:
+        """Those of all its terms."""
+        return [f for j in row if j >= self.first_term for f in self.terms[j - self.first_term].factors]
+
+    def _table_of(self, expression: Any) -> sp.csr_array:
+        """By the kind of its outermost operation."""
         if not expression.variables():
             return _column(constant_value(expression))
         if isinstance(expression, cp.Variable):
-            start = 1 + self._variables.spans[expression.id].start
+            start = 1 + self.variables.spans[expression.id].start
             return sp.eye_array(expression.size, self.first_term, k=start, format="csr")
         if isinstance(expression, MulExpression | DivExpression) and self._is_curved(expression):
             return self._product(expression)
@@ -75,8 +75,9 @@ class Tables:
             squares = cp.sum(
                 cp.square(expression.args[0]), axis=expression.axis, keepdims=expression.keepdims
             )
-            divisor = expression.args[1]
-            return self.of(squares * cp.inv_pos(divisor) if divisor.variables() else squares / divisor)
+            if (divisor := expression.args[1]).variables():
+                self._as_terms(expression, divisor, needs_positive=True)  # for its domain
+            return self.of(squares / divisor)
         if isinstance(expression, Power):
             return self._new_terms(self._powers_of(expression))
         if isinstance(expression, cp.log):
@@ -85,14 +86,14 @@ class Tables:
             return self._new_terms(self._products_of(expression))
         raise Unsupported(expression, f"{type(expression).__name__} is none of the {_ATOMS}")
 
-    def term_of(self, row: Row) -> Term | None:
+    def _term_of(self, row: Row) -> Term | None:
         """The row as one product, if it is affine or a multiple of one."""
         if row.keys() <= {0}:
-            return Term(row.get(0, 0.0), ())
+            return Term(row.get(0, 0.0))
         if max(row) < self.first_term:
             return Term(1.0, (Factor(row, 1.0),))
         term = self.terms[max(row) - self.first_term]
-        return Term(row[max(row)], ()).times(term) if len(row) == 1 and not term.is_logarithm else None
+        return Term(row[max(row)], term.factors) if len(row) == 1 and not term.is_logarithm else None
 
     @staticmethod
     def _is_curved(product: Any) -> bool:
@@ -109,9 +110,16 @@ class Tables:
             return _sum([self.of(argument) for argument in expression.args])
         if expression.is_complex():
             raise Unsupported(expression, "it is complex")
+        if isinstance(expression, DivExpression) and not dense(constant_value(expression.args[1])).all():
+            raise ZeroDivisionError
         copy, stand_ins = _with_stand_ins(expression, 0.0)
-        parts = [_jacobian(copy, stand_in) @ self.of(argument) for argument, stand_in in stand_ins]
-        return _sum([*parts, _column(copy.value)])
+        parts = [_column(copy.value)]
+        for argument, stand_in in stand_ins:
+            jacobian, table = _jacobian(copy, stand_in), self.of(argument)
+            if _underflows(jacobian, table[:, self.first_term :]):
+                raise Unsupported(expression, TOO_SMALL)
+            parts.append(jacobian @ table)
+        return _sum(parts)
 
     def _product(self, expression: Any) -> sp.csr_array:
         """Of two expressions that both vary, or a quotient by one that does."""
@@ -138,10 +146,17 @@ class Tables:
         )
 
     def _powers_of(self, expression: Power) -> list[Term]:
-        exponent = float(constant_value(expression.p))
-        is_whole = exponent == 0 or (exponent >= 1 and math.log2(exponent) % 1 == 0)  # as cvxpy has it
-        terms = self._as_terms(expression, expression.args[0], needs_positive=not is_whole)
-        return [term.power(exponent) for term in terms.ravel(order="F")]
+        exponent, base = float(constant_value(expression.p)), expression.args[0]
+        has_domain = not (exponent == 0 or (exponent >= 1 and math.log2(exponent) % 1 == 0))  # as in cvxpy
+        has_signed_form = has_domain and exponent % 1 == 0 and (exponent < 0 or exponent % 2 == 1)
+        terms = []
+        for row in rows_of(self.of(base)):
+            is_signed = has_signed_form and 0 < max(row, default=0) < self.first_term
+            if is_signed:
+                self.signed_bases.append((row, expression))
+            needs_positive = has_domain and not (is_signed and self._signed_powers)
+            terms.append(self._as_term(expression, base, row, needs_positive).power(exponent))
+        return terms
 
     def _logarithms_of(self, expression: cp.log) -> list[Term]:
         argument = expression.args[0] + 1 if isinstance(expression, cp.log1p) else expression.args[0]
@@ -149,38 +164,67 @@ class Tables:
         return [term._replace(is_logarithm=True) for term in terms.ravel(order="F")]
 
     def _products_of(self, expression: Prod | GeoMean) -> list[Term]:
-        """For `prod` or `geo_mean`. An entry of weight 0 has no part in it, and may be negative."""
+        """For `prod` or `geo_mean`. An entry of weight 0 or 1 may be negative, as for cvxpy's solvers."""
         copy, [(argument, stand_in)] = _with_stand_ins(expression, 1.0)  # where the gradient is the exponents
-        exponents = rows_of(_jacobian(copy, stand_in))
-        used = sorted(set().union(*exponents))
-        entries = argument if len(used) == argument.size else cp.vec(argument, order="F")[used]
-        factors = self._as_terms(expression, entries, needs_positive=isinstance(expression, GeoMean))
-        terms = dict(zip(used, factors.ravel(order="F"), strict=True))
-        powers = ([terms[j].power(weight) for j, weight in row.items()] for row in exponents)
-        return [
-            Term(
-                math.prod(term.coefficient for term in each), tuple(f for term in each for f in term.factors)
+        entries, products = rows_of(self.of(argument)), []
+        for exponents in rows_of(_jacobian(copy, stand_in)):
+            powers = (
+                self._as_term(expression, argument, entries[j], needs_positive=weight != 1).power(weight)
+                for j, weight in exponents.items()
             )
-            for each in powers
-        ]
+            products.append(functools.reduce(Term.times, powers, Term(1.0)))
+        return products
 
     def _as_terms(self, whole: Any, argument: Any, needs_positive: bool = False) -> np.ndarray:
         """A product for each entry of the argument, in an array of its shape."""
         terms = np.empty(argument.size, object)
         for i, row in enumerate(rows_of(self.of(argument))):
-            if (term := self.term_of(row)) is None:
-                raise Unsupported(whole, f"{argument} is neither affine nor a single product")
-            if needs_positive and term.coefficient < 0:
-                raise Unsupported(whole, f"{argument} is negative")
-            if needs_positive and max(row, default=0) < self.first_term:
-                self.domain.append(row)
-            terms[i] = term.power(1.0, needs_positive=needs_positive)
+            terms[i] = self._as_term(whole, argument, row, needs_positive)
         return terms.reshape(argument.shape, order="F")
 
+    def _as_term(self, whole: Any, argument: Any, row: Row, needs_positive: bool) -> Term:
+        """The product for one entry of the argument. If it `needs_positive`, that domain is recorded."""
+        if not all(map(math.isfinite, row.values())):
+            raise Unsupported(whole, NOT_FINITE)
+        if (term := self._term_of(row)) is None:
+            raise Unsupported(
+                whole, f"an argument is neither affine nor a single product: {excerpt(argument)}"
+            )
+        if not needs_positive:
+            return term
+        if term.coefficient < 0:
+            raise Unsupported(whole, f"an argument is negative: {excerpt(argument)}")
+        if max(row, default=0) < self.first_term:
+            self.domain.append(row)
+        else:
+            self.assumed += [(factor.row, whole) for factor in term.factors if factor.may_be_negative]
+        return term.never_negative()
+
     def _new_terms(self, terms: list[Term]) -> sp.csr_array:
-        start = self.first_term + len(self.terms)
-        self.terms += terms
-        return sp.eye_array(len(terms), start + len(terms), k=start, format="csr")
+        rows = [self._row_of(term) for term in terms]
+        return table_of(rows, self.first_term + len(self.terms))
+
+    def _row_of(self, term: Term) -> Row:
+        """Only what is not affine gets a column."""
+        weight, factors, is_logarithm = term
+        if not factors:
+            return {0: float(np.log(weight)) if is_logarithm else weight}
+        if is_logarithm:
+            weight = 1.0
+        elif len(factors) == 1 and factors[0].exponent == 1:
+            return {j: weight * value for j, value in factors[0].row.items()}
+        else:
+            term = Term(1.0, factors)
+        column = self._columns.setdefault(term.key(), self.first_term + len(self.terms))
+        if column == self.first_term + len(self.terms):
+            self.terms.append(term)
+        return {column: weight}
+
+
+def table_of(rows: list[Row], columns: int) -> sp.csr_array:
+    starts = np.cumsum([0, *map(len, rows)])
+    entries = [value for row in rows for value in row.values()], [j for row in rows for j in row], starts
+    return _without_zeros(sp.csr_array(entries, (len(rows), columns), dtype=float))
 
 
 def rows_of(table: sp.csr_array) -> list[Row]:
@@ -220,4 +264,17 @@ def _with_stand_ins(expression: Any, value: float) -> tuple[Any, list[tuple[Any,
 def _jacobian(expression: Any, variable: cp.Variable) -> sp.csr_array:
     gradient = expression.grad[variable]
     shape = variable.size, expression.size
-    return sp.csr_array((gradient if sp.issparse(gradient) else np.reshape(gradient, shape)).T)
+    return _without_zeros(
+        sp.csr_array((gradient if sp.issparse(gradient) else np.reshape(gradient, shape)).T)
+    )
+
+
+def _without_zeros(matrix: sp.csr_array) -> sp.csr_array:
+    """A stored 0 would turn an infinite constant, such as the logarithm of 0, into NaN."""
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def _underflows(left: sp.csr_array, right: sp.csr_array) -> bool:
+    """Whether an entry of the matrices' product is 0 only because its parts are too small."""
+    return bool(right.nnz) and (abs(left) @ abs(right)).count_nonzero() < ((left != 0) @ (right != 0)).nnz

@@ -1,5 +1,6 @@
 """A table's row as one of jaxmp's functions: linear, quadratic, or a product."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -8,7 +9,8 @@ import scipy.sparse as sp
 
 from jaxmp.base import matrices
 from jaxmp.base.arrays import Array
-from jaxmp.cvxpy.expressions import Factor, Row, Tables, Term
+from jaxmp.cvxpy.expressions import TOO_SMALL, Tables, rows_of, table_of
+from jaxmp.cvxpy.terms import Factor, Row, Term, key_of, negated
 from jaxmp.cvxpy.variables import Unsupported
 from jaxmp.problem import Linear, Product, ProductConstraint, Quadratic, QuadraticConstraint, SumOfProducts
 
@@ -28,16 +30,18 @@ class Limit(NamedTuple):
     """A row ≤ 0 or = 0. Raising that 0 moves the constraint's limit by sign / divisor times as much."""
 
     constraint: ProductConstraint | QuadraticConstraint
+    owner: Any  # the part of the cvxpy problem that it stands for
     sign: float = 1.0
     divisor: Product | None = None
 
 
 class Functions:
-    """A product needs factors that are not negative. The `box` (2, n) tells the signs of some."""
+    """A product needs factors that are not negative. The `box` (2, n) and `rows` (A, b) tell signs."""
 
-    def __init__(self, tables: Tables, box: np.ndarray, is_never_zero: np.ndarray) -> None:
-        self._tables, self._n = tables, tables.first_term - 1
-        self._box, self._is_never_zero = np.hstack([np.ones((2, 1)), box]), np.append(True, is_never_zero)
+    def __init__(self, tables: Tables, box: np.ndarray, rows: tuple[Array, np.ndarray] | None = None) -> None:
+        self._tables, self._n, self._rows = tables, tables.first_term - 1, rows
+        self._box = np.hstack([np.ones((2, 1)), box])
+        self._is_never_zero = np.append(True, tables.variables.is_never_zero)
 
     def objective(self, row: Row, shown: Any) -> Objective:
         affine, terms = self._split(row)
@@ -52,29 +56,49 @@ class Functions:
         """For a row that has terms."""
         affine, terms = self._split(row)
         if all(term.is_logarithm for _, term in terms) and affine.keys() <= {0}:
-            return Limit(ProductConstraint(self._exponential(affine, terms), float(is_equality), 1.0))
-        is_quadratic = all(_is_quadratic(term) for _, term in terms)
-        is_bare = len(terms) == 1 and affine.keys() <= {0} and affine.get(0, 0.0) * terms[0][0] < 0
+            return Limit(ProductConstraint(self._exponential(affine, terms), float(is_equality), 1.0), shown)
+        is_bare = len(terms) == 1 and affine.keys() == {0} and (affine[0] < 0) != (terms[0][0] < 0)
+        is_quadratic = self.is_quadratic(row)
         if len(terms) + bool(affine) <= 2 and (is_bare or not is_quadratic) and self._suits_a_product(terms):
             sides = [self._oriented(weight, term) for weight, term in terms]
             if len(sides) == 1:
                 sides.append(self._opposite(affine, sides[0]))
-            if sides[0].coefficient * sides[1].coefficient <= 0:
+            # With equal signs the row holds always or never, and the solver may say so without checking them.
+            are_opposed = np.sign(sides[0].coefficient) != np.sign(sides[1].coefficient)
+            if are_opposed or (not is_quadratic and all(map(self._has_known_signs, sides))):
                 return self._ratio(sides[0], sides[1], is_equality, shown)
         cause = f"it is neither a limit on {_SHAPES}, nor one product on each side"
         function = self._quadratic(affine, terms, shown, cause)
-        return Limit(QuadraticConstraint(function, 0.0 if is_equality else None, 0.0))
+        return Limit(QuadraticConstraint(function, 0.0 if is_equality else None, 0.0), shown)
 
     def matrix(self, rows: list[Row]) -> tuple[Array, np.ndarray]:
         """C and d of affine rows."""
-        starts = np.cumsum([0, *map(len, rows)])
-        entries = [value for row in rows for value in row.values()], [j for row in rows for j in row], starts
-        table = sp.csr_array(entries, (len(rows), 1 + self._n), dtype=float)
+        table = table_of(rows, 1 + self._n)
         return matrices.vstack([table[:, 1:]]), table[:, :1].toarray().ravel()
+
+    def is_quadratic(self, row: Row) -> bool:
+        return all(_is_quadratic(term) for _, term in self._split(row)[1])
+
+    def is_nonnegative(self, row: Row) -> bool:
+        """Whether the box shows that of an affine row, or a constraint says it in so many words."""
+        return self.least(row) >= 0 or key_of(row) in self._slacks
 
     def least(self, row: Row, sign: float = 1.0) -> float:
         """Of sign × an affine row, over the box."""
         return sum(sign * value * self._box[int(sign * value < 0), j] for j, value in row.items())
+
+    @functools.cached_property
+    def _slacks(self) -> set[tuple]:
+        """The keys of b − A·x."""
+        if self._rows is None:
+            return set()
+        A, b = self._rows
+        return set(
+            map(key_of, rows_of(sp.hstack([sp.csr_array(b[:, None]), sp.csr_array(-A)], format="csr")))
+        )
+
+    def _has_known_signs(self, term: Term) -> bool:
+        return all(self.is_nonnegative(factor.row) for factor in term.factors)
 
     def _split(self, row: Row) -> tuple[Row, list[tuple[float, Term]]]:
         first = self._tables.first_term
@@ -92,33 +116,30 @@ class Functions:
 
     def _oriented(self, weight: float, term: Term) -> Term:
         """weight × term, with each factor that is never positive negated, as in −x·y·z."""
-        coefficient, factors = weight * term.coefficient, []
+        coefficient, factors = weight, []
         for row, exponent, may_be_negative in term.factors:
-            if may_be_negative and self.least(row, -1.0) >= 0:
-                coefficient, row = (
-                    coefficient * (-1) ** int(exponent),
-                    {j: -value for j, value in row.items()},
-                )
+            if may_be_negative and not self.least(row) > 0 and self.is_nonnegative(negated(row)):
+                coefficient, row = coefficient * (-1) ** int(exponent), negated(row)
             factors.append(Factor(row, exponent))
         return Term(coefficient, tuple(factors))
 
     def _opposite(self, affine: Row, other: Term) -> Term:
         """An affine row as a product. Unless it is constant, its coefficient opposes the other's."""
         if affine.keys() <= {0}:
-            return Term(affine.get(0, 0.0), ())
+            return Term(affine.get(0, 0.0))
         sign = -math.copysign(1, other.coefficient)
         return Term(sign, (Factor({j: sign * value for j, value in affine.items()}, 1.0),))
 
     def _ratio(self, first: Term, second: Term, is_equality: bool, shown: Any) -> Limit:
-        """first + second ≤ 0, where the two have opposite signs, as a limit on their ratio."""
+        """first + second ≤ 0 as a limit on their ratio."""
         if all(map(self._can_vanish, (first, second))) and second.factors:
             raise Unsupported(
                 shown, "both sides can be 0 at once; keep one positive by a bound or by pos=True"
             )
         divisor, sign = Term(1.0, second.factors), math.copysign(1, first.coefficient)
-        limit, ratio = abs(second.coefficient), self._product(first.times(divisor.power(-1.0)))
+        limit, ratio = 0.0 - sign * second.coefficient, self._product(first.times(divisor.power(-1.0)))
         lb, ub = (limit, limit) if is_equality else (0.0, limit) if sign > 0 else (limit, np.inf)
-        return Limit(ProductConstraint(ratio, lb, ub), sign, self._product(divisor))
+        return Limit(ProductConstraint(ratio, lb, ub), shown, sign, self._product(divisor))
 
     def _can_vanish(self, term: Term) -> bool:
         def is_positive(row: Row) -> bool:
@@ -144,7 +165,7 @@ class Functions:
         """The product whose logarithm is the weighted sum, plus a constant."""
         factors = [Factor({0: math.e}, affine[0])] if affine else []
         for weight, term in logarithms:
-            factors += term.power(weight).factors
+            factors += Term(1.0, term.factors).power(weight).factors
             factors += [Factor({0: term.coefficient}, weight)] * (term.coefficient != 1)
         return self._product(Term(1.0, tuple(factors)))
 
@@ -162,11 +183,23 @@ class Functions:
             for _, term in terms
         ]
         (C, e), (D, g) = (self.matrix([pair[side] for pair in pairs]) for side in (0, 1))
-        weights = np.array([weight * term.coefficient for weight, term in terms])
+        weights = np.array([weight for weight, _ in terms])
+        sizes = _smallest(C, e) * abs(weights)
+        if not sizes.all():
+            raise Unsupported(shown, TOO_SMALL)
         C, e = matrices.scaled(C, rows=weights), weights * e
-        if 2 * len(terms) >= self._n and not (e.any() or g.any()) and ((C != 0).sum(axis=1) <= 1).all():
+        is_simple = not (e.any() or g.any()) and ((C != 0).sum(axis=1) <= 1).all()
+        if 2 * len(terms) >= self._n and is_simple and (sizes * _smallest(D, g)).all():
             return Quadratic(C.T @ D + D.T @ C, matrices.row(linear, 0), constant[0])
         return SumOfProducts(C, e, D, g, linear=matrices.row(linear, 0), constant=constant[0])
+
+
+def _smallest(C: Array, d: np.ndarray) -> np.ndarray:
+    """The least size of a nonzero coefficient in each row of C·x + d."""
+    rows, _, values = matrices.entries(C)
+    sizes = np.where(d != 0, abs(d), np.inf)
+    np.minimum.at(sizes, rows, abs(values))
+    return sizes
 
 
 def _is_quadratic(term: Term) -> bool:

@@ -10,6 +10,7 @@ from cvxpy.reductions.solution import Solution
 
 from jaxmp.base.statuses import InvalidProblem, Reason, Status
 from jaxmp.cvxpy.conversion import Conversion, conversion_of
+from jaxmp.cvxpy.functions import Objective
 from jaxmp.cvxpy.variables import Unsupported
 from jaxmp.kernels.objective import objective_at
 from jaxmp.pipeline.prices.conditions import values_at
@@ -29,7 +30,7 @@ def solve_with_jaxmp(
     source: cp.Problem, *, verbose: bool = False, warm_start: bool = False, **options: Any
 ) -> Any:
     """What `source.solve(method="jaxmp")` calls. The options are those of `jaxmp.solve`."""
-    conversion = conversion_of(source)
+    conversion = conversion_of(source, stacklevel=3)
     defaults: dict[str, Any] = {
         "progress": True if verbose else None,
         "x0": conversion.variables.start() if warm_start else None,
@@ -39,9 +40,9 @@ def solve_with_jaxmp(
     except InvalidProblem as error:
         if error.reason not in _OF_A_PRODUCT:
             raise
-        raise Unsupported(
-            _culprit(source, conversion, int(error.details[0])), _in_cvxpys_words(error)
-        ) from None
+        index = int(error.details[0])
+        culprit = source.objective.expr if index < 0 else conversion.product_owners[index]
+        raise Unsupported(culprit, _in_cvxpys_words(error)) from None
     status, has_point = _status(result), bool(np.isfinite(result.x).all())
     if status in (cp.USER_LIMIT, cp.OPTIMAL_INACCURATE):
         warnings.warn(f"Solution may be inaccurate. {result.message}", UserWarning, stacklevel=3)
@@ -60,8 +61,9 @@ def solve_with_jaxmp(
                 {},
             )
         )
-    if status == cp.OPTIMAL and np.isinf(source.value) and not conversion.objective.is_logarithm:
-        source._value = conversion.objective.sign * result.fun  # at a pole, cvxpy takes the sign of the 0
+    if has_point and status in cp.settings.SOLUTION_PRESENT and not np.isfinite(source.value):
+        # cvxpy makes NaN of 0·log(0), and at a pole it takes the sign of the 0.
+        source._value = _value(conversion.objective, result)
     stats = result.stats
     source._solver_stats = SolverStats(
         "JAXMP", stats.seconds, stats.setup_seconds, stats.nodes, {"result": result}
@@ -75,6 +77,10 @@ def _status(result: Result) -> str:
     if result.gap <= _NEARLY_PROVEN:
         return cp.OPTIMAL_INACCURATE
     raise cp.SolverError(f"Solver 'JAXMP' failed. {result.message}")
+
+
+def _value(objective: Objective, result: Result) -> Any:
+    return result.log_fun if objective.is_logarithm else objective.offset + objective.sign * result.fun
 
 
 def _limit_value(source: cp.Problem, conversion: Conversion, result: Result) -> float:
@@ -101,7 +107,7 @@ def _duals(source: cp.Problem, conversion: Conversion, result: Result) -> dict[i
         iter(groups["product_constraints"].marginals),
         iter(groups["quadratic_constraints"].marginals),
     )
-    for i, (constraint, sign, divisor) in conversion.limits.items():
+    for i, (constraint, _, sign, divisor) in conversion.limits.items():
         rates[i] = sign * next(products if isinstance(constraint, ProductConstraint) else quadratics)
         if divisor is not None and rates[i]:
             rates[i] /= np.exp(objective_at(divisor, result.x).value)
@@ -119,14 +125,6 @@ def _in_logarithms(problem: Problem, result: Result) -> tuple[dict[str, Constrai
         return vars(result), result.fun
     multipliers = stationary(problem, result.x).multipliers
     return constraints_at(problem, result.x, np.ones(()), multipliers, values_at(problem, result.x)), 1.0
-
-
-def _culprit(source: cp.Problem, conversion: Conversion, product_constraint: int) -> Any:
-    if product_constraint < 0:
-        return source.objective.expr
-    entries = [i for i, limit in conversion.limits.items() if isinstance(limit.constraint, ProductConstraint)]
-    ends = np.cumsum([constraint.size for constraint in source.constraints])
-    return source.constraints[np.searchsorted(ends, entries[product_constraint], side="right")]
 
 
 def _in_cvxpys_words(error: InvalidProblem) -> str:

@@ -8,13 +8,19 @@ import numpy as np
 from jaxmp.base.arrays import dense
 
 _TAKEN = {"nonneg", "nonpos", "pos", "neg", "bounds", "integer", "boolean"}
+_EXCERPT = 80  # characters of an expression in a message: one line of a terminal
 
 
 class Unsupported(cp.SolverError, ValueError):
     """A model that jaxmp cannot take."""
 
     def __init__(self, what: object, cause: str) -> None:
-        super().__init__(f"jaxmp cannot take {what!s:.300}: {cause}")
+        super().__init__(f"{cause}. jaxmp cannot take {excerpt(what)}")
+
+
+def excerpt(expression: object) -> str:
+    text = " ".join(str(expression).split())
+    return text if len(text) <= _EXCERPT else f"{text[:_EXCERPT]}..."
 
 
 def constant_value(expression: Any) -> np.ndarray:

@@ -15,6 +15,7 @@ RNG = np.random.default_rng(0)
 A, W = RNG.uniform(0.2, 1, (2, 3)), RNG.uniform(0.5, 2, 3)
 X, M = cp.Variable(3), cp.Variable((2, 3), nonneg=True)
 P = np.array([[2.0, 0.5, 0], [0.5, 1, 0.2], [0, 0.2, 3]])
+ZERO = cp.Parameter(nonneg=True, value=0.0)
 CONVEX = {
     "linear": (cp.Maximize(W @ X + 1), [A @ X <= [1, 2], X >= 0]),
     "equality": (cp.Minimize(cp.sum_squares(X - W)), [cp.sum(X) == 1, X[0] >= 0.9]),
@@ -34,6 +35,12 @@ CONVEX = {
     "cube": (cp.Maximize(W @ X), [cp.power(X[0] + 1, 3) <= 8, X[1:] <= [1, 2]]),
     "market": (cp.Maximize(cp.sum(cp.log(cp.sum(cp.multiply(A, M), axis=1)))), [cp.sum(M, axis=0) <= 1]),
     "matrix rows": (cp.Minimize(cp.sum_squares(M.T - 1)), [A.T >= M.T, cp.cumsum(M[0]) <= 5]),
+    "a logarithm of weight 0": (cp.Maximize([0, 1, 2] @ cp.log(X)), [cp.sum(X) <= 3, X[0] >= 0.5]),
+    "a limit that becomes linear": (cp.Maximize(W @ X), [0 * cp.square(X) + X**1 <= W]),
+    "a limit that becomes constant": (cp.Maximize(W @ X), [ZERO * cp.sum_squares(X) <= 1, X <= 1]),
+    "a zero objective": (cp.Minimize(ZERO * cp.sum_squares(X)), [A @ X == [1, 1.2], X[0] == 1]),
+    "a limit with a term of weight 0": (cp.Minimize(W @ X), [[0, 1, 2] @ cp.log(X) >= 1, X[0] >= 1]),
+    "geo_mean of one entry": (cp.Maximize(cp.geo_mean(X, [0, 1, 0]) - cp.sum_squares(X + 1)), [X[0] >= 0]),
     "cones by name": (cp.Minimize(cp.sum_squares(X)), [cp.NonNeg(X[0] - 1), cp.Zero(X[1] - 2)]),
 }
 
@@ -46,6 +53,7 @@ def answers(problem):
     ]
 
 
+@pytest.mark.filterwarnings("ignore:cvxpy keeps the base")
 @pytest.mark.parametrize("name", CONVEX)
 def test_values_and_duals_are_those_of_cvxpys_solver(name):
     problem = cp.Problem(*CONVEX[name])
@@ -143,16 +151,16 @@ def test_a_limit_gives_a_warning(limit):
 @pytest.mark.parametrize(
     ("objective", "constraint", "shown"),
     [
-        (cp.exp(X[0]) + X[1], X >= 0, r"exp\(.*exp is none of"),
+        (cp.exp(X[0]) + X[1], X >= 0, r"^exp is none of.*exp\("),
         (cp.prod(X) + X[0], X >= 0, "not one product"),
         ((X[0] * X[1] + 1) * X[2], X >= 0, "neither affine nor a single product"),
         (X[0], cp.norm(X) <= 1, "Pnorm"),
         (X[0], cp.SOC(X[0], X[1:]), "only constraints with"),
         (X[0], cp.log(X[0]) >= X[1], "neither a limit on"),
         (X[0], cp.sqrt(X[0]) <= cp.sqrt(X[1]), "both sides can be 0"),
-        (cp.prod(X), cp.hstack([X, -X]) <= 1, "Prod.*goes negative"),
+        (cp.prod(X), cp.hstack([X, -X]) <= 1, "^a factor goes negative.*Prod"),
         (cp.sqrt(cp.square(X[0])) * X[1], cp.hstack([X, -X]) <= 1, "goes negative"),
-        (X[0], cp.prod(X) <= 1, "<= 1.*goes negative"),
+        (X[0], cp.prod(X) <= 1, "goes negative.*<= 1"),
         (cp.trace(cp.Variable((2, 2), PSD=True)), X >= 0, "attribute PSD"),
     ],
 )
@@ -160,6 +168,13 @@ def test_a_refusal_shows_the_expression_and_the_cause(objective, constraint, sho
     with pytest.raises(cp.SolverError, match=shown) as refusal:
         cp.Problem(cp.Minimize(objective), [constraint]).solve(method="jaxmp")
     assert isinstance(refusal.value, ValueError)
+
+
+def test_a_refusal_quotes_only_the_start_of_a_long_expression():
+    long = sum(k * X[0] * X[1] for k in range(1, 40)) + X[2]
+    with pytest.raises(cp.SolverError, match=r"^an argument is neither affine.*\.\.\.$") as refusal:
+        jaxmp.cvxpy.convert(cp.Problem(cp.Minimize(cp.sqrt(long))))
+    assert len(str(refusal.value)) < 250
 
 
 def test_importing_jaxmp_alone_leaves_cvxpy_out():
