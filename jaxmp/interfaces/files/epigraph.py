@@ -11,7 +11,11 @@ from jaxmp.problem import Problem, Quadratic, QuadraticConstraint, integers_of
 def folded(problem: Problem) -> Problem:
     """The problem without such variables and their constraints. Its functions must all be `Quadratic`."""
     while (found := _stand_in(problem)) is not None:
-        problem = _without(problem, *found)
+        try:
+            with np.errstate(all="raise"):
+                problem = _without(problem, *found)
+        except FloatingPointError:  # a coefficient would leave the range of float64
+            break
     return problem
 
 

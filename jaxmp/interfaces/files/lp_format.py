@@ -5,7 +5,7 @@
     bounds      {name free | name comparison limit | limit comparison name [comparison limit]}
     kinds       {name}
 
-An expression is a signed sum of terms such as 3, x, 3 x, 3 * x and [ 3 x ^ 2 + x * y ] / 2.
+An expression is a signed sum of terms such as 3, x, 3 x, 3 * x and [ 3 x ^ 2 + x * y - x z ] / 2.
 """
 
 import itertools
@@ -24,22 +24,28 @@ from jaxmp.interfaces.files.model import (
     Row,
     Variable,
     not_supported,
+    unread_section,
 )
 from jaxmp.problem import Problem
 
 COMMENT = re.compile(r"\\.*")
 
+_LINE_END = r"(?= *+(?:\n|\Z))"
 _SECTIONS = {
     "minimize": "minimi[sz]e|minimum|min",
     "maximize": "maximi[sz]e|maximum|max",
     "rows": r"subject ++to|such ++that|s\.t\.|st\.?",
+    "more_rows": rf"lazy ++constraints(?: ++[123]{_LINE_END})?|user ++cuts",  # Gurobi adds how lazy they are
+    "general_constraints": rf"(?:general ++constraints?|gencons){_LINE_END}",
+    "piecewise_objective": rf"pwlobj{_LINE_END}",
     "bounds": "bounds?",
-    "integer": r"generals?|gen|integers?|int(?= *+(?:\n|\Z))",  # beside other words, int is a name
+    "integer": rf"generals?|gen|integers?|int{_LINE_END}",  # beside other words, int is a name
     "binary": "binary|binaries|bin",
     "semi": "semi *+- *+continuous|semis?",
     "sos": "sos",
     "end": "end",
 }
+_UNREAD = {"general_constraints": "General Constraints", "piecewise_objective": "PWLObj"}
 _KINDS = {"integer": Kind.INTEGER, "binary": Kind.BINARY, "semi": Kind.SEMI_CONTINUOUS}
 _KEYWORD = re.compile("|".join(f"(?P<{name}>{keyword(words)})" for name, words in _SECTIONS.items()))
 _HEADING = re.compile(rf"^[^\S\n]*+(?>{_KEYWORD.pattern})(?!\s*+:)", re.MULTILINE)  # `end:` is a label
@@ -106,10 +112,12 @@ class _Reader:
         scanner = self._scanner
         if section in ("minimize", "maximize"):
             self._objective(maximize=section == "maximize")
+        elif section in _UNREAD:
+            raise ValueError(unread_section(_UNREAD[section]))
         elif section == "end" and not (is_last and scanner.at_end()):
             raise scanner.unexpected("end of file", "remove what follows `end`")
         while not scanner.at_end():
-            if section == "rows":
+            if section in ("rows", "more_rows"):
                 self._row()
             elif section == "bounds":
                 self._bound()
@@ -216,13 +224,13 @@ class _Reader:
             expression.add_product(i, j, sign * value / divisor)
 
     def _product(self) -> tuple[int, int, float]:
-        """The two variables and the coefficient of a term such as 3 x * y or 3 x ^ 2."""
+        """The two variables and the coefficient of a term such as 3 x * y, 3 x y or 3 x ^ 2."""
         scanner = self._scanner
         term = scanner.expect(_TERM, "a term")
         if not term["name"]:
             raise scanner.unexpected("a variable")
         first, value = self._variable(term["name"]).index, _coefficient(term)
-        if scanner.take(_TIMES):
+        if scanner.take(_TIMES) or scanner.sees(_NAME):
             return first, self._next_variable().index, value
         if not scanner.take(_POWER):
             raise scanner.unexpected("`^` or `*`", "linear terms belong outside the brackets")

@@ -160,6 +160,10 @@ def not_supported(name: str, kind: str) -> str:
     return f"{name or 'this':.60} is {kind}, but jaxmp reads only linear and quadratic rows"
 
 
+def unread_section(heading: str) -> str:
+    return f"jaxmp does not read the section {heading}; state it with binary variables and ordinary rows"
+
+
 def _finite(total: float) -> float:
     if math.isinf(total):
         raise ValueError("the terms add up to a coefficient outside the range of float64")

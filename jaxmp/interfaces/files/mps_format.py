@@ -16,6 +16,7 @@ from jaxmp.interfaces.files.model import (
     Model,
     Row,
     not_supported,
+    unread_section,
 )
 from jaxmp.problem import Problem
 
@@ -31,8 +32,10 @@ _UNSUPPORTED = {
     "SETS": "an SOS constraint",
     "INDICATORS": "an indicator constraint",
 }
-_PLAIN = ("ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS", "ENDATA")
-_HEADINGS = frozenset((*_SETTINGS, *_PLAIN, *mps_quadratic.HEADINGS, *_UNSUPPORTED))
+_UNREAD = ("GENCONS", "PWLOBJ", "PWLNAM", "PWLCON")  # general constraints, and piecewise-linear functions
+_OF_ROWS = ("ROWS", "LAZYCONS", "USERCUTS")  # which differ only in when other solvers look at them
+_PLAIN = (*_OF_ROWS, "COLUMNS", "RHS", "RANGES", "BOUNDS", "ENDATA")
+_HEADINGS = frozenset((*_SETTINGS, *_PLAIN, *mps_quadratic.HEADINGS, *_UNSUPPORTED, *_UNREAD))
 # Some writers append the quadratic part to a finished linear model, as a second block.
 _AFTER_ENDATA = ("NAME", *mps_quadratic.HEADINGS, "ENDATA")
 
@@ -152,7 +155,7 @@ class _Reader:
             self._fields(_fixed_fields(line) if self._fixed else words)
 
     def _fields(self, fields: list[str]) -> None:
-        if self._section == "ROWS":
+        if self._section in _OF_ROWS:
             self._row(fields)
         elif self._section == "COLUMNS":
             self._column(fields)
@@ -182,6 +185,8 @@ class _Reader:
         if heading in _SETTINGS:
             if rest and not self._after_endata:  # a second block repeats the name
                 self._setting(rest)
+        elif heading in _UNREAD:
+            raise ValueError(unread_section(heading))
         elif heading in _UNSUPPORTED and rest:
             raise ValueError(not_supported(rest, _UNSUPPORTED[heading]))
         elif rest and heading not in _OF_ONE_ROW:
@@ -203,7 +208,7 @@ class _Reader:
     def _row(self, fields: list[str]) -> None:
         """The objective is the N row that OBJNAME names, or else the first. Other N rows restrict nothing."""
         if len(fields) != 2 or fields[0].upper() not in ("N", "L", "G", "E"):
-            raise ValueError("a line of ROWS must be N, L, G or E, and a name")
+            raise ValueError(f"a line of {self._section} must be N, L, G or E, and a name")
         row, name = _DeclaredRow(fields[0].upper(), Expression()), fields[1]
         if name in self._rows:
             raise ValueError(f"row {name:.60} is given twice")
@@ -224,10 +229,10 @@ class _Reader:
         if self._marker:
             self._model.discrete.append((variable, self._marker, self._line))
         for name, word in zip(fields[1::2], fields[2::2], strict=True):
-            expression = self._declared_row(name).expression
-            if variable.index in expression.linear:
+            expression, value = self._declared_row(name).expression, numerals.coefficient(word)
+            if value and expression.linear.get(variable.index):  # SCIP adds zeros for a quadratic row
                 raise ValueError(f"the entry of {variable.name:.60} in row {name:.60} is given twice")
-            expression.add_linear(variable.index, numerals.coefficient(word))
+            expression.add_linear(variable.index, value)
 
     def _side(self, fields: list[str]) -> None:
         """A line of RHS or RANGES, with or without the name of its set."""
