@@ -5,9 +5,10 @@ import contextlib
 import io
 import os
 import sys
+import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NoReturn
 
 import jaxmp
 from jaxmp.base.statuses import Status
@@ -29,7 +30,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")  # a name that the terminal lacks costs no answer
     try:
         args = _parser().parse_args(argv)
-        return _cache(args.clear) if args.command == "cache" else _solve(args)
+        with warnings.catch_warnings():  # a warning may quote a name, as those of a plot do
+            warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
+            return _cache(args.clear) if args.command == "cache" else _solve(args)
     except SystemExit as stop:  # argparse has printed the help, the version or its complaint
         return int(stop.code or 0)
     except KeyboardInterrupt:
@@ -45,9 +48,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _UNFINISHED
 
 
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        super().error(report.printable(message))  # it quotes arguments, which may be the names of files
+
+
 def _parser() -> argparse.ArgumentParser:
     """The arguments. A solver option that is left out is None, so that the solver's default holds."""
-    parser = argparse.ArgumentParser(prog="jaxmp", description=jaxmp.__doc__)
+    parser = _Parser(prog="jaxmp", description=jaxmp.__doc__)
     parser.add_argument("--version", action="version", version=f"jaxmp {jaxmp.__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     solve = commands.add_parser(
@@ -83,9 +91,10 @@ def _cache(clear: bool) -> int:
         cache.clear()
     files = cache.files()
     kernels, size = sum(path.suffix == ".kernel" for path in files), sum(s.st_size for s in files.values())
-    print(f"{place}: {kernels} kernels, {size / 2**20:.1f} MiB of at most {cache.MOST_BYTES / 2**20:.0f}")
+    content = f"{kernels} kernels, {size / 2**20:.1f} MiB of at most {cache.MOST_BYTES / 2**20:.0f}"
+    print(report.printable(f"{place}: {content}"))
     if refusal := cache.refusal():
-        print(f"It is not used, since {refusal}.")
+        print(report.printable(f"It is not used, since {refusal}."))
     return _ANSWERED
 
 
@@ -98,9 +107,8 @@ def _solve(args: argparse.Namespace) -> int:
     files = [file for file in args.files if file not in answered]
     if answered:
         _say(f"skipping {len(args.files) - len(files)} of {len(args.files)} files, answered in {args.output}")
-    with contextlib.ExitStack() as stack:
-        mode = "w" if args.overwrite else "a"
-        log = stack.enter_context(open(args.output, mode, encoding="utf-8")) if args.output else None
+    log = results_log.Log(args.output, args.overwrite, _say) if args.output else None
+    with contextlib.closing(log) if log else contextlib.nullcontext():
         run = _Run(files, args.json, log)
         with contextlib.suppress(KeyboardInterrupt):
             if len(files) > 1:
@@ -108,7 +116,8 @@ def _solve(args: argparse.Namespace) -> int:
             elif files:
                 run.solve_one(options, args.plot)
         run.abandon_rest()
-    return max(_EXIT.get(status, _UNFINISHED) for status in (*answered.values(), *run.statuses.values()))
+    exits = [_EXIT.get(status, _UNFINISHED) for status in (*answered.values(), *run.statuses.values())]
+    return max(*exits, _BAD_INPUT if log and log.has_failed else _ANSWERED)
 
 
 def _check(args: argparse.Namespace) -> None:
@@ -130,7 +139,7 @@ def _check(args: argparse.Namespace) -> None:
 class _Run:
     """Solves files. Each record is logged as it arrives, and printed in the order of the files."""
 
-    def __init__(self, files: Sequence[str], json: bool, log: IO[str] | None) -> None:
+    def __init__(self, files: Sequence[str], json: bool, log: results_log.Log | None) -> None:
         self.files, self.json, self.log = files, json, log
         self.statuses: dict[int, Status] = {}
         self.unprinted: dict[int, report.Record] = {}
@@ -183,8 +192,7 @@ class _Run:
 
     def _record(self, index: int, record: report.Record) -> None:
         if self.log:
-            self.log.write(results_log.as_line(record) + "\n")
-            self.log.flush()
+            self.log.add(record)
         self.unprinted[index], self.statuses[index] = record, report.status_of(record)
         self.interrupted |= self.statuses[index] == Status.INTERRUPTED
         while self.printed in self.unprinted:
@@ -206,7 +214,7 @@ def _describe(error: Exception) -> str:
 
 
 def _say(message: str) -> None:
-    _write(f"jaxmp: {message}", sys.stderr)
+    _write(f"jaxmp: {report.printable(message)}", sys.stderr)
 
 
 def _write(text: str, stream: IO[str]) -> None:

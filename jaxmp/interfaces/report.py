@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,6 +15,10 @@ Record = dict[str, Any]
 
 _NUMBERS = ("fun", "log_fun", "bound", "log_bound", "gap")
 _SHOWN = 20  # entries of x in a text report, so that it fits a screen
+# Unicode's categories for controls, for invisible marks such as those that reverse the direction of the text,
+# for bytes of a file's name that are not text, and for line breaks.
+_UNPRINTABLE = ("Cc", "Cf", "Cs", "Zl", "Zp")
+_JOINERS = "\u200c\u200d"  # invisible too, but Persian and the Indic scripts spell words with them
 
 
 def unsolved(file: str, status: Status, message: str) -> Record:
@@ -39,6 +44,7 @@ def status_of(record: Record) -> Status:
 
 
 def as_text(record: Record) -> str:
+    """The report for a terminal."""
     stats = record["stats"]
     rows = [("objective", _value(record, "fun")), ("bound", _value(record, "bound"))]
     if record["gap"] is not None:
@@ -51,7 +57,15 @@ def as_text(record: Record) -> str:
         if record.get(key) and None not in record[key]:
             entries = _entries(record[key], record.get("variables"))
             lines += [f"  {'' if i else label:<10} {entry}" for i, entry in enumerate(entries)]
-    return "\n".join(lines)
+    return "\n".join(map(printable, lines))
+
+
+def printable(line: str) -> str:
+    """With Python's escapes for the characters that a terminal would obey, since names come from files."""
+    return "".join(
+        ascii(each)[1:-1] if unicodedata.category(each) in _UNPRINTABLE and each not in _JOINERS else each
+        for each in line
+    )
 
 
 def _value(record: Record, key: str) -> str:

@@ -1,8 +1,9 @@
 """The file behind `--output`: one JSON record per line, which a later run can resume."""
 
+import contextlib
 import json
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 from jaxmp.base.statuses import Status
@@ -11,6 +12,33 @@ from jaxmp.interfaces.report import Record, status_of
 
 _START = b'{"file": '
 _TRIED_AGAIN = (Status.INTERRUPTED, Status.INVALID)  # an invalid file may have been mended since
+
+
+class Log:
+    """Appends records. The first failure goes to `complain` and ends the writing, but not the run."""
+
+    def __init__(self, path: Path, overwrite: bool, complain: Callable[[str], None]) -> None:
+        self._path, self._complain, self.has_failed = path, complain, False
+        self._file = open(path, "w" if overwrite else "a", encoding="utf-8")  # noqa: SIM115
+
+    def add(self, record: Record) -> None:
+        if not self.has_failed:  # `resume` mends a torn line only if it is the last
+            with self._reporting():
+                self._file.write(as_line(record) + "\n")
+                self._file.flush()
+
+    def close(self) -> None:
+        with self._reporting():
+            self._file.close()
+
+    @contextlib.contextmanager
+    def _reporting(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            if not self.has_failed:
+                self.has_failed = True
+                self._complain(f"{self._path}: {error.strerror or error}; it lacks results that are printed")
 
 
 def resume(path: Path, files: Sequence[str]) -> dict[str, Status]:

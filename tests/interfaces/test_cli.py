@@ -1,9 +1,12 @@
 """`jaxmp solve`: what it prints, what it writes and how it exits."""
 
+import errno
 import json
 import subprocess
 import sys
+import warnings
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -11,6 +14,7 @@ import pytest
 import jaxmp
 from jaxmp import Problem, Product, Quadratic
 from jaxmp.base.statuses import Reason
+from jaxmp.interfaces import results_log
 from jaxmp.interfaces.cli import main
 from jaxmp.result import blank
 from jaxmp.runtime import batch
@@ -228,3 +232,64 @@ def test_shared_model_files_give_their_answers(capsys):
         assert record["status"] == answer["status"].replace("refused", "optimal"), record
         if "fun" in answer:
             assert record["fun"] == pytest.approx(answer["fun"], rel=2e-6), record
+
+
+HOSTILE, SHOWN = "größe\x1b[2J\n\r\x7f\x9b\u202e\u2066\u2028", r"größe\x1b[2J\n\r\x7f\x9b\u202e\u2066\u2028"
+
+
+def is_harmless(text):
+    return text.replace("\n", "").isprintable()
+
+
+def test_names_reach_the_terminal_escaped_and_the_log_exactly(capsys):
+    file, names = f"{HOSTILE}.json", [HOSTILE, "量 é"]
+    jaxmp.write(in_variables(2).replace(variables=names), file)
+    assert main(["solve", file, "--output", "log"]) == 0
+    out = capsys.readouterr().out
+    assert (
+        is_harmless(out) and out.startswith(f"{SHOWN}.json: ") and f"{SHOWN} = 0" in out and "量 é = 0" in out
+    )
+    assert main(["solve", file, "--json"]) == 0
+    for line in (Path("log").read_text(), capsys.readouterr().out):
+        assert is_harmless(line) and (json.loads(line)["file"], json.loads(line)["variables"]) == (
+            file,
+            names,
+        )
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [[f"{HOSTILE}.lp"], ["twice.mps"], ["a.json", f"--{HOSTILE}"], ["a.json", "--output", f"{HOSTILE}/log"]],
+)
+def test_complaints_escape_what_they_quote(capsys, arguments):
+    Path("twice.mps").write_text("ROWS\n N größe\x1b[2J\n L größe\x1b[2J\nENDATA", encoding="utf-8")
+    assert main(["solve", *arguments]) == 2
+    err = capsys.readouterr().err
+    assert is_harmless(err) and r"größe\x1b[2J" in err
+
+
+@pytest.mark.filterwarnings("always::UserWarning")
+def test_warnings_escape_what_they_quote(run, monkeypatch):
+    solve = jaxmp.solve
+    monkeypatch.setattr(
+        jaxmp, "solve", lambda problem: warnings.warn(HOSTILE, stacklevel=1) or solve(problem)
+    )
+    assert run("a.json")[2] == f"jaxmp: warning: {SHOWN}\n"
+
+
+@pytest.mark.parametrize("step", ["write", "flush", "close"])
+def test_a_log_that_fails_is_named_and_costs_no_result(run, monkeypatch, step):
+    def fail(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    file = mock.Mock(**{step: fail})
+    monkeypatch.setattr(results_log, "open", lambda *_, **__: file, raising=False)
+    status, out, err = run("a.json b.json c.json --json --output log")
+    assert [json.loads(line)["fun"] for line in out.splitlines()] == pytest.approx([3, 4, 5])
+    assert status == 2 and err.startswith("jaxmp: log: No space left on device") and err.count("\n") == 1
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs a device that is always full")
+def test_a_full_device_is_named_once(run):
+    status, out, err = run("a.json --output /dev/full")
+    assert status == 2 and "a.json: optimal" in out and err.count("/dev/full") == err.count("\n") == 1
