@@ -30,7 +30,7 @@ from jaxmp.cvxpy.terms import Factor, Row, Term
 from jaxmp.cvxpy.variables import Unsupported, Variables, constant_value, excerpt
 
 _NOT_AFFINE = (cp.cumprod, cp.real, cp.imag)  # over the reals, though cvxpy files them with the affine atoms
-NOT_FINITE = "a number in it is infinite or NaN, as after an overflow or the logarithm of 0"
+NOT_FINITE = "a coefficient in it is infinite or NaN, as after an overflow or inf - inf"
 TOO_SMALL = "a coefficient in it is too small for float64; rescale the variables"
 _ATOMS = "products, ratios, powers, prod, geo_mean, log, quad_form and sum_squares of affine expressions"
 

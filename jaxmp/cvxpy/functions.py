@@ -45,6 +45,8 @@ class Functions:
 
     def objective(self, row: Row, shown: Any) -> Objective:
         affine, terms = self._split(row)
+        if math.isinf(constant := affine.get(0, 0.0)):  # the logarithm of 0, or of 1/0
+            return Objective(Product(np.zeros(self._n), 0, -np.sign(constant)), is_logarithm=True)
         if terms and all(term.is_logarithm for _, term in terms) and affine.keys() <= {0}:
             return Objective(self._exponential(affine, terms), is_logarithm=True)
         if len(terms) == 1 and affine.keys() <= {0} and self._suits_a_product(terms):

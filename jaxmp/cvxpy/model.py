@@ -27,23 +27,19 @@ class Model:
     """
 
     def __init__(self, source: cp.Problem, signed_powers: bool = False) -> None:
-        """Sort the entries into linear rows and `curved` ones. An entry with an infinite limit is linear."""
+        """Sort the entries into linear rows and `curved` ones."""
         self.variables = Variables(source.variables())
         self.tables = Tables(self.variables, signed_powers)
-        [self.objective] = rows_of(self.tables.of(source.objective.expr))
-        if not np.isfinite(list(self.objective.values())).all():
-            raise Unsupported(source.objective.expr, NOT_FINITE)
+        objective, first = self.tables.of(source.objective.expr), self.tables.first_term
+        [self.objective] = rows_of(_settled(objective, first, [source.objective.expr]))
         table, self._owners = _all_entries(self.tables, source.constraints)
+        table = _settled(table, first, self._owners)
         self._is_equality = np.array([isinstance(owner, _EQUALITIES) for owner in self._owners], bool)
-        first = self.tables.first_term
-        self._A, self._b = table[:, 1:first], 0.0 - table[:, :1].toarray().ravel()
-        has_no_limit = (self._b == np.inf) & ~self._is_equality
-        is_finite = np.isfinite(table[:, 1:].multiply(0.0).sum(axis=1)) & (
-            np.isfinite(self._b) | has_no_limit
-        )
-        if not is_finite.all():
-            raise Unsupported(self._owners[is_finite.argmin()], NOT_FINITE)
-        is_affine = (abs(table[:, first:]).sum(axis=1) == 0) | has_no_limit
+        b = 0.0 - table[:, :1].toarray().ravel()
+        never_holds = np.isinf(b) & (self._is_equality | (b < 0))  # and becomes 0 ≤ −1 or 0 = −1
+        self._A = matrices.scaled(table[:, 1:first], rows=1.0 * ~never_holds)
+        self._b = np.where(never_holds, -1.0, b)
+        is_affine = abs(table[:, first:]).sum(axis=1) == 0
         self.inequalities = np.flatnonzero(is_affine & ~self._is_equality)
         self.equalities = np.flatnonzero(is_affine & self._is_equality)
         curved = np.flatnonzero(~is_affine).tolist()
@@ -81,6 +77,15 @@ def with_limits(problem: Problem, limits: Sequence[Limit]) -> Problem:
         product_constraints=[each for each in constraints if isinstance(each, ProductConstraint)],
         quadratic_constraints=[each for each in constraints if isinstance(each, QuadraticConstraint)],
     )
+
+
+def _settled(table: sp.csr_array, first_term: int, owners: list[Any]) -> sp.csr_array:
+    """Without the terms beside an infinite constant, such as the logarithm of 0. NaN is refused."""
+    entries = table.tocoo()
+    if (is_bad := np.isnan(entries.data) | (np.isinf(entries.data) & (entries.col > 0))).any():
+        raise Unsupported(owners[entries.row[is_bad.argmax()]], NOT_FINITE)
+    kept = (entries.col < first_term) | ~np.isin(entries.row, entries.row[np.isinf(entries.data)])
+    return sp.csr_array((entries.data[kept], (entries.row[kept], entries.col[kept])), table.shape)
 
 
 def _all_entries(tables: Tables, constraints: list[Any]) -> tuple[sp.csr_array, list[Any]]:

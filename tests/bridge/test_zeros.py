@@ -1,5 +1,7 @@
 """Zeros, and numbers that float64 would round to zero, in cvxpy models."""
 
+import itertools
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -74,10 +76,19 @@ def test_the_domain_of_a_product_of_weight_zero_is_still_checked():
 def test_a_limit_of_zero_or_below_on_a_ratio():
     assert least(X, X / Y >= ZERO) == least(X, X / Y >= -1) == least(X, np.inf >= X / Y) == approx(1)
     assert least(X, X / Y <= ZERO) == least(X, X / Y <= -1) == least(X, X / Y == -1) == np.inf
-    assert least(X, cp.log(X) >= cp.log(ZERO * Y)) == approx(1)
     for limit in (SIGNED / Y >= ZERO, SIGNED / Y <= -1):
         with pytest.raises(cp.SolverError):
             least(SIGNED, limit)
+
+
+def test_the_logarithm_of_zero_is_minus_infinity():
+    lowest = cp.log(ZERO * Y) + cp.log(X)
+    assert least(X, lowest <= 1) == approx(1) and least(X, lowest >= 1) == least(X, lowest == 1) == np.inf
+    assert least(X, X + lowest >= 1) == np.inf
+    assert jaxmp.cvxpy.convert(cp.Problem(cp.Minimize(X), [np.inf >= X])).A_ub.tolist() == [[1]]
+    for sense, sign in itertools.product((cp.Minimize, cp.Maximize), (1, -1)):
+        problem = cp.Problem(sense(sign * lowest))
+        assert problem.solve(method="jaxmp") == -sign * np.inf and problem.status == cp.OPTIMAL
 
 
 @pytest.mark.parametrize(
@@ -87,7 +98,7 @@ def test_a_limit_of_zero_or_below_on_a_ratio():
         (X / (ZERO * Y), "divides by 0"),
         (cp.inv_pos(ZERO * X), "divides by 0"),
         (cp.quad_over_lin(X, ZERO), "divides by 0"),
-        (cp.log(ZERO * X) + cp.log(Y), "logarithm of 0"),
+        (cp.log(ZERO * X) - cp.log(ZERO * Y), "NaN"),
         (X * Y * cp.Constant(1e200) * 1e200, "overflow"),
         (X * Y * cp.Constant(1e-200) * 1e-200, "too small"),
         (1e-200 * cp.square(1e-200 * SIGNED) + X, "too small"),
