@@ -1,7 +1,8 @@
 """The differential campaign: many small instances, each judged with none of the solver's code.
 
 Ordinary families are checked against SCIP and enumeration. Hard families, which strain floating point,
-are checked in rational arithmetic against a truth that is known. The exit status is 1 if any is wrong.
+are checked in rational arithmetic against a truth that is known. Models in cvxpy, with zeros and both
+signs, are checked against cvxpy's own values. The exit status is 1 if any is wrong.
 
 python -m experiments.campaign --count 20000
 python -m experiments.campaign --way jit
@@ -21,6 +22,7 @@ from typing import NamedTuple
 import numpy as np
 from tqdm import tqdm
 
+from experiments import cvxpy_models
 from experiments.exact import judge as exact
 from experiments.forcing import SETTINGS, force
 from experiments.hard import HARD_FAMILIES, generate
@@ -31,8 +33,10 @@ from jaxmp import Problem, Result
 
 FINDINGS = ("agrees", "checked", "undecided", "wrong")
 
+BRIDGE = "cvxpy"  # this family is always solved one by one
+
 # The degenerate family is the most varied, so it is drawn twice as often.
-DEFAULT_KINDS = (*KINDS, "degenerate", *HARD_FAMILIES)
+DEFAULT_KINDS = (*KINDS, "degenerate", *HARD_FAMILIES, BRIDGE)
 
 # Unfinished searches are judged for every graded case, and for one seed in this many of the other hard ones.
 STOP_EARLY_EVERY = 5
@@ -60,6 +64,8 @@ def check(
     kind: str, seed: int, rescaled: bool, result: Result | None = None, time_limit: float = TIME_LIMIT
 ) -> Verdict:
     """Judge one instance. A hard one is never rescaled, since its units are what makes it hard."""
+    if kind == BRIDGE:
+        return cvxpy_models.judge(seed)
     if kind in HARD_FAMILIES:
         stop_early = result is None and (kind == "graded" or seed % STOP_EARLY_EVERY == 0)
         return exact.judge(generate(kind, seed), stop_early=stop_early, result=result)
@@ -71,10 +77,12 @@ def _units(seed: int, rescaled: bool) -> np.random.Generator | None:
 
 
 def solved_together(trials: list[Trial], way: str) -> list[Trial]:
-    results = WAYS[way]([trial.problem() for trial in trials])
+    together = [trial for trial in trials if trial.kind != BRIDGE]
+    results = WAYS[way]([trial.problem() for trial in together])
     closed = sum(result.stats.rounds == 1 and not result.stats.lp_solves for result in results)
-    print(f"The compiled search closed {closed} of {len(trials)}.", flush=True)
-    return [trial._replace(result=result) for trial, result in zip(trials, results, strict=True)]
+    print(f"The compiled search closed {closed} of {len(together)}.", flush=True)
+    answers = iter(results)
+    return [trial if trial.kind == BRIDGE else trial._replace(result=next(answers)) for trial in trials]
 
 
 def guarded_check(trial: Trial) -> Verdict:
@@ -114,11 +122,11 @@ def summary(tally: Tally) -> Iterator[str]:
         return [found.count(finding) for finding in FINDINGS]
 
     yield f"\n{'family':12}" + "".join(f"{word:>10}" for word in ("instances", *FINDINGS))
-    for kind in (*KINDS, *HARD_FAMILIES):
+    for kind in dict.fromkeys(DEFAULT_KINDS):
         if any(row := counts([kind])):
             yield f"{kind:12}" + "".join(f"{count:10}" for count in (sum(row), *row))
     yield ""
-    for name, kinds in (("ordinary", KINDS), ("hard", HARD_FAMILIES)):
+    for name, kinds in (("ordinary", [*KINDS, BRIDGE]), ("hard", HARD_FAMILIES)):
         *_, undecided, wrong = row = counts(kinds)
         if total := sum(row):
             share = undecided / total
@@ -133,7 +141,7 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
         "--force", choices=SETTINGS, help="a bound to use from the first round, if solved alone"
     )
     parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--kinds", nargs="+", choices=[*KINDS, *HARD_FAMILIES], default=DEFAULT_KINDS)
+    parser.add_argument("--kinds", nargs="+", choices=[*dict.fromkeys(DEFAULT_KINDS)], default=DEFAULT_KINDS)
     parser.add_argument(
         "--rescaled", type=float, default=0.4, help="the share of ordinary ones in other units"
     )

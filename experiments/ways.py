@@ -1,6 +1,7 @@
 """Solving all of a campaign's problems at once, in the ways that reach the compiled search."""
 
 import dataclasses
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -35,7 +36,8 @@ def by_jit(problems: list[Problem]) -> list[Result]:
             found = jax.device_get(solve_all(jax.tree.map(lambda *leaves: np.stack(leaves), *group.values())))
         for index, result in zip(group, found, strict=True):
             n = len(problems[index].bounds)
-            results[index] = dataclasses.replace(result, x=result.x[:n], ray=result.ray[:n])
+            rows = jax.tree.map(operator.itemgetter(slice(len(problems[index].b_ub))), result.ineqlin)
+            results[index] = dataclasses.replace(result, x=result.x[:n], ray=result.ray[:n], ineqlin=rows)
         solve_all.clear_cache()
     return [results[index] for index in range(len(problems))]
 

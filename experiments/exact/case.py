@@ -1,7 +1,7 @@
 """A problem together with its truth."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,12 +19,19 @@ class Case(NamedTuple):
             it then is by far more than the feasibility tolerance.
         ray: A direction along which the objective improves without end. None unless there is one.
         variant: Which construction of its family made the case.
+        marginals: If they are known and unique, those of A_ub, then of the product constraints and of the
+            quadratic ones. For a `Product` they are of its logarithm.
+        may_lack_marginals: Whether NaN is as good an answer for them.
+        x0: A start for the solver.
     """
 
     problem: Problem
     point: np.ndarray | None
     ray: np.ndarray | None = None
     variant: str = ""
+    marginals: Any = None
+    may_lack_marginals: bool = False
+    x0: np.ndarray | None = None
 
     @property
     def status(self) -> Status:

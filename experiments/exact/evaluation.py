@@ -88,7 +88,8 @@ def broken_product_constraint(problem: Problem, x: np.ndarray, tolerance: Fracti
     for index, constraint in enumerate(problem.product_constraints):
         value, lb, ub = log_product(constraint.product, x), float(constraint.lb), float(constraint.ub)
         excesses = [ln(Fraction(lb)) - value] if lb > 0 else []
-        excesses += [value - ln(Fraction(ub))] if ub < math.inf else []
+        excesses += [value - ln(Fraction(ub))] if 0 < ub < math.inf else []
+        excesses += [math.inf] if ub <= 0 and value != -math.inf else []
         for excess in excesses:
             if not excess <= tolerance:
                 return f"product constraint {index} by {float(excess):.2g} in logarithms"

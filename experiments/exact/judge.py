@@ -20,6 +20,9 @@ TOL = 1e-6  # the solver's default
 # A truth built from rounded data is right to about 1e-13. A bound may pass it by this share, and no more.
 BOUND_SLACK = 1e-9
 
+# At an offset of 1e11, x has five digits after the point, and the marginals have no more.
+MARGINAL_ACCURACY = 1e-3
+
 # A search that is stopped early is stopped at its root, and again when it has begun to branch.
 NODE_LIMITS = (1, 5)
 
@@ -32,7 +35,7 @@ _DEFINITE = (Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED)
 def judge(case: Case, *, stop_early: bool = False, result: Result | None = None) -> Verdict:
     """Judge `result`, or else solve the case. `stop_early` also judges what unfinished searches report."""
     try:
-        result = result or jaxmp.solve(case.problem, time_limit=TIME_LIMIT, progress=False)
+        result = result or jaxmp.solve(case.problem, x0=case.x0, time_limit=TIME_LIMIT, progress=False)
         unfinished = list(_unfinished_results(case.problem)) if stop_early else []
     except ValueError as error:
         return Verdict("refused", "wrong", f"{case.variant}: {error}")
@@ -40,6 +43,10 @@ def judge(case: Case, *, stop_early: bool = False, result: Result | None = None)
     for occasion, answer in [("", result), *unfinished]:
         if found := fault(case, answer):
             return Verdict(status, "wrong", f"{case.variant}: {occasion}{found}")
+    if case.marginals is not None and result.success and np.isnan(_marginals(case, result)).any():
+        return Verdict(
+            status, "checked" if case.may_lack_marginals else "undecided", f"{case.variant}: no marginals"
+        )
     if result.status in _DEFINITE:
         return Verdict(status, "agrees")
     value, bound = map(float, _claims(case.problem, result))
@@ -91,7 +98,17 @@ def _optimality_fault(case: Case, x: np.ndarray, result: Result) -> str | None:
             return f"the value {float(claim)} is {side} than the optimum {float(optimum)}"
     if not _within(value - bound, allowed):
         return f"the gap from {float(value)} to {float(bound)} is open"
+    if case.marginals is not None:
+        found = _marginals(case, result)
+        if (np.abs(found - case.marginals) > MARGINAL_ACCURACY * np.maximum(np.abs(case.marginals), 1)).any():
+            return f"the marginals are {found}, not {case.marginals}"
     return None
+
+
+def _marginals(case: Case, result: Result) -> np.ndarray:
+    field = "log_marginals" if isinstance(case.problem.objective, Product) else "marginals"
+    groups = result.ineqlin, result.product_constraints, result.quadratic_constraints
+    return np.concatenate([getattr(group, field) for group in groups])
 
 
 def _is_value_at(problem: Problem, x: np.ndarray, claim: Number) -> bool:

@@ -18,6 +18,7 @@ from experiments.hard import (
     geometric,
     graded,
     offsets,
+    prices,
     steep,
     switches,
     thin,
@@ -38,6 +39,7 @@ HARD_FAMILIES: dict[str, Sequence[Callable[[np.random.Generator], Case]]] = {
     "faint": faint.VARIANTS,
     "cents": cents.VARIANTS,
     "cancelling": cancelling.VARIANTS,
+    "prices": prices.VARIANTS,
 }
 
 

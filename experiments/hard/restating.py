@@ -92,5 +92,7 @@ def disguised(case: Case, rng: Generator, *, reflect: bool) -> Case:
         problem = problem.replace(integrality=np.array(integrality)[order])
     if rng.random() < _OPPOSITE_SHARE:
         problem = problem.replace(objective=opposite(problem.objective), maximize=not problem.maximize)
+        case = case._replace(marginals=None if case.marginals is None else -case.marginals)
     point, ray = (None if u is None else rational(signs) * u[order] for u in (case.point, case.ray))
-    return Case(problem, point, ray)
+    x0 = None if case.x0 is None else signs * case.x0[order]
+    return case._replace(problem=problem, point=point, ray=ray, x0=x0)

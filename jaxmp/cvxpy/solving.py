@@ -1,5 +1,6 @@
 """Solving a cvxpy problem, and leaving the status, the values and the duals where cvxpy's users look."""
 
+import operator
 import warnings
 from typing import Any
 
@@ -13,15 +14,11 @@ from jaxmp.cvxpy.conversion import Conversion, conversion_of
 from jaxmp.cvxpy.functions import Objective
 from jaxmp.cvxpy.variables import Unsupported
 from jaxmp.kernels.objective import objective_at
-from jaxmp.pipeline.prices.conditions import values_at
-from jaxmp.pipeline.prices.marginals import constraints_at
-from jaxmp.pipeline.prices.multipliers import stationary
-from jaxmp.problem import Problem, Product, ProductConstraint
-from jaxmp.result import Constraints, Result
+from jaxmp.problem import Product, ProductConstraint
+from jaxmp.result import Result
 from jaxmp.solver import solve
 
 _NEARLY_PROVEN = 1e-4  # a gap up to this counts as "optimal_inaccurate"
-_LARGEST_LOGARITHM = 300  # of `fun`, either way: it leaves half of float64's range to a multiplier
 _DEFINITE = {Status.OPTIMAL: cp.OPTIMAL, Status.INFEASIBLE: cp.INFEASIBLE, Status.UNBOUNDED: cp.UNBOUNDED}
 _OF_A_PRODUCT = (Reason.NEGATIVE_FACTOR, Reason.NEGATIVE_CONSTRAINT_FACTOR, Reason.ZERO_OVER_ZERO)
 
@@ -99,32 +96,24 @@ def _duals(source: cp.Problem, conversion: Conversion, result: Result) -> dict[i
     problem, objective = conversion.problem, conversion.objective
     if problem.integrality is not None or np.isnan(result.lower.marginals).any():
         return {}
-    groups, unit = _in_logarithms(problem, result) if objective.is_logarithm else (vars(result), 1.0)
+    slopes = operator.attrgetter("log_marginals" if objective.is_logarithm else "marginals")
     rates = np.zeros(sum(constraint.size for constraint in source.constraints))
-    rates[conversion.inequalities] = groups["ineqlin"].marginals[: len(conversion.inequalities)]
-    rates[conversion.equalities] = groups["eqlin"].marginals
+    rates[conversion.inequalities] = slopes(result.ineqlin)[: len(conversion.inequalities)]
+    rates[conversion.equalities] = slopes(result.eqlin)
     products, quadratics = (
-        iter(groups["product_constraints"].marginals),
-        iter(groups["quadratic_constraints"].marginals),
+        iter(slopes(result.product_constraints)),
+        iter(slopes(result.quadratic_constraints)),
     )
     for i, (constraint, _, sign, divisor) in conversion.limits.items():
         rates[i] = sign * next(products if isinstance(constraint, ProductConstraint) else quadratics)
         if divisor is not None and rates[i]:
             rates[i] /= np.exp(objective_at(divisor, result.x).value)
-    rates /= unit if problem.maximize else -unit
+    rates *= 1 if problem.maximize else -1
     parts = np.split(rates + 0.0, np.cumsum([constraint.size for constraint in source.constraints]))
     return {
         each.id: part.reshape(each.shape, order="F")
         for each, part in zip(source.constraints, parts, strict=False)
     }
-
-
-def _in_logarithms(problem: Problem, result: Result) -> tuple[dict[str, Constraints], float]:
-    """Marginals, and what to divide them by for those of `log_fun`. Where `fun` overflows, they are new."""
-    if abs(result.log_fun) < _LARGEST_LOGARITHM:
-        return vars(result), result.fun
-    multipliers = stationary(problem, result.x).multipliers
-    return constraints_at(problem, result.x, np.ones(()), multipliers, values_at(problem, result.x)), 1.0
 
 
 def _in_cvxpys_words(error: InvalidProblem) -> str:

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from jaxmp.base import matrices
 from jaxmp.base.arrays import Array
-from jaxmp.base.tolerances import ACCEPTED, FAR, FINEST_STEP, ROUNDING
+from jaxmp.base.tolerances import ACCEPTED, FAR, FINEST_STEP, LP_FEASIBILITY, ROUNDING
 from jaxmp.formulation.logarithms import Logarithms, counts_as_zero
 from jaxmp.formulation.restrictions import UNRESTRICTED, Restrictions
 from jaxmp.formulation.squares import Squares
@@ -135,6 +135,18 @@ class Subproblem:
             outward = np.sign((1.0 * (rows > region.row_upper) - (rows < region.row_lower)) @ region.A)
             whole -= np.where(is_fine & (outward * (whole - x) > 0), outward * steps, 0.0)
         return whole
+
+    def rounded_safely(self, x: np.ndarray) -> np.ndarray:
+        """x with each integer that can be rounded in a direction that no row limits, rounded so."""
+        region, steps = self.region, self.steps
+        plus, minus = (region.magnitudes + region.A) / 2, (region.magnitudes - region.A) / 2
+        has_upper, has_lower = 1.0 * np.isfinite(region.row_upper), 1.0 * np.isfinite(region.row_lower)
+        down, up = np.floor(x / steps + LP_FEASIBILITY), np.ceil(x / steps - LP_FEASIBILITY)
+        may_fall, may_rise = (
+            has_lower @ plus + has_upper @ minus == 0,
+            has_upper @ plus + has_lower @ minus == 0,
+        )
+        return np.select([steps == 0, may_fall, may_rise], [x, steps * down, steps * up], x)
 
     def coordinates(self, x: np.ndarray) -> np.ndarray:
         """t at x. A factor within rounding of 0 is 0."""

@@ -19,7 +19,7 @@ _STATUS = highspy.HighsModelStatus
 _DUAL, _PRIMAL = 1, 4  # values of simplex_strategy
 _UNSCALED, _EQUILIBRATED = 0, 2  # values of simplex_scale_strategy
 _ANY_THREADS = 0  # the value of `threads` that accepts a scheduler of any size
-_OPTIONS = {
+OPTIONS = {
     "output_flag": False,
     "presolve": "off",  # it would discard the basis and the dual ray
     "primal_feasibility_tolerance": LP_FEASIBILITY,
@@ -58,17 +58,14 @@ class LinearProgram:
         self._rows, n = matrix.shape
         self._columns = np.arange(n, dtype=np.int32)
         self._highs = cast(Any, highspy.Highs())  # its type stubs lack methods that exist
-        for name, value in _OPTIONS.items():
+        for name, value in OPTIONS.items():
             self._option(name, value)
         self._option("simplex_iteration_limit", _BASE_ITERATIONS + _ITERATIONS_PER_LINE * (n + self._rows))
         self._only_costs_changed = False
         # After a change of costs the primal simplex is faster on dense rows, but thrice slower on a network.
         self._dense = not sp.issparse(matrix)
-        starts, indices, values = _by_rows(matrix)
-        rowwise, sense = int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize)
-        header = (n, self._rows, len(values), rowwise, sense, 0.0, np.zeros(n))
-        ends = (np.ascontiguousarray(end, dtype=float) for end in (lower, upper, row_lower, row_upper))
-        _check(self._highs.passModel(*header, *ends, starts, indices, values, np.zeros(n, dtype=np.int32)))
+        ends = row_lower, row_upper, lower, upper
+        _check(self._highs.passModel(*model_arguments(matrix, *ends, np.zeros(n), np.zeros(n, bool))))
 
     def set_bounds(self, columns: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
         self._only_costs_changed = False
@@ -116,7 +113,7 @@ class LinearProgram:
 
     def _run(self) -> highspy.HighsModelStatus:
         """Run HiGHS for no longer than the budget allows. Raises `Stop` if the time is up already."""
-        if (left := self._budget.time_left()) < np.inf:  # HiGHS's limit counts all the runs of a model
+        if (left := self._budget.time_left()) < np.inf:  # an LP's limit counts all the runs of its model
             self._option("time_limit", self._highs.getRunTime() + left)
         self._budget.lp_solves += 1
         with self._scheduler():
@@ -141,6 +138,34 @@ class LinearProgram:
 
     def _option(self, name: str, value: Any) -> None:
         _check(self._highs.setOptionValue(name, value))
+
+
+def model_arguments(
+    matrix: Array,
+    row_lower: Array,
+    row_upper: Array,
+    lower: Array,
+    upper: Array,
+    cost: np.ndarray,
+    is_integer: np.ndarray,
+) -> tuple[Any, ...]:
+    """What `passModel` takes, for minimising."""
+    (m, n), (starts, indices, values) = matrix.shape, _by_rows(matrix)
+    rowwise, sense = int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize)
+    vectors = (np.ascontiguousarray(each, dtype=float) for each in (cost, lower, upper, row_lower, row_upper))
+    return (
+        n,
+        m,
+        len(values),
+        rowwise,
+        sense,
+        0.0,
+        *vectors,
+        starts,
+        indices,
+        values,
+        is_integer.astype(np.int32),
+    )
 
 
 def _check(status: highspy.HighsStatus) -> None:

@@ -1,6 +1,7 @@
 """The last work on a point: what it gains from rounding, and at an optimum its multipliers."""
 
 import contextlib
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from jaxmp.pipeline.verification.gate import Claim, Verdict, judge
 from jaxmp.problem import Problem, Product, is_polyhedral
 
 _UNCOUNTED = (1 - PRUNING_SHARE) / 2  # of the allowed gap: a gain that is not worth moving the point for
+_MOST_ROUNDS = 3  # of moving toward a local optimum, each from the best point of the one before
 
 
 def with_gain(state: SolveState, claim: Claim) -> Claim:
@@ -53,23 +55,31 @@ def with_prices(state: SolveState, verdict: Verdict) -> tuple[Verdict, Stationar
         return verdict, placeholder(problem)
     is_known = claim.point is not None and np.array_equal(claim.point.x, verdict.x)
     with state.budget.overtime(), contextlib.suppress(Stop):
-        point = claim.point if is_known else _stationary(state, verdict.x)
+        point: Stationary = claim.point if is_known else _stationary(state, verdict.x)
         if point.is_smooth:
             return verdict, point
-        for guess in nearby_optima(problem, verdict.x, _unit(state), state.budget):
-            if not points.is_feasible(problem, guess, points.excess(problem, guess)):
-                continue
-            x = corrected(problem, guess, _unit(state), state.budget).x + 0.0
-            moved = with_gain(state, claim._replace(reason=Reason.PROVEN, x=x, gain=None, point=None))
-            other = judge(problem, moved, state.options.tol)
-            if other.is_exact and other.bound == -np.inf:  # this point contradicts the bound
-                return other, placeholder(problem)
-            if (
-                other.reason is Reason.PROVEN
-                and (point := moved.point or _stationary(state, other.x)).is_smooth
-            ):
-                return other, point
+        best = verdict
+        for _ in range(_MOST_ROUNDS):
+            start = best
+            for other, point in _moved(state, claim, start.x):
+                if other.bound == -np.inf:  # this point contradicts the bound
+                    return other, placeholder(problem)
+                if other.reason is Reason.PROVEN and point.is_smooth:
+                    return other, point
+                best = min(best, other, key=lambda each: each.value)
+            if best is start:
+                break
     return verdict, placeholder(problem)
+
+
+def _moved(state: SolveState, claim: Claim, x: np.ndarray) -> Iterator[tuple[Verdict, Stationary]]:
+    """The verdicts on the same claim with feasible points near x, which may be a local optimum."""
+    problem, unit = state.problem, _unit(state)
+    for guess in nearby_optima(problem, x, unit, state.budget):
+        point = corrected(problem, guess, unit, state.budget).x + 0.0
+        moved = with_gain(state, claim._replace(reason=Reason.PROVEN, x=point, gain=None, point=None))
+        if (verdict := judge(problem, moved, state.options.tol)).is_exact:
+            yield verdict, moved.point or _stationary(state, verdict.x)
 
 
 def _unit(state: SolveState) -> np.ndarray:

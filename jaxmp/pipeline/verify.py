@@ -19,7 +19,9 @@ def verify(state: SolveState, outcome: Outcome) -> SolveState:
         outcome = outcome._replace(x=attempt.findings.best.x)
     attempt.findings.best = attempt.findings.best._replace(reason=outcome.reason)
     found = bare_claim(problem, attempt, outcome)
-    claim = with_evidence(state, found, outcome)
+    if outcome.x is None and outcome.reason.status is not Status.INFEASIBLE:
+        outcome = outcome._replace(x=attempt.findings.trail.miss)  # a correction may make it feasible
+    claim = with_evidence(state, bare_claim(problem, attempt, outcome), outcome)
     if claim.reason is Reason.EMPTY and claim.x is None:
         claim = claim._replace(x=best_start(state))  # if that is feasible, it refutes the claim
     claim, verdict = judge_with_earlier(state, claim)

@@ -18,12 +18,17 @@ class Trail:
 
     def __init__(self, n: int = 0) -> None:
         self._n = n
+        self.miss: np.ndarray | None = None  # the last point that was refused before there was an incumbent
         self._first: list[np.ndarray] = []
         self._latest: collections.deque[np.ndarray] = collections.deque(maxlen=_TRAIL_LENGTH)
 
     def add(self, x: np.ndarray) -> None:
         if len(x) == self._n:
             (self._latest if self._first else self._first).append(x)
+
+    def add_miss(self, x: np.ndarray) -> None:
+        if len(x) == self._n:
+            self.miss = x
 
     def points(self) -> list[np.ndarray]:
         return [*self._first, *self._latest]
@@ -59,6 +64,8 @@ class Incumbent:
         values = subproblem.values(x, subproblem.coordinates(x))
         value = float(values[0])
         if not value < np.inf or not subproblem.is_feasible(x, values, self.accepted):
+            if self.x is None:
+                self._trail.add_miss(x)
             return np.inf
         if value < self.value + slack:
             self.x, self.value, self.allowance = x, value, self._allowance(value, x)

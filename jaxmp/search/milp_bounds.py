@@ -62,6 +62,8 @@ class MilpBounds:
         """Follow up the LP that has left the node open."""
         subproblem, incumbent = self._subproblem, self._incumbent
         self.narrow(node)
+        if incumbent.x is None and lp.state is State.SOLVED:
+            incumbent.offer(subproblem.rounded_safely(lp.x))
         if node.bound >= incumbent.cutoff or not (node.stuck or self._is_due(node, lp)):
             return
         allowance = incumbent.allowance

@@ -229,6 +229,7 @@ MODERATE = {
     "faint": {"BITS": (1, 3), "_FAR": 1000},
     "cents": {"DIGITS": (1, 2)},
     "cancelling": {"OFFSETS": (0, 1), "TILT_BITS": (2, 5)},
+    "prices": {"SIZES": (0, 1)},
 }
 
 

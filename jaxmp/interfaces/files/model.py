@@ -15,7 +15,7 @@ import scipy.sparse as sp
 
 from jaxmp.interfaces.files.epigraph import folded
 from jaxmp.interfaces.files.numerals import INFINITE
-from jaxmp.problem import Problem, Quadratic, QuadraticConstraint
+from jaxmp.problem import Problem, Quadratic, QuadraticConstraint, with_row_names
 
 
 class BadLine(ValueError):
@@ -145,7 +145,8 @@ class Model:
             name=self.name,
             variables=list(self.variables),
         )
-        return folded(stated)
+        names = [straight[i].name for i in (*rows, *np.flatnonzero(equal))]
+        return with_row_names(folded(stated), names)
 
     def _refuse_what_a_problem_cannot_hold(self) -> None:
         if not self.variables:
