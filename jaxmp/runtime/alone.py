@@ -11,7 +11,8 @@ from jaxmp.pipeline.steps import solve_one
 from jaxmp.problem import Problem
 from jaxmp.result import Result
 from jaxmp.runtime import blas
-from jaxmp.runtime.dispatch import Dispatcher, cores
+from jaxmp.runtime.dispatch import Dispatcher
+from jaxmp.runtime.machine import cores
 from jaxmp.runtime.stage.calls import Stage
 from jaxmp.runtime.stage.shapes import shape_of
 from jaxmp.runtime.tasks import Task

@@ -2,7 +2,6 @@
 
 import collections
 import itertools
-import os
 import time
 import weakref
 from collections.abc import Iterator, Sequence
@@ -16,6 +15,7 @@ from jaxmp.pipeline.options import Options
 from jaxmp.runtime.compiling.executables import COMPILE_SECONDS, Executable, executable, mode
 from jaxmp.runtime.compiling.program import Program, shapes_of
 from jaxmp.runtime.compiling.settings import actual_device, chosen_device, kernel_settings, platform_of
+from jaxmp.runtime.machine import cores
 from jaxmp.runtime.rectangles import map_rectangles, run_in_numpy
 from jaxmp.search.kernel_calls import Kernel, KernelCall
 
@@ -176,7 +176,3 @@ def _shares(calls: list[tuple], counts: list[int]) -> Iterator[tuple[np.ndarray,
         ]
     for start, end in itertools.pairwise(itertools.accumulate(counts, initial=0)):
         yield tuple(result[start:end] for result in results)
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -12,9 +12,9 @@ from jaxmp.problem import Problem
 from jaxmp.result import Result
 from jaxmp.runtime.compiling.executables import COMPILE_SECONDS, mode
 from jaxmp.runtime.compiling.settings import chosen_device
-from jaxmp.runtime.dispatch import cores
 from jaxmp.runtime.ledger import Ledger
 from jaxmp.runtime.lockstep import Lockstep
+from jaxmp.runtime.machine import cores
 from jaxmp.runtime.parcels import Parcel
 from jaxmp.runtime.stage.calls import Outcome, Stage
 from jaxmp.runtime.stage.shapes import Shape, has_convex_terms, shape_of

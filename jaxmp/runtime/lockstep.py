@@ -9,7 +9,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 from jaxmp.pipeline.options import Options
 from jaxmp.result import Result
-from jaxmp.runtime.dispatch import Dispatcher, cores
+from jaxmp.runtime.dispatch import Dispatcher
+from jaxmp.runtime.machine import cores
 from jaxmp.runtime.pausable import PausableSolve
 from jaxmp.runtime.tasks import Answers, Entries, entries_of
 

@@ -16,10 +16,8 @@ import jaxlib
 from jax.experimental import serialize_executable
 
 from jaxmp.runtime.compiling.settings import actual_device, kernel_settings
+from jaxmp.runtime.machine import cpu_model
 
-_CPU_TRAITS = re.compile(
-    r"^(?:vendor_id|cpu family|model|model name|flags|Features|CPU part|isa)\s*:.*", re.M
-)
 _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 
 
@@ -86,13 +84,9 @@ def serialised(executable: Any) -> bytes:
 
 @functools.cache
 def _surroundings() -> tuple[Any, ...]:
-    """Code for another CPU could crash, so where its features are unknown the machine's name counts."""
-    try:
-        cpu: Any = sorted(set(_CPU_TRAITS.findall(Path("/proc/cpuinfo").read_text())))
-    except OSError:
-        cpu = None
+    """Code for another CPU could crash."""
     versions = jax.__version__, jaxlib.__version__, sys.version_info[:2]
-    return _SOURCE, versions, sys.platform, platform.machine(), cpu or platform.node()
+    return _SOURCE, versions, sys.platform, platform.machine(), cpu_model()
 
 
 @functools.cache
