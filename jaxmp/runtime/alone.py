@@ -59,4 +59,4 @@ def run_best_first(task: Task, observer: Observer | None) -> Result:
         return solve_one(task.problem, task.options, budget, run_kernel, observer, task.known)
     finally:
         if threads is not None:
-            threads.shutdown(cancel_futures=True)
+            threads.shutdown(wait=False, cancel_futures=True)

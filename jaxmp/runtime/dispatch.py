@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxmp.base import waiting
 from jaxmp.pipeline.options import Options
 from jaxmp.runtime.compiling.executables import COMPILE_SECONDS, Executable, executable, mode
 from jaxmp.runtime.compiling.program import Program, shapes_of
@@ -154,7 +155,8 @@ class _Pool:
             if threads is None or len(spans) == 1 or self._capacity > 1:
                 calls = list(map(call, spans))
             else:
-                calls = list(threads.map(call_and_wait, spans))
+                futures = [threads.submit(call_and_wait, span) for span in spans]
+                calls = list(map(waiting.result_of, futures))
         return _shares(calls, [len(request.rows[0]) for _, request in members])
 
     def _buffers(self, owners: list[int], parts: list[Any]) -> list[np.ndarray]:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxmp.base import waiting
 from jaxmp.result import Result, merge
 from jaxmp.runtime.ledger import Ledger, deliver
 from jaxmp.runtime.local import Local
@@ -48,7 +49,7 @@ class Shipper:
                 if self._retries:
                     yield from self._submit(self._retries.popleft())
                 elif not (more and self._done.empty() and self._has_room()):
-                    yield from self._collect(self._done.get())
+                    yield from self._collect(waiting.next_of(self._done))
                 elif (parcel := next(parcels, None)) is None:
                     more = False
                 else:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxmp.base import waiting
 from jaxmp.pipeline.options import Options
 from jaxmp.problem import Problem
 from jaxmp.result import Result
@@ -35,7 +36,7 @@ class _Call(NamedTuple):
 
     def entries(self) -> Entries:
         """Wait for the call. Its closed instances come as one batch of results, and the others as tasks."""
-        is_closed, results, head_starts = self.outcome.result()
+        is_closed, results, head_starts = waiting.result_of(self.outcome)
         if results is not None and is_closed.any():
             yield self.parcel.indices.start + self.places[is_closed], results
         for place, head_start in zip(self.places[~is_closed].tolist(), head_starts, strict=True):

@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 
+from jaxmp.base import waiting
 from jaxmp.pipeline.options import Options
 from jaxmp.result import Result
 from jaxmp.runtime.dispatch import Dispatcher
@@ -99,7 +100,7 @@ class Lockstep:
         futures = {solve: self._thread_of[solve].submit(solve.advance) for solve in threaded}
         for solve in list(solves):
             if solve in futures:
-                futures[solve].result()
+                waiting.result_of(futures[solve])
             else:
                 solve.advance()
             if solve.result is not None:
@@ -111,12 +112,15 @@ class Lockstep:
         """End the active solves, each on its own thread, and then the threads."""
         for solve in self._active():
             solve.budget.interrupted = True
+        stopping = []
         for solve in self._active():
             if solve in self._thread_of:
                 with contextlib.suppress(RuntimeError):  # the interpreter is exiting
-                    self._thread_of[solve].submit(solve.stop)
+                    stopping.append(self._thread_of[solve].submit(solve.stop))
             else:
                 solve.stop()
+        for future in stopping:
+            waiting.until_done(future)
         for thread in self._threads:
             thread.shutdown()
 

@@ -2,6 +2,7 @@
 
 import abc
 import functools
+import uuid
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -31,6 +32,10 @@ class Parcel(abc.ABC):
 
     def __len__(self) -> int:
         return len(self.indices)
+
+    def __dask_tokenize__(self) -> str:
+        """Dask would otherwise hash all the data, and answer an equal parcel with an earlier job's result."""
+        return uuid.uuid4().hex
 
     @abc.abstractmethod
     def problem(self, place: int) -> Any:

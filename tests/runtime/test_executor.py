@@ -1,14 +1,17 @@
 """`solve_batch(executor=...)` on threads, on processes and on a Dask cluster."""
 
+import _thread
 import multiprocessing
 import os
 import signal
+import threading
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import pytest
 
 from jaxmp import Problem, Product, Status, random_problem, solve_batch
+from jaxmp.base.waiting import result_of
 from jaxmp.runtime import batch, executor
 
 PROBLEMS = [random_problem("unit-box", 2, 3, 3 + seed % 3, seed) for seed in range(24)]
@@ -159,6 +162,33 @@ def test_only_so_many_chunks_are_under_way(monkeypatch):
         hooked = Hooked(pool.submit)
         stream = batch.stream(PROBLEMS, executor=hooked, chunk_size=1)
         assert max(len(hooked.chunks) - done for done, _ in enumerate(stream)) <= 2
+
+
+def test_dask_neither_hashes_a_chunk_nor_takes_two_for_the_same(monkeypatch):
+    tokenize = pytest.importorskip("dask.base").tokenize  # which names a job under the default, pure=True
+    monkeypatch.setattr(Problem, "__reduce_ex__", lambda *_: pytest.fail("the data were read"))
+    names = []
+    hooked = Hooked(lambda job, chunk: names.append(tokenize(job, {}, chunk)) or settled(job, chunk))
+    for _ in range(2):
+        solve_batch(PROBLEMS[:1], executor=hooked)
+    assert len(set(names)) == 2
+
+
+def test_ctrl_c_ends_a_wait_that_no_signal_wakes():
+    """As on Windows: `interrupt_main` only sets the flag that Python reads between two instructions."""
+
+    def submit(_job, _chunk):
+        threading.Timer(0.05, _thread.interrupt_main).start()
+        return Future()
+
+    assert solve_batch(PROBLEMS[:1], executor=Hooked(submit))[0].status is Status.INTERRUPTED
+
+
+def test_a_jobs_own_timeout_is_not_taken_for_that_of_the_wait():
+    future = Future()
+    threading.Timer(0.15, future.set_exception, [TimeoutError("its own")]).start()
+    with pytest.raises(TimeoutError, match="its own"):
+        result_of(future)
 
 
 def test_a_callback_cannot_be_shipped():
