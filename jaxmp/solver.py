@@ -10,7 +10,7 @@ from jaxmp.problem import Problem, concrete, stack_size
 from jaxmp.result import Result
 from jaxmp.runtime.alone import run_alone
 from jaxmp.runtime.batch import run_batch
-from jaxmp.runtime.compiling.executables import mode
+from jaxmp.runtime.compiling.settings import mode
 from jaxmp.runtime.progress import search_line
 from jaxmp.runtime.transforms.staging import is_transformed, solve_each, solve_many
 

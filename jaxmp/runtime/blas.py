@@ -12,22 +12,28 @@ from typing import Any
 
 import threadpoolctl
 
-_lock = threading.Lock()
-_holders: list[Any] = []  # the limit that is in force, once for each thread that needs it
+from jaxmp.runtime.forks import per_process
 
 
 @contextlib.contextmanager
 def one_thread() -> Iterator[None]:
     """The setting belongs to the whole process, so the last thread to leave restores it."""
-    with _lock:
-        _holders.append(_holders[0] if _holders else _libraries().limit(limits=1, user_api="blas"))
+    lock, holders = _shared()
+    with lock:
+        holders.append(holders[0] if holders else _libraries().limit(limits=1, user_api="blas"))
     try:
         yield
     finally:
-        with _lock:
-            limit = _holders.pop()
-            if not _holders:
+        with lock:
+            limit = holders.pop()
+            if not holders:
                 limit.restore_original_limits()
+
+
+@per_process
+def _shared() -> tuple[threading.Lock, list[Any]]:
+    """A lock, and the limit that is in force, once for each thread that needs it."""
+    return threading.Lock(), []
 
 
 @functools.cache

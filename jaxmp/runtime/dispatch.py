@@ -13,9 +13,9 @@ import numpy as np
 
 from jaxmp.base import waiting
 from jaxmp.pipeline.options import Options
-from jaxmp.runtime.compiling.executables import COMPILE_SECONDS, Executable, executable, mode
+from jaxmp.runtime.compiling.executables import COMPILE_SECONDS, Executable, executable
 from jaxmp.runtime.compiling.program import Program, shapes_of
-from jaxmp.runtime.compiling.settings import actual_device, chosen_device, kernel_settings, platform_of
+from jaxmp.runtime.compiling.settings import actual_device, chosen_device, kernel_settings, mode, platform_of
 from jaxmp.runtime.machine import cores
 from jaxmp.runtime.rectangles import map_rectangles, run_in_numpy
 from jaxmp.search.kernel_calls import Kernel, KernelCall

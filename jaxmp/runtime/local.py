@@ -11,8 +11,8 @@ from jaxmp.base import waiting
 from jaxmp.pipeline.options import Options
 from jaxmp.problem import Problem
 from jaxmp.result import Result
-from jaxmp.runtime.compiling.executables import COMPILE_SECONDS, mode
-from jaxmp.runtime.compiling.settings import chosen_device
+from jaxmp.runtime.compiling.executables import COMPILE_SECONDS
+from jaxmp.runtime.compiling.settings import chosen_device, mode
 from jaxmp.runtime.ledger import Ledger
 from jaxmp.runtime.lockstep import Lockstep
 from jaxmp.runtime.machine import cores

@@ -1,7 +1,6 @@
 """The input of a batch, cut into parcels: runs of consecutive instances that are handled together."""
 
 import abc
-import functools
 import uuid
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -10,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxmp.base.arrays import Array, dense, real_array
+from jaxmp.base.lazy import cached_property
 from jaxmp.base.statuses import Reason
 from jaxmp.pipeline.options import Options
 from jaxmp.pipeline.state import HeadStart
@@ -106,7 +106,7 @@ class Listed(Parcel):
         leaves = [np.array(list(map(dense, column))) for column in columns]
         return jax.tree.unflatten(jax.tree.structure(self.problems[places[0]]), leaves)
 
-    @functools.cached_property
+    @cached_property
     def _arrays(self) -> list[list[Array]]:
         return [[] if problem is None else arrays_of(problem) for problem in self.problems]
 

@@ -72,7 +72,7 @@ class Compiler:
         atexit.unregister(self._leave)
         _running.remove(self)
         with self._output:
-            if self._parent != os.getpid() or self._process.returncode:
+            if self._process.returncode:
                 return None
             self._output.seek(0)
             return self._output.read()

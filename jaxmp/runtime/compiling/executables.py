@@ -15,8 +15,8 @@ import jax
 from jaxmp.runtime.compiling import background, cache
 from jaxmp.runtime.compiling.background import Compiler
 from jaxmp.runtime.compiling.program import Program, serialised
+from jaxmp.runtime.compiling.settings import mode
 
-MODES = ("background", "wait", "never")
 COMPILE_SECONDS = 10.0  # about what a program takes on one core
 _LOAD_SECONDS = 0.5  # and at most what it takes to load
 
@@ -30,15 +30,9 @@ _known: dict[Hashable, "Executable"] = {}
 watcher = threading.local()  # its attribute `show`, if set, is called with the seconds waited so far
 
 
-def mode() -> str:
-    value = os.environ.get("JAXMP_COMPILE") or MODES[0]
-    if value not in MODES:
-        raise ValueError(f"JAXMP_COMPILE must be one of {', '.join(MODES)}, but it is {value!r}")
-    return value
-
-
 def executable(key: Hashable, make_program: Callable[[], Program]) -> "Executable":
-    """This process's one `Executable` for the key."""
+    """This process's one `Executable` for the key. One from before a fork may be locked for good."""
+    key = os.getpid(), key
     return _known.get(key) or _known.setdefault(key, Executable(make_program()))
 
 

@@ -1,10 +1,23 @@
-"""The JAX settings under which jaxmp's own programs are traced and run, and the devices that they run on."""
+"""Whether jaxmp's own programs are compiled, the JAX settings for them, and the devices that they run on."""
 
 import contextlib
+import os
 from collections.abc import Iterator
 from typing import Any
 
 import jax
+
+from jaxmp.runtime.forks import has_lost_jax
+
+MODES = ("background", "wait", "never")
+
+
+def mode() -> str:
+    """The user's choice, unless this process cannot run anything compiled."""
+    value = os.environ.get("JAXMP_COMPILE") or MODES[0]
+    if value not in MODES:
+        raise ValueError(f"JAXMP_COMPILE must be one of {', '.join(MODES)}, but it is {value!r}")
+    return "never" if has_lost_jax() else value
 
 
 @contextlib.contextmanager
@@ -23,6 +36,8 @@ def kernel_settings() -> Iterator[None]:
 
 def chosen_device(device: Any) -> Any:
     """The device that the user means. None is the first CPU device, which then needs no backend to name."""
+    if mode() == "never":  # asking would start JAX's runtime, or wait for one that a fork has lost
+        return None
     device = device or jax.default_device.value
     device = device if isinstance(device, jax.Device) else jax.local_devices(backend=device)[0]
     return None if device.platform == "cpu" and device == actual_device(None) else device
