@@ -42,7 +42,8 @@ def solve(
             "piecewise", "branch-reduce" and "outer-space".
         batch_size: How many open rectangles each round of the search takes; by default 8.
         device: The `jax.Device` on which the compiled kernels run.
-        progress: Whether to show a live line; by default on a terminal or in a notebook, after a second.
+        progress: Whether to show progress on stderr; by default on a terminal or in a notebook, after a
+            second. Elsewhere it is plain lines. The logger "jaxmp" always gets those, at the level INFO.
         callback: Gets the current `Result` after each round. Returning True interrupts the search.
         memory_limit: Bytes for the open rectangles. Past it the search goes depth-first.
 
@@ -71,8 +72,11 @@ def solve(
         raise ValueError(f"problem is a stack of {size} instances; use solve_batch or jax.vmap for it")
     if is_transformed():
         return solve_each([(problem, options.x0)], options)[0]
-    with search_line(options.progress) as observer:
-        return run_alone(problem, options, observer)
+    with search_line(options.progress) as line:
+        result = run_alone(problem, options, line)
+        if line is not None:
+            line.end(result)
+    return result
 
 
 def solve_batch(
@@ -103,7 +107,7 @@ def solve_batch(
         tol, method, batch_size, device: As in `solve`.
         time_limit, node_limit, memory_limit: As in `solve`, for each instance.
         x0: One point for all instances, or a point (or None) for each. It is used as in `solve`.
-        progress: Whether to show a bar; by default on a terminal or in a notebook, after a second.
+        progress: As in `solve`. It counts the finished problems.
         callback: Gets an instance's `Result` after each of its rounds. Returning True interrupts that one.
 
     Raises:

@@ -26,7 +26,7 @@ _MOST_PENDING, _PENDING_ENTRIES = 512, 100_000_000
 def solve_parcel(parcel: Parcel) -> Result:
     """The job that a worker runs: the parcel as a batch of its own."""
     ledger = Ledger(parcel.problems, parcel.starts, parcel.options)
-    return merge(list(deliver(ledger, Local(parcel.options), progress=False)))
+    return merge(list(deliver(ledger, Local(parcel.options), progress=False, is_logged=False)))
 
 
 class Shipper:

@@ -11,8 +11,8 @@ import numpy as np
 from jaxmp.pipeline.options import Options
 from jaxmp.problem import Problem, concrete, instance, stack_size
 from jaxmp.result import Result
+from jaxmp.runtime.display import display
 from jaxmp.runtime.parcels import Listed, Parcel, Stacked, require_sequence, single, starts
-from jaxmp.runtime.progress import progress_bar
 from jaxmp.runtime.tasks import Answers, entries_of
 
 _LAST_PARCELS = 4096  # instances in each, when all that is left is to mark them interrupted
@@ -97,17 +97,19 @@ class Runner(Protocol):
         """After `run` was interrupted: whatever is known about the instances that it had taken."""
 
 
-def deliver(ledger: Ledger, runner: Runner, progress: bool | None) -> Answers:
+def deliver(ledger: Ledger, runner: Runner, progress: bool | None, *, is_logged: bool = True) -> Answers:
     """Yield the answers for all the instances. After Ctrl-C, the unfinished ones are `INTERRUPTED`."""
     try:
         with (
-            progress_bar(progress, total=ledger.count, unit=" problems") as bar,
+            display(progress, "problems", ledger.count, is_logged=is_logged) as shown,
             contextlib.closing(runner.run(ledger)) as answers,
         ):
             for index, result in answers:
                 ledger.is_answered[index] = True
                 yield index, result
-                if bar is not None:
-                    bar.update(np.size(index))
+                if shown is not None:
+                    shown.update(shown.count + np.size(index))
+            if shown is not None:
+                shown.update(shown.count, is_last=True)
     except KeyboardInterrupt:
         yield from ledger.close(runner.salvage())

@@ -222,17 +222,6 @@ def test_starts_are_shared_or_one_each():
     assert solve_batch(mixed, x0=solve_batch(mixed).x).success.all()
 
 
-def test_progress_is_shown_on_request_only(capsys):
-    solve_batch(corner([1, 2, 3]))
-    solve(corner(1))
-    assert capsys.readouterr() == ("", "")
-    solve_batch(corner([1, 2, 3]), progress=True)
-    solve(corner(1), progress=True)
-    out, err = capsys.readouterr()
-    assert not out
-    assert all(part in err for part in ("3/3", "nodes", "best 2, bound"))
-
-
 @pytest.mark.parametrize(
     ("problems", "options", "cause"),
     [

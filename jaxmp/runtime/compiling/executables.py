@@ -118,7 +118,8 @@ class Executable:
             self._look()
             if self._compiled is not None:
                 return
-            getattr(watcher, "show", lambda seconds: None)(time.monotonic() - start)
+            if show := getattr(watcher, "show", None):
+                show(time.monotonic() - start)
             if self._has_failed or not is_elsewhere:
                 return self._compile_here()
             if self._compiler is None:
