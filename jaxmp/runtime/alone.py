@@ -1,6 +1,7 @@
 """Running a single solve, whose kernel calls are served at once."""
 
 import contextlib
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -29,8 +30,8 @@ def run_alone(problem: Problem, options: Options, observer: Observer | None = No
     if shape is None or x0.shape != (n,) or options.device is not None:
         return run_best_first(task, observer)
     try:
-        stage = Stage(shape, None, problem, options)
-        outcome = stage.is_ready(wait=False) and stage.call(problem, x0[None], stage.take_compile_seconds())
+        stage, start = Stage(shape, None, problem, options), time.perf_counter()
+        outcome = stage.is_ready(wait=False) and stage.call(problem, x0[None], time.perf_counter() - start)
     except KeyboardInterrupt:
         return task.unstarted()
     if not outcome:

@@ -2,6 +2,7 @@
 
 import collections
 import itertools
+import math
 import time
 import weakref
 from collections.abc import Iterator, Sequence
@@ -23,7 +24,7 @@ from jaxmp.search.kernel_calls import Kernel, KernelCall
 Results = tuple[np.ndarray, ...]
 
 _NUMPY_ALLOWANCE = 2.0  # estimated seconds of NumPy, after which a batch that must repeat waits for a kernel
-_AMPLE_TIME = 4 * COMPILE_SECONDS  # a time limit under this never goes into waiting
+_AMPLE_TIME = 4 * COMPILE_SECONDS  # that must be left, for a search on one core to stop and wait
 _POOL_BYTES = 2**22  # the problem data of the instances that share a call
 _MOST_SLOTS = 128  # as many as a group of the lockstep has solves
 _SMALL_BYTES = 2**15  # under this, starting an operation costs more than its arithmetic
@@ -42,6 +43,7 @@ class Dispatcher:
         self._pools: dict[Any, list[_Pool]] = {}
         self._homes: weakref.WeakKeyDictionary[Kernel, tuple[_Pool, int]] = weakref.WeakKeyDictionary()
         self._in_numpy: dict[Executable, float] = collections.defaultdict(float)  # estimated seconds
+        self._per_node: dict[Executable, float] = collections.defaultdict(float)  # for one of each search
         self.compile_seconds = 0.0  # in the last `serve`
 
     def serve(self, requests: Sequence[KernelCall]) -> Iterator[Results]:
@@ -51,12 +53,15 @@ class Dispatcher:
         for (pool, slot), request in zip(homes, requests, strict=True):
             members.setdefault(pool, []).append((slot, request))
         self.compile_seconds = 0.0
-        answers = {pool: self._serve_pool(pool, each) for pool, each in members.items()}
+        left = math.inf if self._options.time_limit is None else _seconds_left(requests)
+        answers = {pool: self._serve_pool(pool, each, left) for pool, each in members.items()}
         return (next(answers[pool]) for pool, _ in homes)
 
-    def _serve_pool(self, pool: "_Pool", members: list[tuple[int, KernelCall]]) -> Iterator[Results]:
+    def _serve_pool(
+        self, pool: "_Pool", members: list[tuple[int, KernelCall]], left: float
+    ) -> Iterator[Results]:
         requests, start = [request for _, request in members], time.perf_counter()
-        compiled = self._compiled(pool, requests)
+        compiled = self._compiled(pool, requests, left - self.compile_seconds)
         self.compile_seconds += (ready := time.perf_counter()) - start
         if compiled is not None:
             return pool.serve(compiled, members, self._threads)
@@ -65,18 +70,22 @@ class Dispatcher:
             pool.executable.charge(time.perf_counter() - ready)
         return iter(answers)
 
-    def _compiled(self, pool: "_Pool", requests: list[KernelCall]) -> Any:
+    def _compiled(self, pool: "_Pool", requests: list[KernelCall], left: float) -> Any:
         """The program, or None for NumPy. They round differently, so to repeat, only counts may decide."""
-        if self._options.device is not None or pool.device is not None:
-            return pool.executable.get(wait=True)
-        self._in_numpy[pool.executable] += sum(len(each.rows[0]) * each.kernel.seconds for each in requests)
-        spent = self._in_numpy[pool.executable]
-        if self._options.must_repeat:
-            return pool.executable.get(wait=True) if spent > _NUMPY_ALLOWANCE or mode() == "wait" else None
-        # On a single core, a compiler in the background gets anywhere only while the search waits.
-        left = min(request.seconds_left for request in requests)
-        wait = spent > COMPILE_SECONDS and left > _AMPLE_TIME and cores() == 1
-        return pool.executable.get(wait=wait, seconds_left=left)
+        options, wanted = self._options, pool.executable
+        self._in_numpy[wanted] += sum(len(each.rows[0]) * each.kernel.seconds for each in requests)
+        spent = self._in_numpy[wanted]
+        if options.device is not None:
+            wait = True
+        elif options.must_repeat:
+            wait = spent > _NUMPY_ALLOWANCE
+        else:  # on a single core, a compiler in the background gets anywhere only while the search waits
+            wait = spent > COMPILE_SECONDS and left > _AMPLE_TIME and cores() == 1
+        if options.node_limit is not None:  # NumPy may reach it before a compiler would be done
+            wait = wait and max(spent, options.node_limit * self._per_node[wanted]) >= COMPILE_SECONDS
+        if options.must_repeat and not wait and mode() != "wait":
+            return None
+        return wanted.get(wait=wait, seconds_left=left)
 
     def _admit(self, request: KernelCall) -> tuple["_Pool", int]:
         kernel = request.kernel
@@ -89,6 +98,7 @@ class Dispatcher:
             pool = _Pool(request, chosen_device(self._options.device), self._shared)
             self._pools.setdefault(key, []).append(pool)
         slot = pool.admit(kernel)
+        self._per_node[pool.executable] += kernel.seconds
         self._homes[kernel] = pool, slot
         weakref.finalize(kernel, pool.free.append, slot)
         return pool, slot
@@ -102,7 +112,7 @@ class _Pool:
         kernel, on_cpu = request.kernel, platform_of(device) == "cpu"
         size = sum(array.nbytes for array in (*kernel.leaves, *(part[0] for part in request.rows)))
         shared = shared and (size < _SMALL_BYTES or not on_cpu)
-        self._structure, self.device = kernel.structure, device
+        self._structure, self._device = kernel.structure, device
         self._slots = max(1, min(_MOST_SLOTS, _POOL_BYTES // size)) if shared else 1
         self.free = list(range(self._slots))[::-1]
         self._capacity = max(kernel.capacity, _RECTANGLES_PER_SLOT * self._slots)
@@ -150,7 +160,7 @@ class _Pool:
         with kernel_settings():
             if self._data is None:
                 self._data = jax.device_put(
-                    jax.tree.unflatten(self._structure, self._host), actual_device(self.device)
+                    jax.tree.unflatten(self._structure, self._host), actual_device(self._device)
                 )
             if threads is None or len(spans) == 1 or self._capacity > 1:
                 calls = list(map(call, spans))
@@ -168,6 +178,13 @@ class _Pool:
         for buffer, part in zip(buffers, parts, strict=True):
             buffer[:count] = part
         return [control, *buffers]
+
+
+def _seconds_left(requests: Sequence[KernelCall]) -> float:
+    """The wait after which one of them has no time left. Each is charged in proportion to its load."""
+    loads = [max(request.load(), 1) for request in requests]
+    per_load = (request.seconds_left / load for request, load in zip(requests, loads, strict=True))
+    return sum(loads) * min(per_load, default=math.inf)
 
 
 def _shares(calls: list[tuple], counts: list[int]) -> Iterator[tuple[np.ndarray, ...]]:

@@ -1,6 +1,8 @@
 """Solving a batch in this process: the first stage on every core, and what it leaves open in lockstep."""
 
 import collections
+import math
+import time
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -25,6 +27,7 @@ _PARCEL = 1024  # instances that are sorted by shape together, if they are in me
 _READ_AHEAD, _READ_AHEAD_ENTRIES = 128, 2_000_000  # the same for a generator
 _LEAST_COUNT = 32  # instances of one shape, for which a batch waits until their first stage is compiled
 _HOST_SECONDS = 0.01  # about the least that an instance takes without it
+_NODE_SECONDS = 0.003  # and about what each of its nodes adds to that
 _THREADS_PER_CORE = 2  # so that a core has a call to run while a thread waits for Python's lock
 _CALLS_PER_CORE = 6  # under way at once, so that no core waits while Python sorts the next parcel
 
@@ -53,6 +56,7 @@ class Local:
         self._threads = ThreadPoolExecutor(self._threads_per_core * cores(), thread_name_prefix="jaxmp")
         self._calls: collections.deque[_Call] = collections.deque()
         self._stages: dict[Shape, Stage] = {}  # those in use
+        self._unstaged: collections.Counter[Shape] = collections.Counter()  # instances so far, of the others
 
     def run(self, ledger: Ledger) -> Answers:
         is_generator = ledger.count is None
@@ -73,8 +77,11 @@ class Local:
 
     def _entries(self, parcels: Iterable[Parcel]) -> Entries:
         for parcel in parcels:
-            is_staged = np.zeros(len(parcel), bool)
-            for stage, places, compiling in self._staged_groups(parcel):
+            is_staged, waited = np.zeros(len(parcel), bool), np.zeros(len(parcel))
+            for stage, places, compiling in self._groups(parcel):
+                if stage is None:
+                    waited[places] = compiling
+                    continue
                 is_staged[places] = True
                 size = min(stage.capacity, -(-len(places) // cores()))
                 firsts = range(0, len(places), size)
@@ -83,12 +90,15 @@ class Local:
                     self._start(stage, parcel, places[first : first + size], compiling, sharing)
                     yield from self._finish(leave=_CALLS_PER_CORE * cores())
             for place in np.flatnonzero(~is_staged).tolist():
-                yield parcel.indices[place], parcel.entry(place)
+                entry = parcel.entry(place)
+                if isinstance(entry, Task):
+                    entry = entry._replace(waited=float(waited[place]))
+                yield parcel.indices[place], entry
             yield from self._finish(leave=_CALLS_PER_CORE * cores() if is_staged.all() else 0)
         yield from self._finish(leave=0)
 
-    def _staged_groups(self, parcel: Parcel) -> Iterator[tuple[Stage, np.ndarray, float]]:
-        """The groups that get the first stage, with each instance's share of the time to compile it."""
+    def _groups(self, parcel: Parcel) -> Iterator[tuple[Stage | None, np.ndarray, float]]:
+        """The groups that suit the first stage: with it, if it is ready, and an instance's share of the wait."""
         alike: dict[Shape, list[np.ndarray]] = {}
         for places in parcel.groups():
             if shape := shape_of(parcel.problem(places[0]), self._options):
@@ -97,23 +107,27 @@ class Local:
             members = np.concatenate(groups)
             if shape not in self._stages and not parcel.any(has_convex_terms, members):
                 shape = shape._replace(has_convex=False)
-            if stage := self._stages.get(shape) or self._new_stage(
+            start = time.perf_counter()
+            stage = self._stages.get(shape) or self._new_stage(
                 shape, parcel.problem(members[0]), len(members)
-            ):
-                self._stages[shape], compiling = stage, stage.take_compile_seconds() / len(members)
-                yield from ((stage, places, compiling) for places in groups)
+            )
+            compiling = (time.perf_counter() - start) / len(members)
+            yield from ((stage, places, compiling) for places in groups)
 
     def _new_stage(self, shape: Shape, example: Problem, count: int) -> Stage | None:
-        """Many instances wait for the compiler, if their time limits allow. A few take what is ready."""
+        """Many instances wait for the compiler, if their limits allow. The others take what is ready."""
         options = self._options
-        wait = count >= _LEAST_COUNT and count * (options.time_limit or np.inf) >= 2 * COMPILE_SECONDS
-        if not wait and mode() != "wait" and (options.must_repeat or options.device is not None):
+        self._unstaged[shape] += count
+        nodes = math.inf if options.node_limit is None else options.node_limit
+        most_on_host = self._unstaged[shape] * (_HOST_SECONDS + nodes * _NODE_SECONDS)
+        wait = count >= _LEAST_COUNT and most_on_host >= COMPILE_SECONDS
+        if options.must_repeat and not wait and mode() != "wait":
             return None
         stage = Stage(
             shape, chosen_device(options.device) if wait or options.device else None, example, options
         )
-        if stage.is_ready(wait=wait):
-            return stage
+        if stage.is_ready(wait=wait, count=count):
+            return self._stages.setdefault(shape, stage)
         stage.executable.charge(count * _HOST_SECONDS)
         return None
 

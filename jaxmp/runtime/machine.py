@@ -46,7 +46,7 @@ def _quota() -> float:
 
 def _cgroups() -> Iterator[Path]:
     """The folders of this process's cgroups for the CPU, and of their ancestors. See cgroups(7)."""
-    paths = {}  # by controller. Version 2 has one hierarchy for all, and leaves the name empty
+    paths: dict[str, PurePosixPath] = {}  # by controller. Version 2 has one for all, under an empty name
     for line in (_PROC / "self/cgroup").read_text().splitlines():
         _, controllers, path = line.split(":", 2)
         paths |= dict.fromkeys(controllers.split(","), PurePosixPath(path))

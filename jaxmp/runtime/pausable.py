@@ -65,7 +65,7 @@ class PausableSolve:
         self.answer = error
 
     def _solve(self) -> None:
-        problem, options, _ = self.task
+        problem, options = self.task.problem, self.task.options
         if options.callback is not None:
             options = dataclasses.replace(options, callback=self._call_back)
         try:

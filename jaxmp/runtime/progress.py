@@ -30,7 +30,7 @@ class SearchLine:
 @contextlib.contextmanager
 def search_line(wanted: bool | None) -> Iterator[SearchLine | None]:
     with display(wanted, "nodes", bar_format="{desc}: {elapsed}, {n} nodes{postfix}") as shown:
-        yield shown and SearchLine(shown)
+        yield None if shown is None else SearchLine(shown)
 
 
 def _remark(result: Result) -> str:

@@ -26,6 +26,7 @@ class Task(NamedTuple):
     problem: Problem
     options: Options
     head_start: HeadStart | None = None
+    waited: float = 0.0  # seconds, for a first stage that was not ready in time
 
     @property
     def known(self) -> Claim | None:
@@ -34,6 +35,7 @@ class Task(NamedTuple):
     def budget(self) -> Budget:
         """The budget with the first stage's work charged to it, as one round."""
         budget = self.options.budget()
+        budget.seconds["compile"] = self.waited
         if (spent := self.head_start) is not None:
             budget.nodes = budget.screened = spent.nodes
             budget.splits, budget.rounds = spent.splits, 1

@@ -13,7 +13,9 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
+
+import jax
 
 from jaxmp.runtime.compiling import cache
 from jaxmp.runtime.compiling.program import Program, serialised
@@ -44,11 +46,12 @@ class Compiler:
         if getattr(sys, "frozen", False) or not sys.executable:
             raise FileNotFoundError("there is no Python to start")
         place = cache.folder()
-        environment = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_ENABLE_COMPILATION_CACHE": "false"}
-        environment["JAXMP_CACHE_DIR"] = str(place or "")
+        environment = os.environ | _environment_for(program.device)
+        environment |= {"JAXMP_CACHE_DIR": str(place or ""), "JAX_ENABLE_COMPILATION_CACHE": "false"}
+        address = program.device and (program.device.platform, program.device.id)  # a device has no pickle
         command = [sys.executable, "-P", "-c", _BOOT, search_path(), str(0 if is_urgent else _NICENESS)]
         with cache.claim(name) or contextlib.nullcontext() as claim, tempfile.TemporaryFile() as request:
-            pickle.dump((program, name), request)
+            pickle.dump((program._replace(device=None), address, name), request)
             request.seek(0)
             self._output, self._outlives_us = tempfile.TemporaryFile(), claim is not None  # noqa: SIM115
             self._process = subprocess.Popen(
@@ -89,6 +92,15 @@ class Compiler:
         self._output.close()
 
 
+def _environment_for(device: Any) -> dict[str, str]:
+    """So that the compiler finds that device, and takes no more of an accelerator than it needs."""
+    if device is None:
+        return {"JAX_PLATFORMS": "cpu"}
+    if device.platform == "cpu":
+        return {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": str(device.client.device_count())}
+    return {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
+
+
 def count() -> int:
     """How many compilers this process has at work."""
     return sum(compiler.is_running() for compiler in list(_running))
@@ -106,7 +118,10 @@ def search_path() -> str:
 
 def serve(request: IO[bytes], output: IO[bytes]) -> None:
     """What the process does."""
-    program, name = pickle.load(request)
+    program, address, name = pickle.load(request)
+    if address is not None:
+        platform, number = address
+        program = program._replace(device={each.id: each for each in jax.devices(platform)}[number])
     if program.name() != name:
         raise SystemExit("the installed packages have changed since the parent imported them")
     stored = serialised(program.compile())

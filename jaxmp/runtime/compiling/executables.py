@@ -12,6 +12,7 @@ from typing import Any
 
 import jax
 
+from jaxmp.base.waiting import POLL_SECONDS
 from jaxmp.runtime.compiling import background, cache
 from jaxmp.runtime.compiling.background import Compiler
 from jaxmp.runtime.compiling.program import Program, serialised
@@ -24,7 +25,7 @@ _LOAD_SECONDS = 0.5  # and at most what it takes to load
 # it happens at low priority, and once for all later processes.
 _WORTHWHILE = 0.2
 _MOST_COMPILERS = 2  # that nobody waits for; each takes some 600 MiB
-_POLL_SECONDS = 0.1
+_SHARE_FOR_WAITING = 0.5  # of the time that is left, so that a slow compiler still leaves time to search
 
 _known: dict[Hashable, "Executable"] = {}
 watcher = threading.local()  # its attribute `show`, if set, is called with the seconds waited so far
@@ -50,19 +51,23 @@ class Executable:
         atexit.register(self._remember)
 
     def get(self, *, wait: bool, seconds_left: float = math.inf, patience: float = 0.0) -> Any:
-        """The compiled function. Without `wait`, it is None unless it can be had at once.
+        """The compiled function, or None if it cannot be had at once.
 
-        It is not even loaded until this process has spent `patience` seconds without it.
+        With `wait`, a share of `seconds_left` may go into waiting, if that is likely to be enough. Otherwise
+        it is not even loaded until this process has spent `patience` seconds without it.
         """
-        is_worth_loading = seconds_left > _LOAD_SECONDS and self.missed >= patience
         if mode() == "never":
             return None
-        wait = wait or mode() == "wait"
-        if self._compiled is None and self._lock.acquire(blocking=wait):
+        if self._compiled is not None:
+            return self._compiled
+        is_worth_loading = seconds_left > _LOAD_SECONDS and self.missed >= patience
+        if mode() == "wait":
+            self._wait(math.inf)
+        elif wait and (longest := _SHARE_FOR_WAITING * seconds_left) >= COMPILE_SECONDS:
+            self._wait(longest)
+        elif is_worth_loading and self._lock.acquire(blocking=False):
             try:
-                if wait:
-                    self._wait()
-                elif is_worth_loading and time.monotonic() - self._looked > _POLL_SECONDS:
+                if self._compiled is None and time.monotonic() - self._looked > POLL_SECONDS:
                     self._look()
             finally:
                 self._lock.release()
@@ -110,21 +115,33 @@ class Executable:
         except OSError:
             self._has_failed = True
 
-    def _wait(self) -> None:
-        """Ctrl-C can end a wait for another process. Only the first CPU device can be compiled for there."""
+    def _wait(self, longest: float) -> None:
+        """For up to `longest` seconds. Ctrl-C ends it too."""
         start = time.monotonic()
-        is_elsewhere = mode() == "background" and self._program.device is None
-        while self._compiled is None:
+        while (waited := time.monotonic() - start) < longest:
+            if self._lock.acquire(blocking=False):
+                try:
+                    if self._advance(waited, may_compile_here=longest == math.inf):
+                        return
+                finally:
+                    self._lock.release()
+            time.sleep(POLL_SECONDS)
+
+    def _advance(self, waited: float, *, may_compile_here: bool) -> bool:
+        """One step of a wait, and whether that is over. A compilation here cannot be cut short."""
+        if self._compiled is None:
             self._look()
-            if self._compiled is not None:
-                return
-            if show := getattr(watcher, "show", None):
-                show(time.monotonic() - start)
-            if self._has_failed or not is_elsewhere:
-                return self._compile_here()
-            if self._compiler is None:
-                self._start(is_urgent=True)
-            time.sleep(_POLL_SECONDS)
+        if self._compiled is not None:
+            return True
+        if show := getattr(watcher, "show", None):
+            show(waited)
+        if self._has_failed or mode() == "wait":
+            if may_compile_here:
+                self._compile_here()
+            return True
+        if self._compiler is None:
+            self._start(is_urgent=True)
+        return False
 
     def _compile_here(self) -> None:
         self._compiled, settings = self._program.compile(), jax.config.values

@@ -32,7 +32,7 @@ _SOURCE = _digest_of_source()  # read now, since the files may be upgraded under
 
 
 class Program(NamedTuple):
-    """`function(*static, *arguments)`. On the first CPU device it can be pickled, to compile it elsewhere."""
+    """`function(*static, *arguments)`. Without its device it can be pickled, to compile it elsewhere."""
 
     function: Callable[..., Any]
     static: tuple[Any, ...]

@@ -47,7 +47,6 @@ class Stage:
         lanes, affordable = lanes_for(shape, platform), _LONGEST_CALL / (shape.steps * shape.step_seconds)
         self.capacity = lanes if lanes > 1 else int(np.clip(affordable, 1, _MOST_INSTANCES))
         self._compiled: Any = None
-        self._compile_seconds = 0.0  # that no instance has been charged with yet
 
         def program() -> Program:
             arguments = shapes_of(*self._arguments(example, np.zeros((1, len(example.bounds)))))
@@ -57,22 +56,17 @@ class Stage:
 
         self.executable: Executable = executable((shape, self.capacity, device), program)
 
-    def is_ready(self, *, wait: bool) -> bool:
-        """Whether it is compiled. If compiling fails, the best-first search has to do without it."""
-        start, limit = time.perf_counter(), self._options.time_limit
+    def is_ready(self, *, wait: bool, count: int = 1) -> bool:
+        """Whether it is compiled, for `count` instances. If compiling fails, they have to do without it."""
+        limit = self._options.time_limit
         patience = _WORTH_LOADING if self._shape.p <= _FEW_FACTORS else 0.0
         try:
             self._compiled = self.executable.get(
-                wait=wait, seconds_left=math.inf if limit is None else limit, patience=patience
+                wait=wait, seconds_left=math.inf if limit is None else count * limit, patience=patience
             )
         except RuntimeError as error:
             _report(error)
-        self._compile_seconds += time.perf_counter() - start
         return self._compiled is not None
-
-    def take_compile_seconds(self) -> float:
-        seconds, self._compile_seconds = self._compile_seconds, 0.0
-        return seconds
 
     def call(self, problem: Problem, x0: np.ndarray, compiling: float, sharing: float = 1.0) -> Outcome:
         """Solve a problem or a stack. Each instance has a row of `x0`, and is charged `compiling` seconds.
