@@ -15,11 +15,11 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
 from jaxmp.base.arrays import Array
-
-# Whether this JAX is one on which the undocumented parts of XLA that jaxmp uses have been tried.
-IS_CHECKED_JAX = jax.__version_info__[:2] == (0, 10)
+from jaxmp.runtime.compiling.features import feature
+from jaxmp.runtime.compiling.program import Program, shapes_of
 
 _LIBRARY_REDUCTION = 4096  # entries from which on XLA hands a reduction to YNNPACK
+_SAMPLE_SIDE = 400  # more than the rows and the columns of the largest tableau
 
 
 def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -40,16 +40,16 @@ def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
             parts = [vector[span].reshape(shape).astype(dtype) for span, shape, dtype in places]
             return function(*jax.tree.unflatten(structure, parts))
 
-        def tagged(vector: Array) -> Any:
-            return set_xla_metadata(kernel(vector), xla_cpu_small_call="true", inlineable="false")
-
         vector = jnp.concatenate([leaf.ravel().astype(jnp.float64) for leaf in leaves])
-        if any(map(_needs_a_library, _equations(kernel.trace(vector).jaxpr.jaxpr))):
+        if any(map(_needs_a_library, _equations(kernel.trace(vector).jaxpr.jaxpr))) or not _is_supported():
             return kernel(vector)
-        is_safe = IS_CHECKED_JAX or _compiles(tagged, vector)
-        return (tagged if is_safe else kernel)(vector)
+        return _tagged(kernel, vector)
 
     return call
+
+
+def _tagged(kernel: Callable[[Array], Any], vector: Array) -> Any:
+    return set_xla_metadata(kernel(vector), xla_cpu_small_call="true", inlineable="false")
 
 
 def _equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
@@ -70,9 +70,15 @@ def _needs_a_library(equation: JaxprEqn) -> bool:
     return name in ("eigh", "sort") or name.startswith("scatter")
 
 
-def _compiles(function: Callable[..., Any], vector: Array) -> bool:
-    try:
-        jax.jit(function).lower(jax.ShapeDtypeStruct(vector.shape, vector.dtype)).compile()
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
+@feature
+def _is_supported() -> bool:
+    """Whether this XLA compiles a sample: control flow around the largest operations that we allow."""
+
+    def step(x: Array) -> Array:
+        matrix = x[: _SAMPLE_SIDE**2].reshape(_SAMPLE_SIDE, _SAMPLE_SIDE)
+        short, row = x[: _LIBRARY_REDUCTION - 1], matrix[jnp.argmax(matrix[0])]
+        total = short.sum() + short.max() + short.min() + (matrix @ row) @ (row @ matrix)
+        return jax.lax.cond(total > 0, jnp.log, jnp.exp, x + total)
+
+    sample = jax.jit(lambda x: jax.lax.while_loop(lambda x: x[0] > 0, step, x))
+    return bool(Program(_tagged, (sample,), shapes_of(np.empty(_SAMPLE_SIDE**2))).compile())

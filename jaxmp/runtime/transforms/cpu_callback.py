@@ -18,6 +18,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmp.base.arrays import Array
+from jaxmp.runtime.compiling.features import feature
+from jaxmp.runtime.compiling.program import Program, shapes_of
+from jaxmp.runtime.compiling.settings import actual_device, kernel_settings
 
 _TARGET = "jaxmp_cpu_callback"
 _API_VERSION, _METADATA_EXTENSION = (0, 3), 1  # these and the structures are those of xla/ffi/api/c_api.h
@@ -67,6 +70,20 @@ def call(function: Any, fallbacks: Sequence[Array], operands: Sequence[Array]) -
         np.uint32(number), *operands
     )
     return [jnp.where(left == 0, result, other) for result, other in zip(results, fallbacks, strict=True)]
+
+
+@feature
+def is_supported() -> bool:
+    """Whether a number makes the round trip. XLA refuses a handler for an interface that it has dropped."""
+    actual_device(None)  # so that the refusal comes at once, and not when JAX starts
+    one = np.ones(1)
+    compiled = Program(lambda x: call(_negated, [x], [x]), (), shapes_of(one)).compile()
+    with kernel_settings(), jax.transfer_guard("allow"):
+        return np.array_equal(compiled(one), [-one])
+
+
+def _negated(x: np.ndarray) -> list[np.ndarray]:
+    return [-x]
 
 
 def _number_of(entry: _Registered) -> int:

@@ -24,7 +24,6 @@ from jax.interpreters import batching, mlir
 
 from jaxmp.base.arrays import Array
 from jaxmp.runtime.compiling.settings import kernel_settings
-from jaxmp.runtime.stage.one_kernel import IS_CHECKED_JAX
 from jaxmp.runtime.transforms import cpu_callback
 
 
@@ -40,7 +39,7 @@ def on_device(function: Callable[..., Any], like: Any, *arguments: Any) -> Any:
 
 def call_host(function: Callable[..., Any], depth: int, platform: str, fallback: Any, *arguments: Any) -> Any:
     """`on_host` from within `on_device`, at its `depth`. After Ctrl-C, the result may be `fallback`."""
-    if platform != "cpu" or not IS_CHECKED_JAX:
+    if platform != "cpu" or not cpu_callback.is_supported():
         return on_host(lambda _, *given: function(depth, *given), fallback, *arguments)
     (leaves, structure), (fallbacks, like) = jax.tree.flatten(arguments), jax.tree.flatten(fallback)
     return jax.tree.unflatten(
