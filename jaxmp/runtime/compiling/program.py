@@ -15,6 +15,7 @@ import jax
 import jaxlib
 from jax.experimental import serialize_executable
 
+from jaxmp.runtime.compiling import ieee
 from jaxmp.runtime.compiling.settings import actual_device, kernel_settings
 from jaxmp.runtime.machine import cpu_model
 
@@ -62,7 +63,7 @@ class Program(NamedTuple):
             return (
                 jax.jit(functools.partial(self.function, *self.static))
                 .lower(*arguments)
-                .compile(self.compiler_options)
+                .compile(ieee.COMPILER_OPTIONS | (self.compiler_options or {}))
             )
 
     def load(self, stored: bytes) -> Any:

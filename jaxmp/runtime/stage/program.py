@@ -6,10 +6,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxmp.base.arrays import Array
-from jaxmp.pipeline.first_stage import Allowed, first_stage
+from jaxmp.pipeline.first_stage import OPEN, Allowed, first_stage
 from jaxmp.problem import Problem
+from jaxmp.runtime.compiling import ieee
 from jaxmp.runtime.stage.one_kernel import one_kernel
 from jaxmp.runtime.stage.records import record_of
 from jaxmp.runtime.stage.shapes import Shape
@@ -62,6 +64,18 @@ def solve_stack(
     one = jax.eval_shape(solve_at, (problem, x0), jnp.int32(0), allowed)
     zeros = jnp.zeros((size, *one.shape), one.dtype)
     return jax.lax.fori_loop(jnp.int32(0), jnp.int32((count + width - 1) // width), solve_group, zeros)
+
+
+def solve_stack_if_ieee(
+    shape: Shape, lanes: int, problem: Problem, x0: Array, allowed: Allowed, count: int
+) -> Array:
+    """`solve_stack` inside the user's program. If that has fast math, all stay open, and have no point."""
+    is_ieee = ieee.holds_here()
+    records = solve_stack(shape, lanes, problem, x0, allowed, jnp.where(is_ieee, count, 0))
+    blank, counts = np.full(records.shape[-1], np.nan), (OPEN, 0, 0, 0)  # the first fields of a `Staged`
+    blank[: len(counts)] = counts
+    # The choice is between integers, since fast math may drop a branch that is NaN.
+    return jnp.where(is_ieee, records.view(np.uint64), blank.view(np.uint64)).view(np.float64)
 
 
 def _take(stack: Any, first: Array, count: int) -> Any:

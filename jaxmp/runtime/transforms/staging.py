@@ -19,6 +19,7 @@ from jaxmp.base.arrays import Array, real_array
 from jaxmp.pipeline.options import Options
 from jaxmp.problem import Problem, concrete, instance, map_arrays, stack_size
 from jaxmp.result import Result, stack
+from jaxmp.runtime.compiling import ieee
 from jaxmp.runtime.parcels import require_sequence, single, starts
 from jaxmp.runtime.stage.shapes import Shape, shape_of
 from jaxmp.runtime.transforms import derivatives, device, host, primitives, wire
@@ -107,6 +108,8 @@ def _operands(
 
 def _shapes(pairs: Sequence[tuple[Problem, Any]], options: Options) -> tuple[Shape | None, ...]:
     """The first stage's shapes. One that allows for convex terms also serves problems that have none."""
+    if not ieee.is_the_default():
+        return (None,) * len(pairs)
     shapes = [shape_of(problem, options) for problem, _ in pairs]
     general = [shape and shape._replace(has_convex=True) for shape in shapes]
     present = set(shapes)
