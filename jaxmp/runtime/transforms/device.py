@@ -18,7 +18,7 @@ from jaxmp.pipeline.first_stage import OPEN, Staged, result_of
 from jaxmp.pipeline.prices.active_set import solve_kkt
 from jaxmp.pipeline.prices.conditions import Stationary, placeholder, with_multipliers, without_multipliers
 from jaxmp.problem import Problem
-from jaxmp.runtime.stage.program import lanes_for, solve_stack
+from jaxmp.runtime.stage.program import lanes_for, solve_stack_if_ieee
 from jaxmp.runtime.stage.records import from_records
 from jaxmp.runtime.stage.shapes import Shape, allowed_for, padded, padded_start
 from jaxmp.runtime.transforms import primitives, wire
@@ -74,7 +74,7 @@ class DeviceSolver:
                 flat = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape[1:])), flat)
             problem, x0 = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *flat)
             allowed, total = allowed_for(shape, self.request.options), count * len(members)
-            records = solve_stack(shape, lanes_for(shape, platform), problem, x0, allowed, total)
+            records = solve_stack_if_ieee(shape, lanes_for(shape, platform), problem, x0, allowed, total)
             for which, own in zip(members, records.reshape(len(members), *batch, -1), strict=True):
                 stages[which] = from_records(own, pairs[which][0], shape)
         return tuple(stages)
