@@ -98,7 +98,7 @@ class Local:
         yield from self._finish(leave=0)
 
     def _groups(self, parcel: Parcel) -> Iterator[tuple[Stage | None, np.ndarray, float]]:
-        """The groups that suit the first stage: with it, if it is ready, and an instance's share of the wait."""
+        """The groups that suit the first stage, each with it if it is ready, and the wait per instance."""
         alike: dict[Shape, list[np.ndarray]] = {}
         for places in parcel.groups():
             if shape := shape_of(parcel.problem(places[0]), self._options):

@@ -1,4 +1,4 @@
-"""Finding out whether an undocumented part of XLA works, by trying it. Its version would not tell."""
+"""Finding out what XLA does by trying it, since neither its version nor its flags tell reliably."""
 
 import functools
 import logging

@@ -5,14 +5,14 @@ wrong, and loops may never end. jaxmp's own programs turn it off. Inside the use
 possible, so there the host has to do the work.
 """
 
-import functools
 import logging
 
 import jax
 import jax.numpy as jnp
-from jax.extend.backend import get_compile_options
 
 from jaxmp.base.arrays import Array
+from jaxmp.runtime.compiling.features import feature
+from jaxmp.runtime.compiling.settings import kernel_settings
 
 # These override XLA_FLAGS. The flags xla_cpu_fast_math_honor_* have an effect only if the first is on.
 COMPILER_OPTIONS = dict.fromkeys(
@@ -21,11 +21,12 @@ COMPILER_OPTIONS = dict.fromkeys(
 _ABSORBING = 2.0**60  # adding 1 to this changes nothing
 
 
-@functools.cache
+@feature
 def is_the_default() -> bool:
-    """Whether XLA_FLAGS, as XLA itself has read them, leave IEEE arithmetic on. Warns once if not."""
-    if not get_compile_options(1, 1).executable_build_options.debug_options.xla_cpu_enable_fast_math:
-        return True
+    """Whether a plain `jit` has IEEE arithmetic, under the user's XLA_FLAGS. Warns if not."""
+    with kernel_settings(), jax.transfer_guard("allow"):
+        if jax.jit(holds_here)():
+            return True
     logging.getLogger("jaxmp").warning(
         "jaxmp: XLA_FLAGS turns on fast math, but proofs need IEEE arithmetic. Solves under a JAX transform "
         "will run on the host, which is slower. Remove xla_cpu_enable_fast_math to keep them on the device"

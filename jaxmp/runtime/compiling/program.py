@@ -55,7 +55,7 @@ class Program(NamedTuple):
         return hashlib.sha256(text.encode()).hexdigest()
 
     def compile(self) -> Any:
-        sharding = jax.sharding.SingleDeviceSharding(actual_device(self.device))
+        sharding = jax.sharding.make_single_device_sharding(actual_device(self.device))
         arguments = jax.tree.map(
             lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding), self.arguments
         )
