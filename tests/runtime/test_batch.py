@@ -4,6 +4,7 @@ import gc
 import itertools
 import signal
 import threading
+import time
 
 import jax
 import numpy as np
@@ -181,14 +182,25 @@ def test_ctrl_c_keeps_what_is_finished(searched, monkeypatch, request, threaded)
     if threaded:
         request.getfixturevalue("threads")
     monkeypatch.setattr(lockstep, "_MOST_ACTIVE", 3)
-    hardest, advance = searched.stats.rounds.argmax(), PausableSolve.advance
+    hardest, advance, is_due = searched.stats.rounds.argmax(), PausableSolve.advance, threading.Event()
 
     def press(paused):
         if paused.answer is not None and paused.task.problem is SEARCHED[hardest]:
-            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+            if not threaded:
+                signal.raise_signal(signal.SIGINT)
+            is_due.set()
+            while not paused.budget.interrupted:
+                time.sleep(0.001)
         advance(paused)
 
+    def press_while_waiting(future):
+        while not future.done():
+            if is_due.wait(0.001):
+                signal.raise_signal(signal.SIGINT)
+        return future.result()
+
     monkeypatch.setattr(PausableSolve, "advance", press)
+    monkeypatch.setattr(lockstep.waiting, "result_of", press_while_waiting)
     results = solve_batch([corner(2), corner(3), SEARCHED[hardest], *map(corner, range(20))])
     assert results.fun[:2] == pytest.approx([3, 4])
     assert results.success[:2].all()

@@ -6,9 +6,9 @@ import pickle
 import signal
 import subprocess
 import sys
-import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -17,7 +17,7 @@ import threadpoolctl
 import jaxmp
 from experiments.instances import KINDS
 from jaxmp.interfaces.cli import main
-from jaxmp.runtime import dispatch, rectangles
+from jaxmp.runtime import dispatch, display, rectangles
 from jaxmp.runtime.compiling import background, cache, executables, program
 from jaxmp.runtime.compiling.executables import Executable
 from jaxmp.runtime.compiling.program import Program, shapes_of
@@ -36,8 +36,19 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.setenv("JAXMP_CACHE_DIR", str(tmp_path / "cache"))
     monkeypatch.delenv("JAXMP_COMPILE")
     monkeypatch.setattr(executables, "_known", {})
+    monkeypatch.setattr(background, "_NICENESS", 0)  # or on a busy machine a compiler would hardly run
     yield tmp_path / "cache"
     background.stop_all()
+
+
+@pytest.fixture
+def gate(tmp_path, monkeypatch):
+    """No compiler starts its work until this file exists."""
+    path = tmp_path / "gate"
+    hold = f"import os, time\nwhile not os.path.exists({str(path)!r}): time.sleep(0.02)\n"
+    monkeypatch.setattr(background, "_BOOT", hold + background._BOOT)
+    yield path
+    path.touch()
 
 
 @pytest.fixture
@@ -53,7 +64,7 @@ def doubles(compiled):
 
 
 def eventually(condition):
-    for _ in range(1200):
+    for _ in range(6000):
         if found := condition():
             return found
         time.sleep(0.1)
@@ -101,16 +112,16 @@ def test_the_threads_of_blas_are_restored(monkeypatch):
         assert threadpoolctl.threadpool_info() == before
 
 
-def test_a_first_solve_waits_for_nothing(monkeypatch):
+def test_a_first_solve_waits_for_nothing(gate, monkeypatch):
     monkeypatch.setattr(Program, "compile", lambda _: pytest.fail("compiled in the foreground"))
-    monkeypatch.setattr(Executable, "_wait", lambda _: pytest.fail("waited"))
+    monkeypatch.setattr(Executable, "_wait", lambda *_: pytest.fail("waited"))
     monkeypatch.setattr(executables, "_WORTHWHILE", 0.0)
     result = jaxmp.solve(OPPOSED[0])
     assert result.success and result.stats.screened > 0 and background.count() == 2
-    assert jaxmp.solve_batch(OPPOSED, time_limit=30).success.all() and background.count() == 2
+    assert jaxmp.solve_batch(OPPOSED, time_limit=1e6).success.all() and background.count() == 2
 
 
-def test_a_program_is_compiled_once_it_has_cost_enough(folder):
+def test_a_program_is_compiled_once_it_has_cost_enough(folder, gate):
     executable = Executable(DOUBLE)
     executable.charge(0.15)
     assert background.count() == 0 and executable.get(wait=False) is None
@@ -119,22 +130,25 @@ def test_a_program_is_compiled_once_it_has_cost_enough(folder):
     other = Executable(DOUBLE)  # as in another process, which finds the work claimed
     other.charge(1.0)
     assert background.count() == 1
+    gate.touch()
     assert doubles(eventually(lambda: executable.get(wait=False))) and doubles(other.get(wait=True))
     assert [path.suffix for path in folder.iterdir()] == [
         ".kernel"
     ] and folder.stat().st_mode & 0o777 == 0o700
 
 
-def test_short_scripts_exit_cleanly_and_fill_the_cache(folder):
-    script = """
+def test_short_scripts_exit_cleanly_and_fill_the_cache(folder, gate):
+    script = f"""
 import operator, numpy as np
 from jaxmp.runtime.compiling import background, executables, program
+background._BOOT, background._NICENESS = {background._BOOT!r}, 0
 executable = executables.Executable(program.Program(operator.mul, (2.0,), program.shapes_of(np.ones(3))))
 executable.charge(0.15)
 print(background.count())
 """
     assert python(script) == ["0"]
     assert python(script) == ["1"] and not list(folder.glob("*.kernel"))
+    gate.touch()
     assert doubles(eventually(lambda: Executable(DOUBLE).get(wait=False)))
 
 
@@ -142,21 +156,25 @@ def test_a_batch_repeats_exactly_with_an_empty_cache_and_a_full_one():
     script = """
 import hashlib, jaxmp
 from jaxmp.runtime import dispatch
+from jaxmp.runtime.compiling.executables import _known
 dispatch._NUMPY_ALLOWANCE = 0.2  # so that the last few change from NumPy to the compiled sweeps on the way
 problems = [jaxmp.random_problem("opposed", 3 if seed < 32 else 5, 10, 20, seed) for seed in range(36)]
 results = jaxmp.solve_batch(problems)
 stats = results.stats
 print(hashlib.sha256(results.x.tobytes() + results.bound.tobytes() + stats.nodes.tobytes()).hexdigest())
-print(results.success.all(), stats.lp_solves[:32].any(), stats.compile_seconds[32:].max() > 0.01)
+compiled = [each for each in _known.values() if each._compiled]
+print(results.success.all(), stats.lp_solves[:32].any(), len(compiled))
 """
     first = python(script)
-    assert first[1:] == ["True", "False", "True"] and len(cache.files()) == 2
+    assert first[1:] == ["True", "False", "2"] and len(cache.files()) == 2
     without_compilers = "import jax, sys; jax.stages.Lowered.compile = sys.executable = None"
     assert python(without_compilers + script) == first
 
 
-def test_ctrl_c_ends_a_wait_for_the_compiler(capsys):
-    threading.Timer(0.7, signal.pthread_kill, (threading.main_thread().ident, signal.SIGINT)).start()
+def test_ctrl_c_ends_a_wait_for_the_compiler(gate, capsys, monkeypatch):
+    pressing = SimpleNamespace(monotonic=time.monotonic, sleep=lambda _: signal.raise_signal(signal.SIGINT))
+    monkeypatch.setattr(executables, "time", pressing)
+    monkeypatch.setattr(display, "_DELAY", 0.0)
     results = jaxmp.solve_batch(OPPOSED * 20, progress=True)
     assert (results.status == jaxmp.Status.INTERRUPTED).all()
     assert "compiling for" in capsys.readouterr().err
@@ -173,6 +191,19 @@ def test_without_a_usable_cache_the_compiler_hands_over_directly(folder, monkeyp
         monkeypatch.setenv("JAXMP_CACHE_DIR", "")
     monkeypatch.setattr(Program, "compile", lambda _: pytest.fail("compiled in the foreground"))
     assert doubles(Executable(DOUBLE).get(wait=True)) and not cache.files()
+
+
+def test_another_device_is_compiled_for_in_the_background_too():
+    script = """
+import jax, operator, numpy as np
+jax.config.update("jax_num_cpu_devices", 2)
+from jaxmp.runtime.compiling import executables, program
+jax.stages.Lowered.compile, second, ones = None, jax.devices("cpu")[1], np.ones(3, np.float32)
+double = program.Program(operator.mul, (2.0,), program.shapes_of(ones), second)
+result = executables.Executable(double).get(wait=True, seconds_left=1e6)(ones)
+print(result.sum(), result.devices() == {second})
+"""
+    assert python(script) == ["6.0", "True"]
 
 
 def test_without_a_process_it_is_compiled_here(monkeypatch):

@@ -90,6 +90,7 @@ def test_a_dask_worker_killed_in_mid_run_loses_no_instance(local, tmp_path):
         assert_same(solve_batch(PROBLEMS, executor=killing, chunk_size=3), local)
         assert int(grave.read_text()) in workers
         assert_same(solve_batch(PROBLEMS, executor=dask), local)
+        client.wait_for_workers(2)  # closing gives up on a worker that is slow to restart
 
 
 @pytest.mark.parametrize("closed", ["cluster", "client"])

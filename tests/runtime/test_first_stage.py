@@ -1,10 +1,11 @@
 """The compiled first stage in batches and lone solves. The tests share a few shapes, since each compiles."""
 
 import functools
+import itertools
 import signal
 import threading
-import time
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -17,7 +18,7 @@ from experiments.judge import judge
 from jaxmp import Problem, Product, Quadratic, Status, random_problem, solve, solve_batch
 from jaxmp.pipeline.options import Options
 from jaxmp.runtime import batch, local, parcels
-from jaxmp.runtime.stage import program, records, shapes
+from jaxmp.runtime.stage import calls, program, records, shapes
 from jaxmp.runtime.stage.calls import Stage
 
 pytestmark = pytest.mark.usefixtures("compiled")
@@ -197,11 +198,12 @@ def test_what_it_leaves_open_goes_on_to_the_best_first_search(opposed, monkeypat
     assert results.log_fun == pytest.approx(opposed.log_fun[:6], abs=1e-6)
 
 
-def test_limits_count_both_stages_and_keep_its_incumbent(opposed):
+def test_limits_count_both_stages_and_keep_its_incumbent(opposed, monkeypatch):
     results = solve_batch(OPPOSED[:8], node_limit=2)
     assert (results.stats.nodes <= 2).all() and (results.status == Status.NODE_LIMIT).any()
     assert (results.bound <= opposed.fun[:8]).all() and (opposed.bound[:8] <= results.fun).all()
-    hurried = solve(OPPOSED[0], time_limit=2e-4)  # the stage alone takes longer, with its call
+    monkeypatch.setattr(calls, "time", SimpleNamespace(perf_counter=itertools.count().__next__))
+    hurried = solve(OPPOSED[0], time_limit=2e-4)  # on that clock, the stage alone takes a second
     assert (
         hurried.status is Status.TIME_LIMIT
         and 0 < hurried.bound <= opposed.fun[0] < hurried.fun * 1.001 < np.inf
@@ -220,24 +222,29 @@ def test_a_failure_of_the_stage_costs_no_answer(opposed, monkeypatch, caplog):
 
 
 @pytest.mark.parametrize("as_stack", [False, True])
-def test_ctrl_c_keeps_the_calls_that_have_ended(opposed, monkeypatch, as_stack):
-    call, count, released = Stage.call, iter(range(99)), threading.Event()
+def test_ctrl_c_keeps_the_calls_that_have_ended(opposed, monkeypatch, request, as_stack):
+    call, entries, released = Stage.call, local._Call.entries, threading.Event()
+    started, awaited = itertools.count(), itertools.count()
 
-    def press(*arguments):
-        if next(count) == 1:
-            time.sleep(0.2)
-            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
-            released.wait(10)
+    def hold_the_second(*arguments):
+        if next(started) == 1:
+            released.wait()
         return call(*arguments)
 
+    def press_at_the_second(pending):
+        if next(awaited) == 1:
+            signal.raise_signal(signal.SIGINT)
+        return entries(pending)
+
+    request.addfinalizer(released.set)
     monkeypatch.setattr(local, "cores", lambda: 1)
-    monkeypatch.setattr(Stage, "call", press)
+    monkeypatch.setattr(Stage, "call", hold_the_second)
+    monkeypatch.setattr(local._Call, "entries", press_at_the_second)
     problems, size = (
         OPPOSED * 10,
         Stage(shapes.shape_of(OPPOSED[0], Options()), None, OPPOSED[0], Options()).capacity,
     )
     results = solve_batch(stacked(problems) if as_stack else problems)
-    released.set()
     np.testing.assert_equal(results.fun[:40], opposed.fun)
     assert results.status.tolist() == [Status.OPTIMAL] * size + [Status.INTERRUPTED] * (400 - size)
 

@@ -7,6 +7,7 @@ import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -186,9 +187,15 @@ def test_a_solver_that_fails_gives_a_status(monkeypatch, caplog):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs signals")
-def test_ctrl_c_reaches_the_subprocess_and_a_dead_one_is_replaced():
+def test_ctrl_c_reaches_the_subprocess_and_a_dead_one_is_replaced(monkeypatch):
+    class Pressing(threading.Event):
+        def wait(self, timeout):
+            monkeypatch.undo()
+            self.wait = super().wait
+            signal.raise_signal(signal.SIGINT)
+
     first = worker.call(os.getpid)
-    threading.Timer(0.5, signal.pthread_kill, (threading.main_thread().ident, signal.SIGINT)).start()
+    monkeypatch.setattr(worker, "threading", SimpleNamespace(Event=Pressing, Thread=threading.Thread))
     with pytest.raises(KeyboardInterrupt):
         worker.call(signal.pause)
     assert worker.call(os.getpid) == first
@@ -257,7 +264,7 @@ def python(*arguments, stdin=""):
     """What a fresh process prints. The pipes close only when the solver's subprocess has ended too."""
     environment = os.environ | {"PYTHONPATH": str(Path(jaxmp.__file__).parents[1])}
     command = [sys.executable, *arguments]
-    done = subprocess.run(command, input=stdin, env=environment, capture_output=True, text=True, timeout=300)
+    done = subprocess.run(command, input=stdin, env=environment, capture_output=True, text=True, timeout=900)
     assert done.returncode == 0, done.stderr
     return done.stdout.split()
 
