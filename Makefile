@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-oldest
+.PHONY: demo test test-newest test-oldest
 
 demo: .venv/installed
 	$(BIN)/jaxmp solve examples/cost-times-time.json
@@ -22,6 +22,12 @@ $(BIN)/python:
 .venv/installed-dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e ".[dev]"
 	touch $@
+
+# A fresh environment, so pip takes the latest of everything. The newest JAX needs a recent PYTHON.
+test-newest:
+	$(PYTHON) -m venv --clear .venv-newest
+	.venv-newest/bin/python -m pip install -q -e ".[dev]"
+	.venv-newest/bin/pytest -q -n 2 --dist loadfile
 
 # The pins are the lower bounds in pyproject.toml, with each ">=" turned into "==".
 test-oldest:
