@@ -76,6 +76,7 @@ class Local:
                     yield index, entry.unstarted() if isinstance(entry, Task) else entry
 
     def _entries(self, parcels: Iterable[Parcel]) -> Entries:
+        """The results of the instances that the first stage closes, and tasks for all the others."""
         for parcel in parcels:
             is_staged, waited = np.zeros(len(parcel), bool), np.zeros(len(parcel))
             for stage, places, compiling in self._groups(parcel):
