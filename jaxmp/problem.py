@@ -3,7 +3,6 @@
 import dataclasses
 import inspect
 from collections.abc import Callable, Iterable, Sequence
-from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import jax
@@ -12,6 +11,7 @@ import numpy as np
 from jaxmp.base import arrays
 from jaxmp.base.arrays import Array
 from jaxmp.base.labels import Labels
+from jaxmp.base.lazy import cached_property
 
 _FLOAT64 = np.dtype(np.float64)
 

@@ -6,8 +6,8 @@ from concurrent.futures import Executor
 from typing import Any
 
 from jaxmp.pipeline.options import DEFAULT_MEMORY_LIMIT, DEFAULT_TOL, Options
-from jaxmp.problem import Problem, concrete, stack_size
-from jaxmp.result import Result
+from jaxmp.problem import Problem, concrete, labels_of, stack_size
+from jaxmp.result import Result, labelled
 from jaxmp.runtime.alone import run_alone
 from jaxmp.runtime.batch import run_batch
 from jaxmp.runtime.compiling.settings import mode
@@ -67,7 +67,7 @@ def solve(
         raise ValueError(
             f"problem must be a Problem, not a {type(problem).__name__}; wrap an objective in Problem(...)"
         )
-    problem = concrete(problem)
+    labels, problem = labels_of(problem), concrete(problem)
     if (size := stack_size(problem)) is not None:
         raise ValueError(f"problem is a stack of {size} instances; use solve_batch or jax.vmap for it")
     if is_transformed():
@@ -76,7 +76,7 @@ def solve(
         result = run_alone(problem, options, line)
         if line is not None:
             line.end(result)
-    return result
+    return labelled(result, labels)
 
 
 def solve_batch(

@@ -16,11 +16,11 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxmp.base.budget import Budget
+from jaxmp.base.waiting import POLL_SECONDS
 from jaxmp.lp import milp_job
 from jaxmp.lp.milp_job import Job
 
 _MANY_INTEGERS = 5000  # from here on HiGHS can be deaf for a second, and starting a process takes far less
-_POLL_SECONDS = 0.05
 _PATIENCE = 0.5  # seconds that HiGHS gets to stop by itself
 
 
@@ -77,7 +77,7 @@ def _wait_for(work: Callable[[], None], budget: Budget, patience: float) -> None
     threading.Thread(target=guarded, name="jaxmp").start()
     while not is_over.is_set() and time.monotonic() - spent_since < patience:
         try:
-            if not is_over.wait(_POLL_SECONDS) and budget.is_spent():
+            if not is_over.wait(POLL_SECONDS) and budget.is_spent():
                 spent_since = min(spent_since, time.monotonic())
         except KeyboardInterrupt:
             budget.interrupted = True

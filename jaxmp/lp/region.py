@@ -1,6 +1,5 @@
 """A polyhedron, and verified linear optimisation over it."""
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +7,7 @@ import numpy as np
 from jaxmp.base import matrices
 from jaxmp.base.arrays import Array, Index
 from jaxmp.base.budget import Budget, Stop
+from jaxmp.base.lazy import cached_property
 from jaxmp.base.statuses import Reason
 from jaxmp.base.tolerances import ACCEPTED, FAR, LP_FEASIBILITY, NOISE, ROUNDING
 from jaxmp.kernels.bound import box_minimum, far_beyond, rounding_of, row_maximum, signed, with_cleaned

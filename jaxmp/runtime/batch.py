@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxmp.pipeline.options import Options
 from jaxmp.problem import Problem
-from jaxmp.result import Result, merge
+from jaxmp.result import Result, labelled, merge
 from jaxmp.runtime.executor import Shipper
 from jaxmp.runtime.ledger import Ledger, deliver
 from jaxmp.runtime.local import Local
@@ -18,20 +18,24 @@ from jaxmp.runtime.tasks import Answers
 
 def run_batch(problems: Any, x0: Any, executor: Executor | None, options: Options) -> Result:
     """The results of all the problems, stacked in input order."""
-    return merge(list(_answers(problems, x0, executor, options)))
+    ledger = Ledger(problems, x0, options)
+    results = merge(list(_answers(ledger, executor, options)))
+    return labelled(results, ledger.take_all_labels(len(results)))
 
 
 def stream(
     problems: Problem | Iterable[Problem], *, executor: Executor | None = None, x0: Any = None, **options: Any
 ) -> Generator[tuple[int, Result], None, None]:
     """As `solve_batch`, but yield (index, result) as instances finish. Problems are taken as room frees."""
-    with closing(_answers(problems, x0, executor, Options(**options))) as answers:
+    settings = Options(**options)
+    ledger = Ledger(problems, x0, settings)
+    with closing(_answers(ledger, executor, settings)) as answers:
         for index, result in answers:
-            yield from zip(index.tolist(), result, strict=True) if np.ndim(index) else [(index, result)]
+            pairs = zip(index.tolist(), result, strict=True) if np.ndim(index) else [(index, result)]
+            yield from ((i, labelled(each, ledger.take_labels(i))) for i, each in pairs)
 
 
-def _answers(problems: Any, x0: Any, executor: Executor | None, options: Options) -> Answers:
-    ledger = Ledger(problems, x0, options)
+def _answers(ledger: Ledger, executor: Executor | None, options: Options) -> Answers:
     if executor is None:
         options.refuse(["chunk_size"], "without an executor")
         return deliver(ledger, Local(options), options.progress)

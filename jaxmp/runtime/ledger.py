@@ -8,8 +8,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from jaxmp.base.labels import Labels
 from jaxmp.pipeline.options import Options
-from jaxmp.problem import Problem, concrete, instance, stack_size
+from jaxmp.problem import Problem, concrete, instance, labels_of, stack_size
 from jaxmp.result import Result
 from jaxmp.runtime.display import display
 from jaxmp.runtime.parcels import Listed, Parcel, Stacked, require_sequence, single, starts
@@ -23,6 +24,8 @@ class Ledger:
 
     def __init__(self, problems: Any, x0: Any, options: Options) -> None:
         self._whole = concrete(problems) if isinstance(problems, Problem) else None
+        self._labels = labels_of(problems)  # of a stack
+        self._listed_labels: dict[int, Labels] = {}  # of the listed problems that have any
         if self._whole is not None:
             count = stack_size(self._whole)
             problems = range(1 if count is None else count)
@@ -61,6 +64,13 @@ class Ledger:
             yield from parcel.interrupted(self._unanswered(parcel))
             self.is_answered[parcel.indices.start : parcel.indices.stop] = True
 
+    def take_labels(self, index: int) -> Labels:
+        """The names in that instance. They are kept only until they are taken."""
+        return self._listed_labels.pop(index, self._labels)
+
+    def take_all_labels(self, count: int) -> Labels | list[Labels]:
+        return list(map(self.take_labels, range(count))) if self._listed_labels else self._labels
+
     def _unanswered(self, parcel: Parcel) -> np.ndarray:
         return np.flatnonzero(~self.is_answered[parcel.indices.start : parcel.indices.stop])
 
@@ -79,6 +89,9 @@ class Ledger:
             problems.append(problem := single(self._read[-1]))
             if problem is not None and most_entries < math.inf:
                 entries += entries_of(problem)
+        self._listed_labels |= {
+            i: each for i, each in enumerate(map(labels_of, self._read), first) if any(each)
+        }
         return Listed(*self._head(range(first, first + len(problems))), problems)
 
     def _head(self, indices: range) -> tuple[range, Any, Options]:

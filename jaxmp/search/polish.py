@@ -1,9 +1,8 @@
 """Local search by repeated linearisation: each step is one LP."""
 
-from functools import cached_property
-
 import numpy as np
 
+from jaxmp.base.lazy import cached_property
 from jaxmp.base.tolerances import HORIZON
 from jaxmp.formulation.subproblem import Subproblem
 from jaxmp.kernels.branching import midpoints

@@ -12,8 +12,8 @@ from jaxmp.interfaces.plotting.plane import plane
 from jaxmp.interfaces.plotting.trace import Trace
 from jaxmp.lp.region import Empty
 from jaxmp.pipeline.options import Options
-from jaxmp.problem import Problem, Product, concrete, stack_size
-from jaxmp.result import Result
+from jaxmp.problem import Problem, Product, concrete, labels_of, stack_size
+from jaxmp.result import Result, labelled
 from jaxmp.runtime.alone import run_best_first
 from jaxmp.runtime.progress import search_line
 from jaxmp.runtime.tasks import Task
@@ -55,7 +55,9 @@ def plot(
             if show is not None:
                 show(*state)
 
-        result = run_best_first(Task(concrete(problem), settings), observe)
+        result = labelled(run_best_first(Task(concrete(problem), settings), observe), labels_of(problem))
+        if show is not None:
+            show.end(result)
     trace.note(problem, result)
 
     leaves, seen = trace.leaves(result), None
