@@ -24,6 +24,7 @@ def solve(
     problem: jaxmp.Problem,
     *,
     time_limit: float = 120,
+    cpu_clock: bool = False,
     heuristics: bool = True,
     tol: float = 1e-6,
     feasibility: float | None = None,
@@ -36,6 +37,8 @@ def solve(
     model.setParams({"limits/time": time_limit, "limits/absgap": tol})
     if not isinstance(problem.objective, jaxmp.Product):
         model.setParam("limits/gap", tol)
+    if cpu_clock:  # so that other work on the machine does not use up the limit
+        model.setParam("timing/clocktype", 1)
     if feasibility:
         model.setParam("numerics/feastol", feasibility)
     if not heuristics:

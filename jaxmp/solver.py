@@ -36,8 +36,8 @@ def solve(
         tol: The gap at which a point counts as optimal: in logarithms for a `Product`, else relative.
         time_limit: Seconds. At any limit, and on Ctrl-C, the best point and a valid bound are returned.
         node_limit: The most rectangles (nodes of the search tree) to bound.
-        x0: A point to start from. It need not be feasible: entries outside `bounds` are moved onto them,
-            and a point that is still infeasible is ignored. So is one that is all NaN.
+        x0: A point to start from. An infeasible one is moved inside, and ignored if that fails. So is one
+            that is all NaN.
         method: "auto"; "chord", which solves an LP for every rectangle; or one of the published methods
             "piecewise", "branch-reduce" and "outer-space".
         batch_size: How many open rectangles each round of the search takes; by default 8.

@@ -172,7 +172,7 @@ def test_the_sweep_recipe_takes_the_better_end_of_each_edge(recipes):
 
 
 @pytest.mark.parametrize(("x0", "kept"), [([4, 4], [4, 4]), ([-3, 4], [0, 4]), ([0, 0], [np.nan, np.nan])])
-def test_x0_is_moved_onto_the_bounds_and_ignored_if_still_infeasible(x0, kept):
+def test_x0_is_moved_onto_the_bounds_even_without_time_to_move_it_further(x0, kept):
     problem = jaxmp.Problem(jaxmp.Product([[1, 2], [3, 1]], 1), A_ub=[[-1, -1]], b_ub=[-2], bounds=(0, 5))
     np.testing.assert_array_equal(jaxmp.solve(problem, x0=x0, time_limit=0).x, kept)
     assert jaxmp.solve(problem, x0=x0).fun == pytest.approx(15)

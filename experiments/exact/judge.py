@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,8 @@ from experiments.exact.rays import ROUNDING, ray_fault
 from experiments.judge import AGREEMENT, Verdict
 from jaxmp import Problem, Product, Result, Status
 
-TIME_LIMIT = 5  # seconds: these problems take milliseconds, or else a compilation, or else for ever
+# These problems take milliseconds, or else a compilation, or else for ever. Tests count nodes instead.
+LIMITS: dict[str, Any] = {"time_limit": 5}
 TOL = 1e-6  # the solver's default
 
 # A truth built from rounded data is right to about 1e-13. A bound may pass it by this share, and no more.
@@ -35,7 +37,7 @@ _DEFINITE = (Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED)
 def judge(case: Case, *, stop_early: bool = False, result: Result | None = None) -> Verdict:
     """Judge `result`, or else solve the case. `stop_early` also judges what unfinished searches report."""
     try:
-        result = result or jaxmp.solve(case.problem, x0=case.x0, time_limit=TIME_LIMIT, progress=False)
+        result = result or jaxmp.solve(case.problem, x0=case.x0, progress=False, **LIMITS)
         unfinished = list(_unfinished_results(case.problem)) if stop_early else []
     except ValueError as error:
         return Verdict("refused", "wrong", f"{case.variant}: {error}")
@@ -144,7 +146,7 @@ def _gap_unit(problem: Problem, optimum: Number) -> Number:
 def _unfinished_results(problem: Problem) -> Iterator[tuple[str, Result]]:
     """What is reported under small node limits and to a callback, each with words that say which."""
     for limit in NODE_LIMITS:
-        result = jaxmp.solve(problem, node_limit=limit, time_limit=TIME_LIMIT, progress=False)
+        result = jaxmp.solve(problem, progress=False, **dict(LIMITS, node_limit=limit))
         yield f"with node_limit={limit}, ", result
 
     states: list[Result] = []
@@ -153,7 +155,7 @@ def _unfinished_results(problem: Problem) -> Iterator[tuple[str, Result]]:
         states.append(state)
         return len(states) >= WATCHED_ROUNDS
 
-    last = jaxmp.solve(problem, callback=watch, time_limit=TIME_LIMIT, progress=False)
+    last = jaxmp.solve(problem, callback=watch, progress=False, **LIMITS)
     for count, state in enumerate(states, start=1):
         yield f"in call {count} of a callback, ", state
     yield "after a callback, ", last

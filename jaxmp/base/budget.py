@@ -58,7 +58,7 @@ class Budget:
     @contextlib.contextmanager
     def overtime(self) -> Iterator[None]:
         """A little time past the limit or Ctrl-C, for the work without which what was found would be lost."""
-        self._end_of_overtime = self.elapsed() + _OVERTIME
+        self._end_of_overtime = self.elapsed() + min(_OVERTIME, self.time_limit)
         try:
             yield
         finally:

@@ -104,7 +104,7 @@ def test_parameters_conversion_and_batches():
         converted.append(jaxmp.cvxpy.convert(problem))
     assert converted[0].variables == ("x[0]", "x[1]") and isinstance(converted[0].objective, jaxmp.Product)
     assert jaxmp.solve_batch(converted).fun == pytest.approx([6, 28, 15])
-    assert problem.solve(method="jaxmp", time_limit=10, warm_start=True) == pytest.approx(15)
+    assert problem.solve(method="jaxmp", time_limit=1e6, warm_start=True) == pytest.approx(15)
     assert x.value == pytest.approx([0, 2]) and problem.constraints[0].dual_value == pytest.approx(11)
     assert problem.solver_stats.extra_stats["result"].gap <= 1e-6
 

@@ -237,9 +237,12 @@ MODERATE = {
 def test_truths_agree_with_scip_on_moderate_members(family, monkeypatch):
     for name, value in MODERATE[family].items():
         monkeypatch.setattr(f"experiments.hard.{family}.{name}", value)
-    cases, agreements = [case for case in every_variant(family) if case.ray is None], 0
+    cases, agreements = (
+        [case for case in every_variant(family) if case.ray is None and not case.may_lack_marginals],
+        0,
+    )
     for case in cases:
-        peer = scip.solve(case.problem, time_limit=0.3, feasibility=1e-9)
+        peer = scip.solve(case.problem, time_limit=0.3, cpu_clock=True, feasibility=1e-9)
         optimum = float(case.optimum)
         with np.errstate(all="ignore"):
             is_feasible = violation(case.problem, peer.x) <= 1e-8

@@ -12,6 +12,13 @@ from jaxmp import Problem, Product, ProductConstraint, Quadratic, Status, SumOfP
 from jaxmp.interfaces.cli import main
 from tests.paths import FIXTURES
 
+
+@pytest.fixture(autouse=True)
+def judged_by_nodes(monkeypatch):
+    """So that no verdict on a hard family depends on the machine's speed."""
+    monkeypatch.setattr("experiments.exact.judge.LIMITS", {"node_limit": 300})
+
+
 FAULTS = FIXTURES / "faults"
 ANSWERS = json.loads((FAULTS / "expected.json").read_text())
 

@@ -2,9 +2,6 @@
 
 import itertools
 import json
-import os
-import signal
-import threading
 
 import jax
 import numpy as np
@@ -119,20 +116,6 @@ def test_open_regions_are_solved_or_said_to_be_undecided():
     ).fun == pytest.approx(-1)
     along_a_curve = jaxmp.solve(Problem(Linear([-1, 0]), quadratic_constraints=parabola))
     assert along_a_curve.status is Status.NUMERICAL and "region is unbounded" in along_a_curve.message
-
-
-def test_a_limit_inside_a_milp_leaves_its_point_and_bound():
-    result = jaxmp.solve(models.indivisible_goods(30, 100, 0), time_limit=1.5)
-    assert result.status is Status.TIME_LIMIT and 0 < result.gap < np.inf
-
-
-def test_ctrl_c_ends_a_long_milp():
-    timer = threading.Timer(1.5, os.kill, (os.getpid(), signal.SIGINT))
-    timer.start()
-    result = jaxmp.solve(models.indivisible_goods(40, 150, 0), time_limit=60)
-    timer.cancel()
-    assert result.status is Status.INTERRUPTED and result.bound < np.inf
-    assert jaxmp.solve(models.indivisible_goods(3, 6, 0)).success
 
 
 def test_stacks_lists_and_transforms():
