@@ -198,6 +198,7 @@ class Result:
         return True  # without this, `if result:` would ask for the length
 
     def __getitem__(self, index: Any) -> "Result":
+        """Some of a batch's results. A single one loses the padding of a mixed batch."""
         len(self)
         result = jax.tree.map(lambda leaf: leaf[index], self)
         if is_traced((result.status, result._size, result._counts)):

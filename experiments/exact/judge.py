@@ -146,7 +146,8 @@ def _gap_unit(problem: Problem, optimum: Number) -> Number:
 def _unfinished_results(problem: Problem) -> Iterator[tuple[str, Result]]:
     """What is reported under small node limits and to a callback, each with words that say which."""
     for limit in NODE_LIMITS:
-        result = jaxmp.solve(problem, progress=False, **dict(LIMITS, node_limit=limit))
+        limits: dict[str, Any] = {**LIMITS, "node_limit": limit}
+        result = jaxmp.solve(problem, progress=False, **limits)
         yield f"with node_limit={limit}, ", result
 
     states: list[Result] = []

@@ -73,7 +73,7 @@ def logarithms(problem: Problem, scaling: Scaling, region: Region) -> Logarithms
     owners, signs, limits = _functions(problem)
     weights = (owners[:, None] == origins[:, 0]) * gamma * signs[:, None]
     noise, leeway = STRICT * abs(C) @ np.abs(scaling.shift), np.zeros(len(d))
-    if problem.integrality is not None and len(owners) > 1 and not scaling.is_literal:
+    if len(owners) > 1 and scaling.gives_leeway(problem):
         leeway = factor_leeway(C, d, scaling.to_user(np.array([region.lower, region.upper])))
     C, d = scaling.affine(C, d)
     slopes = matrices.row_maxima(C)

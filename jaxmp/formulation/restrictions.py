@@ -45,6 +45,7 @@ UNRESTRICTED = Restrictions()
 
 
 def restrictions_of(problem: Problem, scaling: Scaling, region: Region) -> Restrictions:
+    """The integers' steps, and each finite limit of a quadratic constraint as squares."""
     steps = None
     if problem.integrality is not None:
         steps = integers_of(problem) / np.where(scaling.unit > 0, scaling.unit, 1.0)

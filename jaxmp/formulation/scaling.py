@@ -34,6 +34,10 @@ class Scaling(NamedTuple):
     is_centred: bool = False  # the shift is a point that a search has found, and no bound of the user's
     is_literal: bool = False  # the constraints get no `leeway` for the rounding of their data
 
+    def gives_leeway(self, problem: Problem) -> bool:
+        """Whole numbers cannot make up for the rounding of a limit, and a shift magnifies it."""
+        return not self.is_literal and bool(problem.integrality or self.shift.any())
+
     def affine(self, C: Array, d: np.ndarray) -> Affine:
         """Cx + d as a function of z."""
         return matrices.scaled(C, columns=self.unit), self.moved(C, d)

@@ -83,7 +83,7 @@ class QuadraticFunction:
         centre = np.clip(0, region.lower, region.upper) if centre is None else centre
         (C, weights, lost), centre = self._within_equalities(region, centre)
         if not region.is_boxed():  # along a ray, an eigenvector's noise would pass for a slope
-            C = _without_noise(C, np.isinf(region.upper - region.lower))
+            C = _without_noise(C, self._spectrum.directions, np.isinf(region.upper - region.lower))
         is_known = np.array_equal(centre, self._origin)
         value, gradient = self._at_origin if is_known else objective_at(self.scaled, centre)
         constant = value - gradient @ centre - self._loss(region, centre, lost)
@@ -158,9 +158,9 @@ class QuadraticFunction:
         return loss
 
 
-def _without_noise(C: Array, is_open: np.ndarray) -> Array:
+def _without_noise(C: Array, unprojected: Array, is_open: np.ndarray) -> Array:
     """0 for the open variables' entries that are noise beside their own largest, which may itself be tiny."""
-    largest = matrices.row_maxima(C.T)
+    largest = np.maximum(matrices.row_maxima(C.T), matrices.row_maxima(unprojected.T))
     shares = matrices.scaled(abs(C), columns=1 / np.where(is_open & (largest > 0), largest, TINY))
     return matrices.scaled(C * (shares > NOISE))
 

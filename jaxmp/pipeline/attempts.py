@@ -27,10 +27,8 @@ def next_attempt(state: SolveState) -> Attempt | None:
         return _attempt(state, 0, None)
     last = state.attempts[-1]
     if state.leans_on_tolerance and last.accepted == ACCEPTED:
-        may_have_leeway = not last.scaling.is_literal and (
-            state.problem.integrality or last.scaling.shift.any()
-        )
-        if may_have_leeway and not is_polyhedral(state.problem) and state.claim and state.claim.is_literal:
+        may_have_leeway = last.scaling.gives_leeway(state.problem) and not is_polyhedral(state.problem)
+        if may_have_leeway and state.claim and state.claim.is_literal:
             return _attempt(state, last.choice, last.hints, is_literal=True)
         return _attempt(state, last.choice, last.hints, last.scaling.is_literal)._replace(accepted=STRICT)
     for choice, hints in _other_units(state).items():

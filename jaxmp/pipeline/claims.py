@@ -14,7 +14,7 @@ from jaxmp.pipeline.cases.restricted import whole_ray
 from jaxmp.pipeline.optimum import with_gain
 from jaxmp.pipeline.state import Attempt, Outcome, SolveState
 from jaxmp.pipeline.verification import points
-from jaxmp.pipeline.verification.correction import corrected
+from jaxmp.pipeline.verification.correction import corrected, without_excess
 from jaxmp.pipeline.verification.gate import ZERO_REASONS, Claim, judge
 from jaxmp.pipeline.verification.rays import Curve
 from jaxmp.problem import Problem, Product, integers_of, is_polyhedral
@@ -62,6 +62,9 @@ def _with_corrected_point(state: SolveState, claim: Claim) -> Claim:
         is_numerator = problem.maximize == (claim.reason is Reason.ZERO_EVERYWHERE)
         zero = _vanishing_factor(f, is_numerator, scaling, claim.x)
     x, is_hopeless = corrected(problem, claim.x, scaling.unit, state.budget, zero)
+    if claim.reason is Reason.ZERO_FACTOR:  # the zero must not be what x gains from the rounding of a limit
+        settled = without_excess(problem, x, scaling.unit, state.budget, 0.0, zero)
+        x = (settled if settled.is_literal else without_excess(problem, x, scaling.unit, state.budget, 0.0)).x
     return claim._replace(x=x + 0.0, tolerated=is_hopeless)
 
 

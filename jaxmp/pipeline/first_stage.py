@@ -184,7 +184,7 @@ def _verified(problem: Problem, scaled: Scaled, restated: Dense, found: Found, t
 
     if isinstance(problem.objective, Product):
         zeros = criteria.zeros_at(problem, x)
-        is_zero = counts & zeros.best & ~zeros.worst
+        is_zero = counts & zeros.best & ~zeros.worst & (gain <= 1)  # or rounding may be what makes it 0
         reason = jnp.where(is_zero, Reason.ZERO_FACTOR, jnp.where(zeros.best | zeros.worst, OPEN, reason))
         counts &= ~zeros.worst
         value, bound = (jnp.where(is_zero, -jnp.inf, each) for each in (value, bound))

@@ -94,3 +94,18 @@ def test_a_stored_result_gets_its_log_marginals():
     for result in stored["product"], stored["stacked"][1]:
         assert result.ineqlin.log_marginals == approx(result.ineqlin.marginals / result.fun)
     assert np.isnan(stored["disc"].quadratic_constraints.log_marginals).all()
+
+
+def test_a_row_that_fixes_a_variable_has_its_price():
+    rows = {"A_ub": [[-1, 0, 0]], "b_ub": [-1], "A_eq": [[0, 1, 0]], "b_eq": [2], "bounds": (None, None)}
+    result = solve(Problem(Quadratic(2 * np.eye(3)), **rows))
+    assert result.ineqlin.marginals == approx([-2]) and result.eqlin.marginals == approx([4])
+
+
+def test_a_factor_that_is_tiny_beside_its_terms_is_priced_at_its_value():
+    start, elapsed = 1.7e9, Product(np.eye(2), [-1.7e9, 0])
+    result = solve(Problem(elapsed, bounds=[(start + 2**-10, start + 10), (2, 5)]))
+    assert result.lower.marginals == approx([2, 2**-10])
+    limit, bounds = ProductConstraint(elapsed, lb=1), [(start, start + 2**-10), (0, 1e5)]
+    result = solve(Problem(Linear([0, 1]), bounds=bounds, product_constraints=limit))
+    assert result.upper.marginals == approx([-(2**20), 0])

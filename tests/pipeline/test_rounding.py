@@ -133,3 +133,19 @@ def test_a_geometric_program_is_solved_although_its_objective_is_zero_over_zero_
 def test_a_row_of_one_entry_keeps_the_fraction_that_its_bound_would_lose():
     """1.25y ≤ 1.25e13 + 1.8125 allows y = 1e13 + 1.45, which lies between two floats."""
     assert check("offsets", 920774, False).finding != "wrong"
+
+
+@pytest.mark.parametrize(("centre", "clearance"), [(1e7, 2**-7), (2**13, 2**-25)])
+def test_a_zero_that_only_the_rounding_of_a_limit_allows_is_no_optimum(centre, clearance):
+    """The factor x − zero stays over `clearance` on a disc of radius 1, whose terms are multiplied out."""
+    disc = jaxmp.QuadraticConstraint(jaxmp.Quadratic(2 * np.eye(2), -2 * centre, 2 * centre**2), ub=1)
+    zero = centre - 1 - clearance
+    bounds = [(zero, 2 * centre), (1, 2 * centre)]
+    problem = Problem(Product(np.eye(2), [-zero, 0]), bounds=bounds, quadratic_constraints=disc)
+    assert jaxmp.solve(problem, node_limit=20).fun >= 0.99 * clearance * centre
+
+
+def test_a_decimal_limit_on_a_product_far_from_zero_keeps_its_point():
+    limit = ProductConstraint(Product([2.2], -2199999.96), ub=0.04)
+    result = jaxmp.solve(Problem(jaxmp.Linear([1]), bounds=(1e6, 1e6 + 2), product_constraints=limit))
+    assert result.success and result.fun == 1e6

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmp.base import matrices
+from jaxmp.base import accurate, matrices
 from jaxmp.base.arrays import Array, namespace
 from jaxmp.base.tolerances import FEASIBILITY, NOISE, ROUNDING, STRICT
 from jaxmp.kernels.objective import gradient_change, gradient_rounding, normal_at, objective_at, terms_at
@@ -17,6 +17,8 @@ from jaxmp.problem import Objective, Problem, Product, Quadratic, constraint_cou
 
 # Of a variable's unit: how near an iteration that has come to rest is to the point that it tends to.
 _AT_REST = 1e-10
+# Of a factor whose terms cancel: if rounding excused more, any multipliers would pass their test.
+_MOST_DOUBT = 1e-3
 
 
 class Stationary(NamedTuple):
@@ -47,7 +49,9 @@ def placeholder(problem: Problem) -> Stationary:
 def without_multipliers(problem: Problem, x: Array, unit: Array, accuracy: float = ROUNDING) -> Stationary:
     """The point with the constraints that bind, to that relative `accuracy`. Some bind on both sides."""
     xp = namespace(x)
-    factors = tuple(xp.where(t > 0, t, 1.0) for t in (_factors(each, x) for each in products(problem)))
+    factors = tuple(
+        xp.where(t > 0, t, 1.0) for t in (accurate.affine(f.C, x, f.d) for f in products(problem))
+    )
     point = Stationary(x, None, None, None, factors, np.float64(0), unit)
     at_lower, at_upper = _binding(problem, point, accuracy)
     return point._replace(at_lower=1.0 * at_lower, at_upper=1.0 * at_upper)
@@ -134,7 +138,8 @@ def _binding(problem: Problem, point: Stationary, accuracy: float) -> tuple[Arra
     rooms = [xp.where(is_integer, xp.inf, blur), abs(problem.A_ub) @ blur, xp.full(len(problem.b_eq), xp.inf)]
     for constraint, t in zip(problem.product_constraints, point.factors, strict=False):
         f = constraint.product
-        rooms.append([abs(f.gamma) @ ((abs(f.C) @ blur + accuracy * abs(f.d)) / t + STRICT * abs(np.log(t)))])
+        shares = np.minimum((abs(f.C) @ blur + accuracy * abs(f.d)) / t, _MOST_DOUBT)
+        rooms.append([abs(f.gamma) @ (shares + STRICT * abs(np.log(t)))])
     for limit in problem.quadratic_constraints:
         slopes, terms = gradient_at(limit.function, x, ()), terms_at(limit.function, x)
         rooms.append([abs(slopes) @ blur + STRICT * terms])
@@ -171,14 +176,9 @@ def _gradient_error(f: Objective, point: Stationary, factors: tuple[Array, ...])
     x, xp = point.x, namespace(point.x)
     if isinstance(f, Product):
         t, magnitudes = factors[-1], abs(f.C)
-        shares = FEASIBILITY + STRICT * (magnitudes @ abs(x) + abs(f.d)) / t
+        shares = FEASIBILITY + xp.minimum(STRICT * (magnitudes @ abs(x) + abs(f.d)) / t, _MOST_DOUBT)
         return (abs(f.gamma) / t * shares) @ magnitudes
 
     gradient, over_a_unit = abs(gradient_at(f, x, ())), gradient_change(f, point.unit)
     rounding = ROUNDING * gradient + gradient_rounding(f, x)
     return rounding + _AT_REST * over_a_unit + FEASIBILITY * xp.minimum(gradient, over_a_unit)
-
-
-def _factors(product: Product, x: Array) -> Array:
-    t = product.C @ x + product.d
-    return namespace(x).where(t > ROUNDING * (abs(product.C) @ abs(x) + abs(product.d)), t, 0.0)

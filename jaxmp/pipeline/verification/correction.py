@@ -75,15 +75,23 @@ def corrected(
 
 
 def without_excess(
-    problem: Problem, x: np.ndarray, units: np.ndarray, budget: Budget, allowed: float
+    problem: Problem,
+    x: np.ndarray,
+    units: np.ndarray,
+    budget: Budget,
+    allowed: float,
+    zero: int | None = None,
 ) -> Settled:
-    """x moved until the excess that rounding explains is gone too, or is worth no more than `allowed`."""
+    """x moved until the excess that rounding explains is gone too, or is worth no more than `allowed`.
+
+    The objective's factor `zero` is held at 0 meanwhile.
+    """
     units, sign = units * ~integers_of(problem), -1.0 if problem.maximize else 1.0
     for _ in range(_MOST_STEPS):
         beyond, gradient = points.excess(problem, x), sign * objective_at(problem.objective, x).gradient
         if not (beyond.amount > 0).any():
             return Settled(x, 0.0, True)
-        step, _ = _shortest_step(problem, x, units, budget, 0.0, None)
+        step, _ = _shortest_step(problem, x, units, budget, 0.0, zero)
         if step is None:
             break
         moved, is_literal = _after(problem, x, step), not _has_rigid_excess(problem, x, units)
