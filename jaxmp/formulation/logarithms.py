@@ -105,8 +105,21 @@ def logarithms(problem: Problem, scaling: Scaling, region: Region) -> Logarithms
         C, d, weights, constants, margins, owners, numerators, divides, origins, sizes, noise / sizes
     )
     logs = with_ranges(logs, region)
-    leeway = np.minimum(times(exposure, 1 / logs.lower).sum(axis=1), FEASIBILITY)
+    if not exposure.any():
+        return logs
+    leeway = np.minimum(times(exposure, 1 / _least_where_binding(logs)).sum(axis=1), FEASIBILITY)
     return dataclasses.replace(logs, margins=margins + leeway * (owners >= 0))
+
+
+def _least_where_binding(logs: Logarithms) -> np.ndarray:
+    """(1 + K, p): the least that each factor can be where that function is 0."""
+    terms = times(logs.weights, np.log([logs.lower, logs.upper])[:, None])
+    ends = np.array([terms.min(axis=0), terms.max(axis=0)])
+    finite = np.where(np.isinf(ends), 0.0, ends)
+    is_open = np.isinf(ends).sum(axis=-1, keepdims=True) > np.isinf(ends)
+    others = np.where(is_open, np.nan, finite.sum(axis=-1, keepdims=True) - finite)
+    rest = logs.constants[:, None] + np.where(logs.weights > 0, others[1], others[0])
+    return np.fmax(logs.lower, np.exp(-rest / logs.weights))
 
 
 def with_ranges(logs: Logarithms, region: Region) -> Logarithms:

@@ -149,3 +149,10 @@ def test_a_decimal_limit_on_a_product_far_from_zero_keeps_its_point():
     limit = ProductConstraint(Product([2.2], -2199999.96), ub=0.04)
     result = jaxmp.solve(Problem(jaxmp.Linear([1]), bounds=(1e6, 1e6 + 2), product_constraints=limit))
     assert result.success and result.fun == 1e6
+
+
+def test_a_limit_that_becomes_a_row_keeps_a_small_difference_of_large_numbers():
+    left = ProductConstraint(Product([-0.1], 10_000_000.5), lb=10_000_000)
+    rows = {"A_ub": [[0.1]], "b_ub": [10_000_000.5], "product_constraints": left}
+    result = jaxmp.solve(Problem(jaxmp.Linear([1]), **rows, integrality=1, maximize=True))
+    assert result.success and result.fun == 5

@@ -5,13 +5,14 @@ import dataclasses
 import numpy as np
 
 from jaxmp.base import matrices
-from jaxmp.base.tolerances import ACCEPTED, EPS, FAR
+from jaxmp.base.tolerances import ACCEPTED, EPS, FAR, ROUNDING
 from jaxmp.formulation.logarithms import Logarithms, with_ranges
 from jaxmp.lp.region import Empty, Region
 from jaxmp.pipeline.cases.far_bound import FarBound
 from jaxmp.pipeline.cases.rays import always_zero, require_on, widest_ray, zero_face
 
 _STEEPEST = 10.0  # exponents beyond this would magnify a row's tolerance past the constraint's
+_CANCELLED = ROUNDING / 10  # more than the rounding of a limit's logarithm, and less than any leeway
 
 
 def simplified(region: Region, logs: Logarithms) -> tuple[Region, Logarithms]:
@@ -62,7 +63,10 @@ def _as_row(logs: Logarithms, i: int) -> np.ndarray | None:
     sides = {weights[j] > 0: np.append(matrices.row(logs.C, j), logs.d[j]) for j in used}
     top, bottom = sides.get(True, one), np.exp(-constant / power) * sides.get(False, one)
     rounding = logs.margins[i] / power + EPS * (2 + abs(constant) / power)
-    return np.where(np.abs(top - bottom) > rounding * np.abs(top), top - (1 + rounding) * bottom, 0.0)
+    # A ray would magnify what is left of slopes that were meant to cancel. The constant may never rise.
+    cancels = np.abs(top - bottom) <= min(rounding, _CANCELLED) * np.abs(top)
+    cancels[-1] &= top[-1] >= bottom[-1] and rounding <= _CANCELLED
+    return np.where(cancels, 0.0, top - (1 + rounding) * bottom)
 
 
 def _always_hold(region: Region, logs: Logarithms) -> np.ndarray:
