@@ -17,7 +17,7 @@ import jaxmp
 from experiments import benchmark, scip
 from experiments.benchmark import Shape
 from experiments.timing import hardware, in_fresh_process, label, print_table, timed
-from jaxmp.runtime.compiling import background
+from jaxmp.base.compiling import background
 
 SMALL: Shape = ("opposed", 4, 10, 20)
 ROWS = [SMALL, *benchmark.ROWS]

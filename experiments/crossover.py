@@ -10,8 +10,8 @@ from unittest import mock
 import jaxmp
 from experiments.batches import Row, instances
 from experiments.timing import hardware, in_fresh_process, label, print_table, timed
+from jaxmp.first_stage import shapes
 from jaxmp.pipeline.options import Options
-from jaxmp.runtime.stage import shapes
 
 ROWS: list[Row] = [
     ("two-factor", 2, 100, 100),

@@ -3,8 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
-from jaxmp.runtime.stage import shapes
-from jaxmp.search import auto, lifting, shor
+from jaxmp.first_stage import shapes
+from jaxmp.search import auto
+from jaxmp.search.bounders.lifted import bounder as lifting
+from jaxmp.search.bounders.shor import bounder as shor
 
 _ALWAYS = [(shapes, "_beats_the_sweeps", lambda shape: False), (auto, "_TINY_NODES", 0)]
 SETTINGS: dict[str, list[tuple[Any, str, Any]]] = {

@@ -10,7 +10,10 @@ from unittest import mock
 import jaxmp
 from experiments.timing import hardware, in_fresh_process, label, print_table, timed
 
-_NO_PROBES, _NO_REPEATS = {"jaxmp.search.sweep_plans._MOST_PROBED": 0}, {"jaxmp.kernels.screening.STALL": 0.0}
+_NO_PROBES, _NO_REPEATS = (
+    {"jaxmp.search.bounders.sweeps.plan._MOST_PROBED": 0},
+    {"jaxmp.search.bounders.sweeps.kernel.STALL": 0.0},
+)
 STAGES: dict[str, tuple[str, dict[str, float]]] = {
     "Closed form alone": ("chord", {}),
     "+ multipliers": ("auto", {**_NO_PROBES, **_NO_REPEATS}),
@@ -23,7 +26,7 @@ def run_stage(stage: str, shape: tuple, seed: int, time_limit: float) -> tuple[j
     method, switches = STAGES[stage]
     problem = jaxmp.random_problem(*shape, seed=seed)  # type: ignore[misc]
     with contextlib.ExitStack() as stack:
-        stack.enter_context(mock.patch("jaxmp.runtime.stage.shapes._beats_the_sweeps", return_value=False))
+        stack.enter_context(mock.patch("jaxmp.first_stage.shapes._beats_the_sweeps", return_value=False))
         stack.enter_context(mock.patch("jaxmp.search.auto.suits_lifting", return_value=False))
         for name, value in switches.items():
             stack.enter_context(mock.patch(name, value))

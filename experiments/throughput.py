@@ -16,10 +16,10 @@ import numpy as np
 import jaxmp
 from experiments.timing import WAITING, hardware, print_table, timed
 from jaxmp.base.budget import Budget
-from jaxmp.formulation.logarithms import logarithms
-from jaxmp.formulation.scaling import scale
-from jaxmp.formulation.subproblem import Subproblem
-from jaxmp.kernels.reduction import tighten
+from jaxmp.form.reduction import tighten
+from jaxmp.lowering.logarithms import logarithms
+from jaxmp.lowering.scaling import scale
+from jaxmp.search.subproblem import Subproblem
 
 SIZES, FACTORS = (1, 8, 64, 512), (5, 10, 20)
 

@@ -10,8 +10,8 @@ import numpy as np
 
 import jaxmp
 from jaxmp import Problem, Result
+from jaxmp.first_stage.shapes import padded, shape_of
 from jaxmp.pipeline.options import Options
-from jaxmp.runtime.stage.shapes import padded, shape_of
 
 TIME_LIMIT = 5  # seconds for each instance
 

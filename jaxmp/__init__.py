@@ -18,7 +18,7 @@ from jaxmp.problem import (
     SumOfProducts,
 )
 from jaxmp.result import Result
-from jaxmp.solver import solve, solve_batch
+from jaxmp.runtime.solver import solve, solve_batch
 
 __version__ = "0.1.0"
 

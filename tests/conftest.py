@@ -6,7 +6,7 @@ import tempfile
 import jax
 import pytest
 
-from jaxmp.runtime.stage import shapes
+from jaxmp.first_stage import shapes
 
 
 def pytest_configure(config):

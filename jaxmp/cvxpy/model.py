@@ -12,7 +12,7 @@ from jaxmp.cvxpy.expressions import NOT_FINITE, Tables, rows_of, widened
 from jaxmp.cvxpy.functions import Functions, Limit
 from jaxmp.cvxpy.terms import Row
 from jaxmp.cvxpy.variables import Unsupported, Variables
-from jaxmp.formulation.propagation import propagate
+from jaxmp.form.propagation import propagate
 from jaxmp.problem import Linear, Problem, ProductConstraint, QuadraticConstraint
 
 _EQUALITIES = (cp.constraints.Equality, cp.constraints.Zero)

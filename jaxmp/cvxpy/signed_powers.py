@@ -8,7 +8,7 @@ from jaxmp.base.statuses import InvalidProblem, Status
 from jaxmp.cvxpy.model import Model, with_limits
 from jaxmp.cvxpy.terms import Row, key_of, negated
 from jaxmp.cvxpy.variables import Unsupported, excerpt
-from jaxmp.solver import solve
+from jaxmp.runtime.solver import solve
 
 _SECONDS = 1.0  # for all the searches, which come on top of the user's time_limit
 _NEGATIVE = -1e-6  # of a base whose largest coefficient is 1: the solver's gap cannot tell less from 0

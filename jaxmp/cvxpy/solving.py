@@ -13,10 +13,10 @@ from jaxmp.base.statuses import InvalidProblem, Reason, Status
 from jaxmp.cvxpy.conversion import Conversion, conversion_of
 from jaxmp.cvxpy.functions import Objective
 from jaxmp.cvxpy.variables import Unsupported
-from jaxmp.kernels.objective import objective_at
+from jaxmp.lowering.objective import objective_at
 from jaxmp.problem import Product, ProductConstraint
 from jaxmp.result import Result
-from jaxmp.solver import solve
+from jaxmp.runtime.solver import solve
 
 _NEARLY_PROVEN = 1e-4  # a gap up to this counts as "optimal_inaccurate"
 _DEFINITE = {Status.OPTIMAL: cp.OPTIMAL, Status.INFEASIBLE: cp.INFEASIBLE, Status.UNBOUNDED: cp.UNBOUNDED}

@@ -11,12 +11,12 @@ from pathlib import Path
 from typing import IO, Any, NoReturn
 
 import jaxmp
+from jaxmp.base.compiling import cache
 from jaxmp.base.statuses import Status
 from jaxmp.interfaces import report, results_log
 from jaxmp.pipeline.options import METHODS, Options
 from jaxmp.problem import Problem
 from jaxmp.runtime import batch
-from jaxmp.runtime.compiling import cache
 
 _ANSWERED, _UNFINISHED, _BAD_INPUT, _CTRL_C, _CLOSED_PIPE = 0, 1, 2, 130, 141
 _EXIT = dict.fromkeys((Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED), _ANSWERED)

@@ -9,12 +9,12 @@ from jaxmp.base import matrices
 from jaxmp.base.budget import Budget, Stop
 from jaxmp.base.statuses import Reason
 from jaxmp.base.tolerances import FEASIBILITY, ROUNDING
-from jaxmp.formulation.checks import check_values
-from jaxmp.formulation.logarithms import least_factor
-from jaxmp.formulation.scaling import scale
+from jaxmp.lowering.checks import check_values
+from jaxmp.lowering.logarithms import least_factor
+from jaxmp.lowering.scaling import scale
 from jaxmp.lp.region import Empty
+from jaxmp.pipeline.gate.verdict import crossed_limits
 from jaxmp.pipeline.options import DEFAULT_TOL, Options
-from jaxmp.pipeline.verification.gate import crossed_limits
 from jaxmp.problem import Problem, Product, concrete, is_polyhedral, stack_size
 
 _MOST_BITS = 1_000_000  # of the count; a larger one could fill the memory, and would tell no more

@@ -10,7 +10,7 @@ from jaxmp.base.budget import Budget, Stop
 from jaxmp.base.lazy import cached_property
 from jaxmp.base.statuses import Reason
 from jaxmp.base.tolerances import ACCEPTED, FAR, LP_FEASIBILITY, NOISE, ROUNDING
-from jaxmp.kernels.bound import box_minimum, far_beyond, rounding_of, row_maximum, signed, with_cleaned
+from jaxmp.form.bound import box_minimum, far_beyond, rounding_of, row_maximum, signed, with_cleaned
 from jaxmp.lp.highs import ATTEMPTS, LinearProgram, State
 
 # Relative and absolute, for an LP's point. They are wide because clipping it to the bounds moves the rows.

@@ -11,8 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from jaxmp.base import matrices
-from jaxmp.kernels.relaxation import chord_slope, chord_value, tangent_pieces
-from jaxmp.kernels.terms import ImageProblem, concavity, phi, phi_slope, times
+from jaxmp.form.form import ImageProblem, concavity, phi, phi_slope, times
+from jaxmp.form.relaxation import chord_slope, chord_value, tangent_pieces
 from jaxmp.lp.highs import LinearProgram, State
 from jaxmp.lp.region import Region
 

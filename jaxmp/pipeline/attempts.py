@@ -6,10 +6,10 @@ import numpy as np
 
 from jaxmp.base.budget import Stop
 from jaxmp.base.tolerances import ACCEPTED, STRICT
-from jaxmp.formulation.scaling import Hints, Scaling, scale, whole_bounds
-from jaxmp.formulation.units import Guess
+from jaxmp.lowering.scaling import Hints, Scaling, scale, whole_bounds
+from jaxmp.lowering.units import Guess
+from jaxmp.pipeline.gate.correction import corrected
 from jaxmp.pipeline.state import Attempt, Findings, SolveState
-from jaxmp.pipeline.verification.correction import corrected
 from jaxmp.problem import integers_of, is_polyhedral
 from jaxmp.search.incumbent import Trail
 

@@ -7,16 +7,16 @@ import numpy as np
 from jaxmp.base import matrices
 from jaxmp.base.budget import Budget, Stop
 from jaxmp.base.statuses import Reason, Status
-from jaxmp.formulation.scaling import Hints, Scaling, scale
+from jaxmp.lowering.scaling import Hints, Scaling, scale
 from jaxmp.lp.region import Empty, Region
 from jaxmp.pipeline.cases.rays import without_noise
 from jaxmp.pipeline.cases.restricted import whole_ray
+from jaxmp.pipeline.gate import points
+from jaxmp.pipeline.gate.correction import corrected, without_excess
+from jaxmp.pipeline.gate.rays import Curve
+from jaxmp.pipeline.gate.verdict import ZERO_REASONS, Claim, judge
 from jaxmp.pipeline.optimum import with_gain
 from jaxmp.pipeline.state import Attempt, Outcome, SolveState
-from jaxmp.pipeline.verification import points
-from jaxmp.pipeline.verification.correction import corrected, without_excess
-from jaxmp.pipeline.verification.gate import ZERO_REASONS, Claim, judge
-from jaxmp.pipeline.verification.rays import Curve
 from jaxmp.problem import Problem, Product, integers_of, is_polyhedral
 
 

@@ -6,12 +6,12 @@ import numpy as np
 
 from jaxmp.base.budget import Stop
 from jaxmp.base.statuses import Reason, details_of
-from jaxmp.formulation.box import finite_box
-from jaxmp.formulation.logarithms import logarithms
+from jaxmp.lowering.logarithms import logarithms
+from jaxmp.lp.extent import finite_box
 from jaxmp.lp.region import Empty
 from jaxmp.pipeline.cases.constraints import refuse_zero_over_zero
+from jaxmp.pipeline.gate.verdict import Verdict
 from jaxmp.pipeline.state import SolveState
-from jaxmp.pipeline.verification.gate import Verdict
 
 _NEARLY_CLOSED = 1e-3  # a gap that rounding can explain, and that a larger tol is a fair remedy for
 

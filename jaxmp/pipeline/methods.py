@@ -5,10 +5,10 @@ import functools
 import numpy as np
 
 from jaxmp.base.statuses import InvalidProblem, Reason
-from jaxmp.formulation.scaling import Scaling
+from jaxmp.lowering.scaling import Scaling
 from jaxmp.problem import Problem, Product, SumOfProducts
 from jaxmp.search.auto import Auto
-from jaxmp.search.chord import Chord
+from jaxmp.search.bounders.closed_form import Chord
 from jaxmp.search.papers.branch_reduce import BranchReduce
 from jaxmp.search.papers.outer_space import OuterSpace
 from jaxmp.search.papers.piecewise import Piecewise

@@ -9,15 +9,15 @@ from jaxmp.base.budget import Stop
 from jaxmp.base.matrices import power_of_two
 from jaxmp.base.statuses import Reason
 from jaxmp.base.tolerances import PRUNING_SHARE
-from jaxmp.formulation.scaling import scale
-from jaxmp.kernels.objective import objective_at
-from jaxmp.pipeline.prices.conditions import Stationary, placeholder
-from jaxmp.pipeline.prices.multipliers import stationary
-from jaxmp.pipeline.prices.refinement import nearby_optima
+from jaxmp.lowering.objective import objective_at
+from jaxmp.lowering.scaling import scale
+from jaxmp.pipeline.gate import points
+from jaxmp.pipeline.gate.correction import corrected, without_excess
+from jaxmp.pipeline.gate.verdict import Claim, Verdict, judge
+from jaxmp.pipeline.marginals.conditions import Stationary, placeholder
+from jaxmp.pipeline.marginals.multipliers import stationary
+from jaxmp.pipeline.marginals.refinement import nearby_optima
 from jaxmp.pipeline.state import SolveState
-from jaxmp.pipeline.verification import points
-from jaxmp.pipeline.verification.correction import corrected, without_excess
-from jaxmp.pipeline.verification.gate import Claim, Verdict, judge
 from jaxmp.problem import Problem, Product, is_polyhedral
 
 _UNCOUNTED = (1 - PRUNING_SHARE) / 2  # of the allowed gap: a gain that is not worth moving the point for

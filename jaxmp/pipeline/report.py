@@ -6,11 +6,11 @@ from jaxmp.base.arrays import Array, namespace
 from jaxmp.base.budget import Budget
 from jaxmp.base.statuses import Reason
 from jaxmp.pipeline.claims import bare_claim
+from jaxmp.pipeline.gate.verdict import Claim, Verdict
+from jaxmp.pipeline.marginals.conditions import values_at
+from jaxmp.pipeline.marginals.rates import constraints_at
 from jaxmp.pipeline.optimum import with_prices
-from jaxmp.pipeline.prices.conditions import values_at
-from jaxmp.pipeline.prices.marginals import constraints_at
 from jaxmp.pipeline.state import SolveState
-from jaxmp.pipeline.verification.gate import Claim, Verdict
 from jaxmp.pipeline.verify import judge_with_earlier
 from jaxmp.problem import Problem, Product
 from jaxmp.result import Result, Stats, blank

@@ -7,10 +7,9 @@ import numpy as np
 
 from jaxmp.base.budget import Stop
 from jaxmp.base.statuses import Reason
-from jaxmp.formulation.logarithms import Logarithms
-from jaxmp.formulation.restrictions import UNRESTRICTED, Restrictions
-from jaxmp.formulation.squares import Squares
-from jaxmp.formulation.subproblem import Subproblem
+from jaxmp.lowering.logarithms import Logarithms
+from jaxmp.lowering.restrictions import UNRESTRICTED, Restrictions
+from jaxmp.lowering.squares import Squares
 from jaxmp.lp.region import Empty, Region
 from jaxmp.pipeline.options import Options
 from jaxmp.pipeline.state import INFEASIBLE, Findings, Outcome, Round
@@ -20,6 +19,7 @@ from jaxmp.search.incumbent import Allowance, Incumbent
 from jaxmp.search.kernel_calls import RunKernel
 from jaxmp.search.race import Race
 from jaxmp.search.strategy import DEFAULT_BATCH_SIZE, MakeStrategy, Rounds
+from jaxmp.search.subproblem import Subproblem
 
 _AUXILIARY_TOL = 1e-6  # an auxiliary search answers yes or no, so the user's tol has no bearing on it
 

@@ -9,14 +9,14 @@ import numpy as np
 from jaxmp.base.arrays import Array
 from jaxmp.base.budget import Budget
 from jaxmp.base.statuses import Reason, Status
-from jaxmp.formulation.scaling import Hints, Scaling
-from jaxmp.formulation.subproblem import Subproblem
+from jaxmp.lowering.scaling import Hints, Scaling
 from jaxmp.lp.region import Region
+from jaxmp.pipeline.gate.verdict import Claim, Verdict
 from jaxmp.pipeline.options import Options
-from jaxmp.pipeline.verification.gate import Claim, Verdict
 from jaxmp.problem import Problem
 from jaxmp.search.frontier import Node
 from jaxmp.search.incumbent import Trail
+from jaxmp.search.subproblem import Subproblem
 
 
 class Outcome(NamedTuple):

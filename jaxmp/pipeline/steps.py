@@ -7,19 +7,19 @@ import numpy as np
 
 from jaxmp.base.budget import Budget, Stop
 from jaxmp.base.statuses import InvalidProblem, Reason
-from jaxmp.formulation.checks import check_values
-from jaxmp.formulation.logarithms import Logarithms, logarithms
-from jaxmp.formulation.restrictions import Restrictions, restrictions_of
-from jaxmp.formulation.squares import QuadraticFunction
+from jaxmp.lowering.checks import check_values
+from jaxmp.lowering.logarithms import Logarithms, logarithms
+from jaxmp.lowering.restrictions import Restrictions, restrictions_of
+from jaxmp.lowering.squares import QuadraticFunction
 from jaxmp.lp.region import Empty
 from jaxmp.pipeline.attempts import next_attempt
 from jaxmp.pipeline.cases.analysis import solve_case
+from jaxmp.pipeline.gate.verdict import Claim, crossed_limits, judge
 from jaxmp.pipeline.methods import strategy_for
 from jaxmp.pipeline.options import Options
 from jaxmp.pipeline.report import report, report_so_far
 from jaxmp.pipeline.searcher import Searcher
 from jaxmp.pipeline.state import INFEASIBLE, Observer, Outcome, Round, SolveState
-from jaxmp.pipeline.verification.gate import Claim, crossed_limits, judge
 from jaxmp.pipeline.verify import judge_with_earlier, last_resort, verify
 from jaxmp.problem import Problem, Product
 from jaxmp.result import Result

@@ -7,9 +7,9 @@ from jaxmp.base.tolerances import STRICT
 from jaxmp.pipeline.attempts import best_start
 from jaxmp.pipeline.claims import bare_claim, spare_points, with_evidence
 from jaxmp.pipeline.diagnosis import diagnosed
+from jaxmp.pipeline.gate import points
+from jaxmp.pipeline.gate.verdict import Claim, Verdict, judge
 from jaxmp.pipeline.state import Outcome, SolveState
-from jaxmp.pipeline.verification import points
-from jaxmp.pipeline.verification.gate import Claim, Verdict, judge
 
 
 def verify(state: SolveState, outcome: Outcome) -> SolveState:

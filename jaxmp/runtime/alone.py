@@ -6,6 +6,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
+from jaxmp.base.machine import cores
+from jaxmp.first_stage.calls import Stage
+from jaxmp.first_stage.shapes import shape_of
 from jaxmp.pipeline.options import Options
 from jaxmp.pipeline.state import Observer
 from jaxmp.pipeline.steps import solve_one
@@ -13,9 +16,6 @@ from jaxmp.problem import Problem
 from jaxmp.result import Result
 from jaxmp.runtime import blas
 from jaxmp.runtime.dispatch import Dispatcher
-from jaxmp.runtime.machine import cores
-from jaxmp.runtime.stage.calls import Stage
-from jaxmp.runtime.stage.shapes import shape_of
 from jaxmp.runtime.tasks import Task
 from jaxmp.search.kernel_calls import KernelCall
 

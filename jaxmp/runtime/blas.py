@@ -12,7 +12,7 @@ from typing import Any
 
 import threadpoolctl
 
-from jaxmp.runtime.forks import per_process
+from jaxmp.base.forks import per_process
 
 
 @contextlib.contextmanager

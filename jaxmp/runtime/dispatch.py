@@ -13,11 +13,11 @@ import jax
 import numpy as np
 
 from jaxmp.base import waiting
+from jaxmp.base.compiling.executables import COMPILE_SECONDS, Executable, executable
+from jaxmp.base.compiling.program import Program, shapes_of
+from jaxmp.base.compiling.settings import actual_device, chosen_device, kernel_settings, mode, platform_of
+from jaxmp.base.machine import cores
 from jaxmp.pipeline.options import Options
-from jaxmp.runtime.compiling.executables import COMPILE_SECONDS, Executable, executable
-from jaxmp.runtime.compiling.program import Program, shapes_of
-from jaxmp.runtime.compiling.settings import actual_device, chosen_device, kernel_settings, mode, platform_of
-from jaxmp.runtime.machine import cores
 from jaxmp.runtime.rectangles import map_rectangles, run_in_numpy
 from jaxmp.search.kernel_calls import Kernel, KernelCall
 

@@ -7,8 +7,8 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from jaxmp.runtime.compiling.executables import watcher
-from jaxmp.runtime.forks import is_forked
+from jaxmp.base.compiling.executables import watcher
+from jaxmp.base.forks import is_forked
 
 _LOGGER = logging.getLogger("jaxmp")
 _DELAY = 1.0  # seconds before the first line, and before a bar that nobody asked for

@@ -12,15 +12,15 @@ from jaxmp.base.labels import Labels
 from jaxmp.pipeline.options import Options
 from jaxmp.problem import Problem, concrete, instance, labels_of, stack_size
 from jaxmp.result import Result
+from jaxmp.runtime.chunks import Chunk, Listed, Stacked, require_sequence, single, starts
 from jaxmp.runtime.display import display
-from jaxmp.runtime.parcels import Listed, Parcel, Stacked, require_sequence, single, starts
 from jaxmp.runtime.tasks import Answers, entries_of
 
-_LAST_PARCELS = 4096  # instances in each, when all that is left is to mark them interrupted
+_LAST_CHUNKS = 4096  # instances in each, when all that is left is to mark them interrupted
 
 
 class Ledger:
-    """Hands out the input in parcels, and keeps each until all its instances are answered."""
+    """Hands out the input in chunks, and keeps each until all its instances are answered."""
 
     def __init__(self, problems: Any, x0: Any, options: Options) -> None:
         self._whole = concrete(problems) if isinstance(problems, Problem) else None
@@ -34,25 +34,25 @@ class Ledger:
         self.is_answered = np.zeros(self.count or 0, bool)
         self._items, self._options = iter(problems), options
         self._start_for = None if x0 is None else starts(x0, self.count)
-        self._read: list[Any] = []  # items that are in no parcel yet; Ctrl-C at no point can lose one
-        self._handed_out: list[Parcel] = []  # the last stays, since the next one starts where it ends
+        self._read: list[Any] = []  # items that are in no chunk yet; Ctrl-C at no point can lose one
+        self._handed_out: list[Chunk] = []  # the last stays, since the next one starts where it ends
 
-    def parcels(self, size: int, most_entries: float = math.inf) -> Iterator[Parcel]:
-        """Parcels of up to `size` instances. One that reaches `most_entries` numbers ends there."""
+    def chunks(self, size: int, most_entries: float = math.inf) -> Iterator[Chunk]:
+        """Chunks of up to `size` instances. One that reaches `most_entries` numbers ends there."""
         while True:
             first = self._handed_out[-1].indices.stop if self._handed_out else 0
-            parcel = (
+            chunk = (
                 self._slice(first, size, most_entries)
                 if self._whole
                 else self._list(first, size, most_entries)
             )
-            if not parcel:
+            if not chunk:
                 return
-            if (missing := parcel.indices.stop - len(self.is_answered)) > 0:
+            if (missing := chunk.indices.stop - len(self.is_answered)) > 0:
                 self.is_answered = np.pad(self.is_answered, (0, max(missing, first)))
             owed = [each for each in self._handed_out if self._unanswered(each).size]
-            self._handed_out, self._read = [*owed, parcel], []
-            yield parcel
+            self._handed_out, self._read = [*owed, chunk], []
+            yield chunk
 
     def close(self, known: Iterable[tuple[Any, Result]]) -> Answers:
         """After Ctrl-C: what is `known` of unanswered instances, and then `INTERRUPTED` for all the rest."""
@@ -60,9 +60,9 @@ class Ledger:
             if not self.is_answered[index].any():
                 self.is_answered[index] = True
                 yield index, result
-        for parcel in itertools.chain(self._handed_out, self.parcels(_LAST_PARCELS)):
-            yield from parcel.interrupted(self._unanswered(parcel))
-            self.is_answered[parcel.indices.start : parcel.indices.stop] = True
+        for chunk in itertools.chain(self._handed_out, self.chunks(_LAST_CHUNKS)):
+            yield from chunk.interrupted(self._unanswered(chunk))
+            self.is_answered[chunk.indices.start : chunk.indices.stop] = True
 
     def take_labels(self, index: int) -> Labels:
         """The names in that instance. They are kept only until they are taken."""
@@ -71,16 +71,16 @@ class Ledger:
     def take_all_labels(self, count: int) -> Labels | list[Labels]:
         return list(map(self.take_labels, range(count))) if self._listed_labels else self._labels
 
-    def _unanswered(self, parcel: Parcel) -> np.ndarray:
-        return np.flatnonzero(~self.is_answered[parcel.indices.start : parcel.indices.stop])
+    def _unanswered(self, chunk: Chunk) -> np.ndarray:
+        return np.flatnonzero(~self.is_answered[chunk.indices.start : chunk.indices.stop])
 
-    def _slice(self, first: int, size: int, most_entries: float) -> Parcel:
+    def _slice(self, first: int, size: int, most_entries: float) -> Chunk:
         assert self._whole is not None and self.count is not None
         size = int(np.clip(most_entries / entries_of(self._whole), 1, size))
         indices = range(first, min(first + size, self.count))
         return Stacked(*self._head(indices), instance(self._whole, slice(first, indices.stop)))
 
-    def _list(self, first: int, size: int, most_entries: float) -> Parcel:
+    def _list(self, first: int, size: int, most_entries: float) -> Chunk:
         problems, entries = list(map(single, self._read)), 0
         while len(problems) < size and entries < most_entries:
             self._read.extend(itertools.islice(self._items, 1))

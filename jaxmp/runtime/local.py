@@ -10,30 +10,30 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmp.base import waiting
+from jaxmp.base.compiling.executables import COMPILE_SECONDS
+from jaxmp.base.compiling.settings import chosen_device, mode
+from jaxmp.base.machine import cores
+from jaxmp.first_stage.calls import Outcome, Stage
+from jaxmp.first_stage.shapes import Shape, has_convex_terms, shape_of
 from jaxmp.pipeline.options import Options
 from jaxmp.problem import Problem
 from jaxmp.result import Result
-from jaxmp.runtime.compiling.executables import COMPILE_SECONDS
-from jaxmp.runtime.compiling.settings import chosen_device, mode
+from jaxmp.runtime.chunks import Chunk
 from jaxmp.runtime.ledger import Ledger
 from jaxmp.runtime.lockstep import Lockstep
-from jaxmp.runtime.machine import cores
-from jaxmp.runtime.parcels import Parcel
-from jaxmp.runtime.stage.calls import Outcome, Stage
-from jaxmp.runtime.stage.shapes import Shape, has_convex_terms, shape_of
 from jaxmp.runtime.tasks import Answers, Entries, Task
 
-_PARCEL = 1024  # instances that are sorted by shape together, if they are in memory anyway
+_CHUNK = 1024  # instances that are sorted by shape together, if they are in memory anyway
 _READ_AHEAD, _READ_AHEAD_ENTRIES = 128, 2_000_000  # the same for a generator
 _LEAST_COUNT = 32  # instances of one shape, for which a batch waits until their first stage is compiled
 _HOST_SECONDS = 0.01  # about the least that an instance takes without it
 _NODE_SECONDS = 0.003  # and about what each of its nodes adds to that
 _THREADS_PER_CORE = 2  # so that a core has a call to run while a thread waits for Python's lock
-_CALLS_PER_CORE = 6  # under way at once, so that no core waits while Python sorts the next parcel
+_CALLS_PER_CORE = 6  # under way at once, so that no core waits while Python sorts the next chunk
 
 
 class _Call(NamedTuple):
-    parcel: Parcel
+    chunk: Chunk
     places: np.ndarray
     outcome: Future[Outcome]
 
@@ -41,9 +41,9 @@ class _Call(NamedTuple):
         """Wait for the call. Its closed instances come as one batch of results, and the others as tasks."""
         is_closed, results, head_starts = waiting.result_of(self.outcome)
         if results is not None and is_closed.any():
-            yield self.parcel.indices.start + self.places[is_closed], results
+            yield self.chunk.indices.start + self.places[is_closed], results
         for place, head_start in zip(self.places[~is_closed].tolist(), head_starts, strict=True):
-            yield self.parcel.indices[place], self.parcel.entry(place, head_start)
+            yield self.chunk.indices[place], self.chunk.entry(place, head_start)
 
 
 class Local:
@@ -60,11 +60,9 @@ class Local:
 
     def run(self, ledger: Ledger) -> Answers:
         is_generator = ledger.count is None
-        parcels = (
-            ledger.parcels(_READ_AHEAD, _READ_AHEAD_ENTRIES) if is_generator else ledger.parcels(_PARCEL)
-        )
+        chunks = ledger.chunks(_READ_AHEAD, _READ_AHEAD_ENTRIES) if is_generator else ledger.chunks(_CHUNK)
         try:
-            yield from self._lockstep.run(self._entries(parcels))
+            yield from self._lockstep.run(self._entries(chunks))
         finally:
             self._threads.shutdown(wait=False, cancel_futures=True)
 
@@ -75,11 +73,11 @@ class Local:
                 for index, entry in call.entries():
                     yield index, entry.unstarted() if isinstance(entry, Task) else entry
 
-    def _entries(self, parcels: Iterable[Parcel]) -> Entries:
+    def _entries(self, chunks: Iterable[Chunk]) -> Entries:
         """The results of the instances that the first stage closes, and tasks for all the others."""
-        for parcel in parcels:
-            is_staged, waited = np.zeros(len(parcel), bool), np.zeros(len(parcel))
-            for stage, places, compiling in self._groups(parcel):
+        for chunk in chunks:
+            is_staged, waited = np.zeros(len(chunk), bool), np.zeros(len(chunk))
+            for stage, places, compiling in self._groups(chunk):
                 if stage is None:
                     waited[places] = compiling
                     continue
@@ -88,30 +86,28 @@ class Local:
                 firsts = range(0, len(places), size)
                 sharing = float(np.clip(len(firsts) / cores(), 1, self._threads_per_core))
                 for first in firsts:
-                    self._start(stage, parcel, places[first : first + size], compiling, sharing)
+                    self._start(stage, chunk, places[first : first + size], compiling, sharing)
                     yield from self._finish(leave=_CALLS_PER_CORE * cores())
             for place in np.flatnonzero(~is_staged).tolist():
-                entry = parcel.entry(place)
+                entry = chunk.entry(place)
                 if isinstance(entry, Task):
                     entry = entry._replace(waited=float(waited[place]))
-                yield parcel.indices[place], entry
+                yield chunk.indices[place], entry
             yield from self._finish(leave=_CALLS_PER_CORE * cores() if is_staged.all() else 0)
         yield from self._finish(leave=0)
 
-    def _groups(self, parcel: Parcel) -> Iterator[tuple[Stage | None, np.ndarray, float]]:
+    def _groups(self, chunk: Chunk) -> Iterator[tuple[Stage | None, np.ndarray, float]]:
         """The groups that suit the first stage, each with it if it is ready, and the wait per instance."""
         alike: dict[Shape, list[np.ndarray]] = {}
-        for places in parcel.groups():
-            if shape := shape_of(parcel.problem(places[0]), self._options):
+        for places in chunk.groups():
+            if shape := shape_of(chunk.problem(places[0]), self._options):
                 alike.setdefault(shape._replace(has_convex=True), []).append(places)
         for shape, groups in alike.items():
             members = np.concatenate(groups)
-            if shape not in self._stages and not parcel.any(has_convex_terms, members):
+            if shape not in self._stages and not chunk.any(has_convex_terms, members):
                 shape = shape._replace(has_convex=False)
             start = time.perf_counter()
-            stage = self._stages.get(shape) or self._new_stage(
-                shape, parcel.problem(members[0]), len(members)
-            )
+            stage = self._stages.get(shape) or self._new_stage(shape, chunk.problem(members[0]), len(members))
             compiling = (time.perf_counter() - start) / len(members)
             yield from ((stage, places, compiling) for places in groups)
 
@@ -133,12 +129,12 @@ class Local:
         return None
 
     def _start(
-        self, stage: Stage, parcel: Parcel, places: np.ndarray, compiling: float, sharing: float
+        self, stage: Stage, chunk: Chunk, places: np.ndarray, compiling: float, sharing: float
     ) -> None:
-        problem = parcel.stack(places)
-        x0 = parcel.start_rows(places, problem.bounds.shape[-2])
+        problem = chunk.stack(places)
+        x0 = chunk.start_rows(places, problem.bounds.shape[-2])
         outcome = self._threads.submit(stage.call, problem, x0, compiling, sharing)
-        self._calls.append(_Call(parcel, places, outcome))
+        self._calls.append(_Call(chunk, places, outcome))
 
     def _finish(self, leave: int) -> Entries:
         while len(self._calls) > leave:

@@ -8,10 +8,10 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 
 from jaxmp.base import waiting
+from jaxmp.base.machine import cores
 from jaxmp.pipeline.options import Options
 from jaxmp.result import Result
 from jaxmp.runtime.dispatch import Dispatcher
-from jaxmp.runtime.machine import cores
 from jaxmp.runtime.pausable import PausableSolve
 from jaxmp.runtime.tasks import Answers, Entries, entries_of
 

@@ -3,11 +3,11 @@
 import contextlib
 from collections.abc import Iterator
 
+from jaxmp.base.compiling import background
 from jaxmp.base.statuses import Status
 from jaxmp.pipeline.report import report_so_far
 from jaxmp.pipeline.state import Round, SolveState
 from jaxmp.result import Result
-from jaxmp.runtime.compiling import background
 from jaxmp.runtime.display import Display, display
 
 _NOTICEABLE = 0.05  # seconds of compiling or loading

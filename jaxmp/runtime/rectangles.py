@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmp.base.arrays import Array
-from jaxmp.kernels.screening import Repeat
 from jaxmp.runtime import blas
+from jaxmp.search.bounders.sweeps.kernel import Repeat
 from jaxmp.search.kernel_calls import KernelCall, Stages
 
 

@@ -9,11 +9,11 @@ import numpy as np
 
 from jaxmp.base.budget import Budget
 from jaxmp.base.statuses import Reason
+from jaxmp.pipeline.gate.verdict import Claim
 from jaxmp.pipeline.options import Options
 from jaxmp.pipeline.report import report_so_far
 from jaxmp.pipeline.state import HeadStart, SolveState
 from jaxmp.pipeline.steps import inherit
-from jaxmp.pipeline.verification.gate import Claim
 from jaxmp.problem import Problem, ranked_arrays
 from jaxmp.result import Result
 

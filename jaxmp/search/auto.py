@@ -3,21 +3,21 @@
 import numpy as np
 
 from jaxmp.base.tolerances import FAR
-from jaxmp.formulation.root import bound_variables
-from jaxmp.formulation.subproblem import Subproblem
-from jaxmp.kernels.reduction import tighten_closed_form
-from jaxmp.kernels.screening import Swept
-from jaxmp.search import sweep_plans
+from jaxmp.form.reduction import tighten_closed_form
+from jaxmp.search.bounders.lifted.bounder import Lifting, suits_lifting
+from jaxmp.search.bounders.lp import LpBounds
+from jaxmp.search.bounders.milp.bounder import is_for_milp
+from jaxmp.search.bounders.polygon import Polygon, suits_polygon
+from jaxmp.search.bounders.shor.bounder import Shor, suits_shor
+from jaxmp.search.bounders.sweeps import plan as sweep_plans
+from jaxmp.search.bounders.sweeps.bounder import Sweeps, suits_sweeps
+from jaxmp.search.bounders.sweeps.kernel import Swept
 from jaxmp.search.frontier import Node, Split
+from jaxmp.search.heuristics.polish import Polisher
 from jaxmp.search.incumbent import Incumbent
-from jaxmp.search.lifting import Lifting, suits_lifting
-from jaxmp.search.lp_bounds import LpBounds
-from jaxmp.search.milp_bounds import is_for_milp
-from jaxmp.search.polish import Polisher
-from jaxmp.search.polygon import Polygon, suits_polygon
-from jaxmp.search.shor import Shor, suits_shor
+from jaxmp.search.root import bound_variables
 from jaxmp.search.strategy import Rounds, Strategy
-from jaxmp.search.sweeps import Sweeps, suits_sweeps
+from jaxmp.search.subproblem import Subproblem
 
 # A problem this small is usually done after a few LPs, in far less time than compiling a kernel takes.
 _TINY_VARIABLES, _TINY_NODES = 6, 60

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxmp.base.tolerances import ACCEPTED, PRUNING_SHARE
-from jaxmp.formulation.subproblem import Subproblem
+from jaxmp.search.subproblem import Subproblem
 
 _TRAIL_LENGTH = 16  # a descent can improve on a point several times within the feasibility tolerance
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxmp.kernels.terms import ImageProblem
+from jaxmp.form.form import ImageProblem
 
 _STEP = 4  # the least between two padded sizes
 VARIABLE_STEP = 8  # the same for the variables, where a few more cost little

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmp.base.budget import Budget
-from jaxmp.formulation.subproblem import Subproblem
 from jaxmp.search.frontier import Node
 from jaxmp.search.incumbent import Incumbent
 from jaxmp.search.kernel_calls import Kernel, KernelCall, RunKernel, Stages
+from jaxmp.search.subproblem import Subproblem
 
 DEFAULT_BATCH_SIZE = 8  # on a CPU, larger rounds gain little and bound nodes that a better point would close
 _CLOSED_FORM = 3e-4  # seconds that NumPy takes for a closed-form bound and reduction

@@ -10,11 +10,11 @@ import scipy.sparse as sp
 from jaxmp import Problem, Product, ProductConstraint, Quadratic, Status, SumOfProducts
 from jaxmp.base import accurate
 from jaxmp.base.statuses import Reason
-from jaxmp.formulation.polyhedron import polyhedron_of
-from jaxmp.kernels.objective import objective_at
-from jaxmp.pipeline.verification import duals, points, rays
-from jaxmp.pipeline.verification.gate import Claim, judge
-from jaxmp.pipeline.verification.rays import Curve
+from jaxmp.lowering.objective import objective_at
+from jaxmp.lowering.polyhedron import polyhedron_of
+from jaxmp.pipeline.gate import duals, points, rays
+from jaxmp.pipeline.gate.rays import Curve
+from jaxmp.pipeline.gate.verdict import Claim, judge
 from jaxmp.problem import concrete
 
 # Maximise xy under x + y ≤ 2. The optimum is 1, at (1, 1).

@@ -16,11 +16,11 @@ import threadpoolctl
 
 import jaxmp
 from experiments.instances import KINDS
+from jaxmp.base.compiling import background, cache, executables, program
+from jaxmp.base.compiling.executables import Executable
+from jaxmp.base.compiling.program import Program, shapes_of
 from jaxmp.interfaces.cli import main
 from jaxmp.runtime import dispatch, display, rectangles
-from jaxmp.runtime.compiling import background, cache, executables, program
-from jaxmp.runtime.compiling.executables import Executable
-from jaxmp.runtime.compiling.program import Program, shapes_of
 from tests.paths import ROOT
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs signals and permission bits")
@@ -140,7 +140,9 @@ def test_a_program_is_compiled_once_it_has_cost_enough(folder, gate):
 def test_short_scripts_exit_cleanly_and_fill_the_cache(folder, gate):
     script = f"""
 import operator, numpy as np
-from jaxmp.runtime.compiling import background, executables, program
+from jaxmp.base.compiling import background
+from jaxmp.base.compiling import executables
+from jaxmp.base.compiling import program
 background._BOOT, background._NICENESS = {background._BOOT!r}, 0
 executable = executables.Executable(program.Program(operator.mul, (2.0,), program.shapes_of(np.ones(3))))
 executable.charge(0.15)
@@ -156,7 +158,7 @@ def test_a_batch_repeats_exactly_with_an_empty_cache_and_a_full_one():
     script = """
 import hashlib, jaxmp
 from jaxmp.runtime import dispatch
-from jaxmp.runtime.compiling.executables import _known
+from jaxmp.base.compiling.executables import _known
 dispatch._NUMPY_ALLOWANCE = 0.2  # so that the last few change from NumPy to the compiled sweeps on the way
 problems = [jaxmp.random_problem("opposed", 3 if seed < 32 else 5, 10, 20, seed) for seed in range(36)]
 results = jaxmp.solve_batch(problems)
@@ -197,7 +199,8 @@ def test_another_device_is_compiled_for_in_the_background_too():
     script = """
 import jax, operator, numpy as np
 jax.config.update("jax_num_cpu_devices", 2)
-from jaxmp.runtime.compiling import executables, program
+from jaxmp.base.compiling import executables
+from jaxmp.base.compiling import program
 jax.stages.Lowered.compile, second, ones = None, jax.devices("cpu")[1], np.ones(3, np.float32)
 double = program.Program(operator.mul, (2.0,), program.shapes_of(ones), second)
 result = executables.Executable(double).get(wait=True, seconds_left=1e6)(ones)

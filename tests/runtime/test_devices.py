@@ -13,9 +13,9 @@ import jaxmp
 from experiments import scip
 from experiments.forcing import force
 from experiments.instances import KINDS, box_qp
-from jaxmp.kernels.lifted.screening import lifted_sweep
-from jaxmp.kernels.shor.ascent import ascend
 from jaxmp.runtime import alone, dispatch
+from jaxmp.search.bounders.lifted.kernel import lifted_sweep
+from jaxmp.search.bounders.shor.ascent import ascend
 
 pytestmark = pytest.mark.usefixtures("best_first_only", "compiled")
 

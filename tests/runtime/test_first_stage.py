@@ -16,10 +16,10 @@ from experiments.campaign import Trial, check
 from experiments.instances import signed_sum
 from experiments.judge import judge
 from jaxmp import Problem, Product, Quadratic, Status, random_problem, solve, solve_batch
+from jaxmp.first_stage import calls, program, records, shapes
+from jaxmp.first_stage.calls import Stage
 from jaxmp.pipeline.options import Options
-from jaxmp.runtime import batch, local, parcels
-from jaxmp.runtime.stage import calls, program, records, shapes
-from jaxmp.runtime.stage.calls import Stage
+from jaxmp.runtime import batch, chunks, local
 
 pytestmark = pytest.mark.usefixtures("compiled")
 
@@ -62,7 +62,7 @@ def test_its_answers_agree_with_scip_and_with_an_lp_at_every_node(opposed):
 
 
 def test_a_stack_a_generator_and_an_executor_give_the_same_bits(opposed, monkeypatch):
-    monkeypatch.setattr(parcels.Stacked, "entry", lambda *_: pytest.fail("an instance became an object"))
+    monkeypatch.setattr(chunks.Stacked, "entry", lambda *_: pytest.fail("an instance became an object"))
     with ThreadPoolExecutor(1) as pool:
         shipped = solve_batch(stacked(OPPOSED), executor=pool, chunk_size=40)
     for results in solve_batch(stacked(OPPOSED)), solve_batch(iter(OPPOSED)), shipped:

@@ -30,7 +30,7 @@ def solves():
     assert jaxmp.solve(problem).success and jaxmp.solve_batch([problem] * 2, progress=True).success.all()
 
 def compiles():
-    from jaxmp.runtime.compiling.settings import mode
+    from jaxmp.base.compiling.settings import mode
     assert mode() == "wait"
 """
 
@@ -51,7 +51,7 @@ def test_pools_after_a_compiled_solve_and_while_locks_are_held():
 import functools, jaxmp, numpy as np, tqdm
 from concurrent.futures import ProcessPoolExecutor
 from jaxmp.runtime import blas
-from jaxmp.runtime.compiling import executables
+from jaxmp.base.compiling import executables
 
 in_child(compiles)  # JAX has not started, so a child can start it
 problems = [jaxmp.random_problem("opposed", 3, 10, 20, seed) for seed in range(4)]

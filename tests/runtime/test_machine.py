@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from jaxmp.runtime import machine
+from jaxmp.base import machine
 
 V1, V2 = "cgroup cgroup rw,cpu,cpuacct", "cgroup2 cgroup2 rw,nsdelegate"
 

@@ -10,9 +10,9 @@ import pytest
 
 from jaxmp import Problem, Product, Status, random_problem, solve, solve_batch
 from jaxmp.base import budget
+from jaxmp.base.compiling import executables
+from jaxmp.base.compiling.program import Program
 from jaxmp.runtime import alone, dispatch, local, lockstep, rectangles
-from jaxmp.runtime.compiling import executables
-from jaxmp.runtime.compiling.program import Program
 
 CORNER = Problem(Product(np.eye(2), 1), A_ub=[[-1, -1]], b_ub=[-1])
 SEARCHED = random_problem("opposed", 4, 10, 20, 0)  # this needs the kernels

@@ -10,8 +10,9 @@ import numpy as np
 import pytest
 
 from jaxmp import Problem, Product, solve
-from jaxmp.runtime.compiling.features import feature
-from jaxmp.runtime.stage import one_kernel, program
+from jaxmp.base.compiling import one_kernel
+from jaxmp.base.compiling.features import feature
+from jaxmp.first_stage import program
 from jaxmp.runtime.transforms import cpu_callback, worker
 
 
@@ -29,7 +30,8 @@ def test_a_trial_runs_once_and_may_raise():
 def test_fast_math_in_xla_flags():
     script = """
 import jax, jaxmp, numpy as np
-from jaxmp.runtime.compiling import ieee, program
+from jaxmp.base.compiling import ieee
+from jaxmp.base.compiling import program
 from jaxmp.runtime.transforms import device, worker
 
 with program.kernel_settings():

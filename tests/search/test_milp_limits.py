@@ -12,7 +12,7 @@ from experiments import model_instances as models
 from experiments.judge import violation
 from jaxmp import Linear, Problem, Quadratic, QuadraticConstraint, Status
 from jaxmp.base.budget import Budget
-from jaxmp.lp import milp_runner
+from jaxmp.lp.milp import runner as milp_runner
 
 LIMIT = 1e6  # seconds, which pass only when a test says so
 HARD = models.indivisible_goods(30, 100, 0)
@@ -89,7 +89,7 @@ def test_each_run_of_a_milp_gets_only_the_time_that_is_left(monkeypatch):
         return run(self)
 
     monkeypatch.setattr(highspy.Highs, "run", watched)
-    monkeypatch.setattr("jaxmp.lp.mixed._SMALL_TREE", 1)
+    monkeypatch.setattr("jaxmp.lp.milp.program._SMALL_TREE", 1)
     assert jaxmp.solve(models.indivisible_goods(5, 12, 1), time_limit=LIMIT).success
     assert len(limits) > 1 and limits == sorted(limits, reverse=True) and limits[0] < LIMIT
 

@@ -229,7 +229,7 @@ def test_a_ray_that_descends_only_from_some_whole_points():
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_large_tree_is_searched_again_with_presolve(seed, monkeypatch):
-    monkeypatch.setattr("jaxmp.lp.mixed._SMALL_TREE", 1)
+    monkeypatch.setattr("jaxmp.lp.milp.program._SMALL_TREE", 1)
     rng = np.random.default_rng(seed)
     A, points = rng.integers(20, 99, (3, 16)), np.array(list(itertools.product((0, 1), repeat=16)))
     values, limits = A.sum(axis=0) + rng.random(16), A.sum(axis=1) // 2

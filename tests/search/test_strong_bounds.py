@@ -10,9 +10,10 @@ import jaxmp
 from experiments import scip
 from experiments.forcing import force
 from experiments.instances import box_qp, many_directions
-from jaxmp.kernels.shor.bound import NO_CERTIFICATE
-from jaxmp.search import lifting, race
-from jaxmp.search.shor import Shor
+from jaxmp.search import race
+from jaxmp.search.bounders.lifted import bounder as lifting
+from jaxmp.search.bounders.shor.bound import NO_CERTIFICATE
+from jaxmp.search.bounders.shor.bounder import Shor
 
 
 @pytest.fixture
@@ -72,7 +73,7 @@ def test_a_dense_box_qp_needs_few_nodes_and_limits_leave_a_valid_bound():
 def test_a_rival_that_gets_nowhere_leaves_the_proof_to_the_rectangles(early, monkeypatch):
     problem = box_qp(12, 100, 1)
     expected = jaxmp.solve(problem).fun
-    monkeypatch.setattr("jaxmp.search.shor.certify", lambda *_: NO_CERTIFICATE)
+    monkeypatch.setattr("jaxmp.search.bounders.shor.bounder.certify", lambda *_: NO_CERTIFICATE)
     monkeypatch.setattr(race, "_LEAST_PATIENCE", 0.0)
     result = jaxmp.solve(problem)
     assert result.success and Shor in early and result.fun == pytest.approx(expected, rel=1e-6)
@@ -82,7 +83,7 @@ def test_shifted_multipliers_raise_the_bound_where_upper_bounds_are_only_implied
     problem = jaxmp.random_problem("mixed", 6, 45, 210, 2)
     optimum = jaxmp.solve(problem, method="chord").log_fun
     relieved = jaxmp.solve(problem)
-    monkeypatch.setattr("jaxmp.search.sweep_plans._relief", lambda *_: None)
+    monkeypatch.setattr("jaxmp.search.bounders.sweeps.plan._relief", lambda *_: None)
     assert relieved.success and relieved.log_bound <= optimum <= relieved.log_fun + 1e-6
     assert relieved.stats.nodes < jaxmp.solve(problem).stats.nodes
 

@@ -8,7 +8,7 @@ import pytest
 
 import jaxmp
 from jaxmp import Linear, Problem, Product, ProductConstraint, QuadraticConstraint, Status, SumOfProducts
-from jaxmp.formulation.big_m import without_big_ms
+from jaxmp.lowering.big_m import without_big_ms
 
 
 @pytest.mark.parametrize("is_whole", [1, 0])

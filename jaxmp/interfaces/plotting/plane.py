@@ -8,13 +8,13 @@ from jaxmp.base import matrices
 from jaxmp.base.arrays import Array, dense
 from jaxmp.base.budget import Budget
 from jaxmp.base.tolerances import TINY
-from jaxmp.formulation.subproblem import Subproblem
+from jaxmp.form.form import phi, times
 from jaxmp.interfaces.plotting.outline import outline
 from jaxmp.interfaces.plotting.trace import Leaves
-from jaxmp.kernels.terms import phi, times
 from jaxmp.lp.region import Region
 from jaxmp.pipeline.state import SolveState
 from jaxmp.problem import SumOfProducts
+from jaxmp.search.subproblem import Subproblem
 
 _GRID = 120  # points along each side, for the level curves
 _CONTEXT = 1.5  # how far the view may reach beyond the rectangles, in multiples of their extent

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmp.base.statuses import Status
-from jaxmp.formulation.subproblem import Subproblem
 from jaxmp.pipeline.report import report_so_far
 from jaxmp.pipeline.state import Round, SolveState
 from jaxmp.problem import Problem, Product
 from jaxmp.result import Result
+from jaxmp.search.subproblem import Subproblem
 
 MOST_RECTANGLES = 4000  # more cannot be told apart in a picture
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jaxmp.formulation.logarithms import Logarithms
-from jaxmp.formulation.squares import QuadraticFunction
+from jaxmp.lowering.logarithms import Logarithms
+from jaxmp.lowering.squares import QuadraticFunction
 from jaxmp.lp.region import Region
 from jaxmp.pipeline.cases.constraints import simplified
 from jaxmp.pipeline.cases.products import solve_product

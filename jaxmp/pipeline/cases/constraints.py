@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxmp.base import matrices
 from jaxmp.base.tolerances import ACCEPTED, EPS, FAR, ROUNDING
-from jaxmp.formulation.logarithms import Logarithms, with_ranges
+from jaxmp.lowering.logarithms import Logarithms, with_ranges
 from jaxmp.lp.region import Empty, Region
 from jaxmp.pipeline.cases.far_bound import FarBound
 from jaxmp.pipeline.cases.rays import always_zero, require_on, widest_ray, zero_face

@@ -6,9 +6,9 @@ import numpy as np
 
 from jaxmp.base import matrices
 from jaxmp.base.tolerances import ROUNDING
-from jaxmp.formulation.logarithms import Logarithms
+from jaxmp.lowering.logarithms import Logarithms
 from jaxmp.lp.region import Region
-from jaxmp.pipeline.verification.rays import net_powers
+from jaxmp.pipeline.gate.rays import net_powers
 
 _MOST_GROWING = 8  # factors with positive exponents: the bound looks at their subsets
 

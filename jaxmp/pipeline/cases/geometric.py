@@ -12,16 +12,16 @@ import numpy as np
 from jaxmp.base import matrices
 from jaxmp.base.statuses import Reason
 from jaxmp.base.tolerances import FAR, HORIZON, PRUNING_SHARE, ROUNDING
-from jaxmp.formulation.logarithms import Logarithms
-from jaxmp.formulation.posynomials import LogRelaxation
-from jaxmp.formulation.squares import QuadraticFunction
-from jaxmp.formulation.subproblem import Subproblem
+from jaxmp.lowering.logarithms import Logarithms
+from jaxmp.lowering.posynomials import LogRelaxation
+from jaxmp.lowering.squares import QuadraticFunction
 from jaxmp.lp.node import solve_node
 from jaxmp.lp.region import Empty, Region
 from jaxmp.pipeline.searcher import Searcher
 from jaxmp.pipeline.state import Outcome
+from jaxmp.search.heuristics.polish import Polisher, first_guess
 from jaxmp.search.incumbent import Allowance, Incumbent
-from jaxmp.search.polish import Polisher, first_guess
+from jaxmp.search.subproblem import Subproblem
 
 _SLACK = 0.01  # relative room around the incumbent's value and the ends found, so that none of them binds
 _MOST_CUTS = 8  # rounds of moving the geometric means to the relaxation's own optimum

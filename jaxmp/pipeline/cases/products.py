@@ -4,15 +4,15 @@ import numpy as np
 
 from jaxmp.base.arrays import Index
 from jaxmp.base.statuses import Reason
-from jaxmp.formulation.logarithms import Logarithms
-from jaxmp.formulation.root import root_rectangle
-from jaxmp.formulation.subproblem import Subproblem
+from jaxmp.lowering.logarithms import Logarithms
 from jaxmp.lp.region import Empty, Region
 from jaxmp.pipeline.cases.geometric import narrowed
 from jaxmp.pipeline.cases.products_at_infinity import search_unbounded
 from jaxmp.pipeline.cases.rays import always_zero, escape, is_positive, require_on, support, zero_face
 from jaxmp.pipeline.searcher import Searcher
 from jaxmp.pipeline.state import INFEASIBLE, Outcome
+from jaxmp.search.root import root_rectangle
+from jaxmp.search.subproblem import Subproblem
 
 _CLEARANCE = 1e-4  # small enough to lose few points, and far above the LPs' tolerance
 

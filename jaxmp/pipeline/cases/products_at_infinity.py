@@ -13,15 +13,15 @@ import numpy as np
 from jaxmp.base import matrices
 from jaxmp.base.statuses import Reason
 from jaxmp.base.tolerances import LP_FEASIBILITY, ROUNDING
-from jaxmp.formulation.logarithms import Logarithms
-from jaxmp.formulation.subproblem import Subproblem
+from jaxmp.lowering.logarithms import Logarithms
 from jaxmp.lp.region import Region
 from jaxmp.pipeline.cases.far_bound import FarBound
 from jaxmp.pipeline.cases.ratios import bound_by_ratios
 from jaxmp.pipeline.cases.rays import ray_classes, support, widest_ray
+from jaxmp.pipeline.gate.rays import net_powers
 from jaxmp.pipeline.searcher import Searcher
 from jaxmp.pipeline.state import Outcome
-from jaxmp.pipeline.verification.rays import net_powers
+from jaxmp.search.subproblem import Subproblem
 
 _RADII = (1e2, 1e4, 1e8)  # in multiples of a factor's least value; further out LPs cannot be trusted
 _HOPELESS = 1e-3  # a gap, per unit of exponent, that the last radius is not tried on

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxmp.base import matrices
-from jaxmp.formulation.squares import Squares
-from jaxmp.formulation.subproblem import Subproblem
+from jaxmp.lowering.squares import Squares
 from jaxmp.lp.region import Region
 from jaxmp.pipeline.cases.rays import verified, without_noise
-from jaxmp.pipeline.verification.rays import bend_along, rates, slope_at
+from jaxmp.pipeline.gate.rays import bend_along, rates, slope_at
 from jaxmp.problem import Quadratic, SumOfProducts
+from jaxmp.search.subproblem import Subproblem
 
 Side = tuple[int, int]  # a concave coordinate, and the sign in which it is unbounded
 

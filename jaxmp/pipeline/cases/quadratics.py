@@ -3,14 +3,14 @@
 import numpy as np
 
 from jaxmp.base.tolerances import LP_FEASIBILITY, PRUNING_SHARE, ROUNDING
-from jaxmp.formulation.logarithms import Logarithms
-from jaxmp.formulation.squares import QuadraticFunction, Squares
-from jaxmp.formulation.subproblem import Subproblem
+from jaxmp.lowering.logarithms import Logarithms
+from jaxmp.lowering.squares import QuadraticFunction, Squares
 from jaxmp.lp.region import Region
 from jaxmp.pipeline.cases.geometric import narrowed
 from jaxmp.pipeline.cases.quadratics_at_infinity import QuadraticCase, minimize_quadratic
 from jaxmp.pipeline.searcher import Searcher
 from jaxmp.pipeline.state import Outcome
+from jaxmp.search.subproblem import Subproblem
 
 
 def solve_quadratic(

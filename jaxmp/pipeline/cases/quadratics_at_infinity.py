@@ -15,11 +15,9 @@ from jaxmp.base import matrices
 from jaxmp.base.arrays import Array
 from jaxmp.base.statuses import Reason
 from jaxmp.base.tolerances import FAR, PRUNING_SHARE, ROUNDING, X_ROUNDING
-from jaxmp.formulation.logarithms import Logarithms
-from jaxmp.formulation.root import root_rectangle
-from jaxmp.formulation.squares import QuadraticFunction, Squares
-from jaxmp.formulation.subproblem import Subproblem
-from jaxmp.kernels.bound import rounding_of
+from jaxmp.form.bound import rounding_of
+from jaxmp.lowering.logarithms import Logarithms
+from jaxmp.lowering.squares import QuadraticFunction, Squares
 from jaxmp.lp.region import Empty, Region
 from jaxmp.pipeline.cases.quadratic_rays import (
     Side,
@@ -37,10 +35,12 @@ from jaxmp.pipeline.cases.rays import (
     verified,
     without_noise,
 )
+from jaxmp.pipeline.gate.rays import bend_along, net_powers, slope_at
 from jaxmp.pipeline.searcher import Searcher
 from jaxmp.pipeline.state import INFEASIBLE, Outcome
-from jaxmp.pipeline.verification.rays import bend_along, net_powers, slope_at
-from jaxmp.search.polish import Polisher
+from jaxmp.search.heuristics.polish import Polisher
+from jaxmp.search.root import root_rectangle
+from jaxmp.search.subproblem import Subproblem
 
 _MOST_FACES = 3000  # their number can be exponential; past this the case stays undecided
 _CLEARLY_CURVED = 1e-3  # relative curvature along rays from which a radius is worth looking for

@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxmp.base import matrices
 from jaxmp.base.tolerances import ROUNDING
-from jaxmp.formulation.logarithms import Logarithms
+from jaxmp.lowering.logarithms import Logarithms
 from jaxmp.lp.node import solve_node
 from jaxmp.lp.region import Region
 from jaxmp.pipeline.cases.rays import without_noise

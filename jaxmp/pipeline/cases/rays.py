@@ -8,14 +8,14 @@ from jaxmp.base.arrays import Array, Index
 from jaxmp.base.budget import Stop
 from jaxmp.base.statuses import Reason
 from jaxmp.base.tolerances import ACCEPTED, NOISE, ROUNDING
-from jaxmp.formulation.logarithms import Logarithms
-from jaxmp.formulation.polyhedron import Polyhedron
-from jaxmp.kernels.bound import with_cleaned
-from jaxmp.kernels.terms import times
+from jaxmp.form.bound import with_cleaned
+from jaxmp.form.form import times
+from jaxmp.lowering.logarithms import Logarithms
+from jaxmp.lowering.polyhedron import Polyhedron
 from jaxmp.lp.region import Empty, Region
+from jaxmp.pipeline.gate.duals import is_never_positive
+from jaxmp.pipeline.gate.rays import net_powers
 from jaxmp.pipeline.state import Outcome
-from jaxmp.pipeline.verification.duals import is_never_positive
-from jaxmp.pipeline.verification.rays import net_powers
 
 _MOST_SUPPORTS = 500  # their number can be exponential; past this the case stays undecided
 _LEAST_TERMS = 0.01  # added to a factor's terms, since near x = 0 they are themselves an LP's noise

@@ -10,16 +10,16 @@ from jaxmp.base import matrices
 from jaxmp.base.budget import Stop
 from jaxmp.base.statuses import Reason, Status
 from jaxmp.base.tolerances import FAR
-from jaxmp.formulation.box import finite_box
-from jaxmp.formulation.envelopes import with_envelopes
-from jaxmp.formulation.logarithms import Logarithms, with_ranges
-from jaxmp.formulation.restrictions import Limits
-from jaxmp.formulation.root import bound_variables, root_rectangle
-from jaxmp.formulation.squares import QuadraticFunction
+from jaxmp.lowering.envelopes import with_envelopes
+from jaxmp.lowering.logarithms import Logarithms, with_ranges
+from jaxmp.lowering.restrictions import Limits
+from jaxmp.lowering.squares import QuadraticFunction
+from jaxmp.lp.extent import finite_box
 from jaxmp.lp.region import Empty, Region
+from jaxmp.pipeline.gate.rays import bend_along, slope_at
 from jaxmp.pipeline.searcher import Searcher
 from jaxmp.pipeline.state import Outcome
-from jaxmp.pipeline.verification.rays import bend_along, slope_at
+from jaxmp.search.root import bound_variables, root_rectangle
 
 _LARGEST_DENOMINATOR = 10**5  # with larger ones, any number is within rounding of a fraction
 _PASSES = 4  # of bounding x; each must close an end for another to follow

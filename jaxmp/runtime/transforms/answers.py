@@ -7,11 +7,11 @@ import numpy as np
 
 from jaxmp.base.arrays import Array, namespace
 from jaxmp.base.statuses import Reason
+from jaxmp.first_stage.shapes import Shape
+from jaxmp.pipeline.marginals.conditions import Stationary, placeholder
 from jaxmp.pipeline.options import Options
-from jaxmp.pipeline.prices.conditions import Stationary, placeholder
 from jaxmp.problem import Problem
 from jaxmp.result import Result, blank
-from jaxmp.runtime.stage.shapes import Shape
 from jaxmp.runtime.transforms import wire
 
 Pairs = tuple[tuple[Problem, Any], ...]  # each problem with its x0

@@ -18,9 +18,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmp.base.arrays import Array
-from jaxmp.runtime.compiling.features import feature
-from jaxmp.runtime.compiling.program import Program, shapes_of
-from jaxmp.runtime.compiling.settings import actual_device, kernel_settings
+from jaxmp.base.compiling.features import feature
+from jaxmp.base.compiling.program import Program, shapes_of
+from jaxmp.base.compiling.settings import actual_device, kernel_settings
 
 _TARGET = "jaxmp_cpu_callback"
 _API_VERSION, _METADATA_EXTENSION = (0, 3), 1  # these and the structures are those of xla/ffi/api/c_api.h

@@ -16,8 +16,8 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from jaxmp.base.arrays import Array
-from jaxmp.pipeline.prices.conditions import Stationary
-from jaxmp.pipeline.prices.marginals import constraints_at
+from jaxmp.pipeline.marginals.conditions import Stationary
+from jaxmp.pipeline.marginals.rates import constraints_at
 from jaxmp.problem import Linear, Problem, Product, Quadratic, SumOfProducts, integers_of
 from jaxmp.result import Constraints, Result
 from jaxmp.runtime.transforms.wire import Sparse

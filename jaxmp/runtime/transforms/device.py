@@ -14,13 +14,13 @@ import numpy as np
 
 from jaxmp.base.arrays import Array
 from jaxmp.base.statuses import Reason
-from jaxmp.pipeline.first_stage import OPEN, Staged, result_of
-from jaxmp.pipeline.prices.active_set import solve_kkt
-from jaxmp.pipeline.prices.conditions import Stationary, placeholder, with_multipliers, without_multipliers
+from jaxmp.first_stage.program import lanes_for, solve_stack_if_ieee
+from jaxmp.first_stage.records import from_records
+from jaxmp.first_stage.shapes import Shape, allowed_for, padded, padded_start
+from jaxmp.first_stage.steps import OPEN, Staged, result_of
+from jaxmp.pipeline.marginals.active_set import solve_kkt
+from jaxmp.pipeline.marginals.conditions import Stationary, placeholder, with_multipliers, without_multipliers
 from jaxmp.problem import Problem
-from jaxmp.runtime.stage.program import lanes_for, solve_stack_if_ieee
-from jaxmp.runtime.stage.records import from_records
-from jaxmp.runtime.stage.shapes import Shape, allowed_for, padded, padded_start
 from jaxmp.runtime.transforms import primitives, wire
 from jaxmp.runtime.transforms.answers import Answer, Pairs, Request
 from jaxmp.runtime.transforms.host import HostSolver

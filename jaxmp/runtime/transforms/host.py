@@ -14,12 +14,12 @@ import numpy as np
 from jaxmp.base.arrays import Array
 from jaxmp.base.budget import Budget
 from jaxmp.base.statuses import Reason
-from jaxmp.formulation.scaling import scale
-from jaxmp.pipeline.first_stage import OPEN, Staged, head_start
+from jaxmp.first_stage.steps import OPEN, Staged, head_start
+from jaxmp.lowering.scaling import scale
+from jaxmp.pipeline.marginals.active_set import solve_kkt
+from jaxmp.pipeline.marginals.conditions import Stationary, placeholder
+from jaxmp.pipeline.marginals.multipliers import stationary
 from jaxmp.pipeline.options import Options
-from jaxmp.pipeline.prices.active_set import solve_kkt
-from jaxmp.pipeline.prices.conditions import Stationary, placeholder
-from jaxmp.pipeline.prices.multipliers import stationary
 from jaxmp.pipeline.state import HeadStart
 from jaxmp.problem import Problem
 from jaxmp.result import Result
@@ -94,8 +94,8 @@ class _BestFirst:
         self._head_starts, self._lockstep = head_starts, Lockstep(options, shared=len(head_starts) > 1)
 
     def run(self, ledger: Ledger) -> Answers:
-        parcel = next(ledger.parcels(len(self._head_starts)))
-        return self._lockstep.run((i, parcel.entry(i, known)) for i, known in enumerate(self._head_starts))
+        chunk = next(ledger.chunks(len(self._head_starts)))
+        return self._lockstep.run((i, chunk.entry(i, known)) for i, known in enumerate(self._head_starts))
 
     def salvage(self) -> Iterable[tuple[Any, Result]]:
         return self._lockstep.salvage()

@@ -23,7 +23,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
 from jaxmp.base.arrays import Array
-from jaxmp.runtime.compiling.settings import kernel_settings
+from jaxmp.base.compiling.settings import kernel_settings
 from jaxmp.runtime.transforms import cpu_callback
 
 

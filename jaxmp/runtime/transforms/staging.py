@@ -16,12 +16,12 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 from jaxmp.base.arrays import Array, real_array
+from jaxmp.base.compiling import ieee
+from jaxmp.first_stage.shapes import Shape, shape_of
 from jaxmp.pipeline.options import Options
 from jaxmp.problem import Problem, concrete, instance, map_arrays, stack_size
 from jaxmp.result import Result, stack
-from jaxmp.runtime.compiling import ieee
-from jaxmp.runtime.parcels import require_sequence, single, starts
-from jaxmp.runtime.stage.shapes import Shape, shape_of
+from jaxmp.runtime.chunks import require_sequence, single, starts
 from jaxmp.runtime.transforms import derivatives, device, host, primitives, wire
 from jaxmp.runtime.transforms.answers import Answer, Pairs, Request
 

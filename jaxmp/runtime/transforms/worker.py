@@ -17,7 +17,7 @@ import threading
 from collections.abc import Callable
 from typing import IO, Any
 
-from jaxmp.runtime.compiling.background import search_path
+from jaxmp.base.compiling.background import search_path
 
 # Before the slow imports: ignore Ctrl-C, and move the replies off stdout, where libraries may print.
 _BOOT = """

@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxmp.base.tolerances import ROUNDING
-from jaxmp.formulation.root import root_rectangle
-from jaxmp.kernels.reduction import Reduced
+from jaxmp.form.reduction import Reduced
 from jaxmp.search.frontier import Node, Split
-from jaxmp.search.polish import Polisher
+from jaxmp.search.heuristics.polish import Polisher
+from jaxmp.search.root import root_rectangle
 from jaxmp.search.strategy import Strategy
 
 GROUP = 2  # rectangles vmapped together on a CPU: the papers split one at a time

@@ -4,17 +4,17 @@ import numpy as np
 
 from jaxmp.base.arrays import dense
 from jaxmp.base.tolerances import EPS
-from jaxmp.formulation.box import is_bounded_above, variable_ends
-from jaxmp.formulation.subproblem import Subproblem
-from jaxmp.kernels.papers.linearisation import Factors, screen_box
-from jaxmp.kernels.reduction import tighten_closed_form
+from jaxmp.form.reduction import tighten_closed_form
+from jaxmp.lp.extent import is_bounded_above, variable_ends
 from jaxmp.lp.node import solve_node
 from jaxmp.lp.region import Empty, Region
 from jaxmp.search.frontier import Node
 from jaxmp.search.incumbent import Incumbent
 from jaxmp.search.padding import pad, padded
 from jaxmp.search.papers.bisection import GROUP, Bisection, Refusal
+from jaxmp.search.papers.linearisation import Factors, screen_box
 from jaxmp.search.strategy import Rounds
+from jaxmp.search.subproblem import Subproblem
 
 
 class BranchReduce(Bisection):

@@ -6,17 +6,17 @@ import scipy.sparse as sp
 from jaxmp.base import matrices
 from jaxmp.base.arrays import dense
 from jaxmp.base.tolerances import EPS
-from jaxmp.formulation.box import is_bounded_above, variable_ends
-from jaxmp.formulation.scaling import Scaling
-from jaxmp.formulation.subproblem import Subproblem
-from jaxmp.kernels.papers.direct import Bilinear, relax_directly
+from jaxmp.lowering.scaling import Scaling
+from jaxmp.lp.extent import is_bounded_above, variable_ends
 from jaxmp.lp.node import solve_node
 from jaxmp.problem import SumOfProducts
 from jaxmp.search.frontier import Node
 from jaxmp.search.incumbent import Incumbent
 from jaxmp.search.padding import pad, padded
 from jaxmp.search.papers.bisection import GROUP, Bisection, Refusal
+from jaxmp.search.papers.direct import Bilinear, relax_directly
 from jaxmp.search.strategy import Rounds
+from jaxmp.search.subproblem import Subproblem
 
 
 class OuterSpace(Bisection):

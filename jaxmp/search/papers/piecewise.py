@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from jaxmp.kernels.papers.two_pieces import Pieces, screen_two_pieces
-from jaxmp.lp.piecewise import PiecewiseRelaxation
 from jaxmp.search.frontier import Node
 from jaxmp.search.padding import pad, pad_terms, padded
 from jaxmp.search.papers.bisection import GROUP, Bisection
+from jaxmp.search.papers.piecewise_program import PiecewiseRelaxation
+from jaxmp.search.papers.two_pieces import Pieces, screen_two_pieces
 
 
 class Piecewise(Bisection):

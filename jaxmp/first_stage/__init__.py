@@ -1,0 +1,1 @@
+"""A whole solve as one compiled program, which small problems try first."""

@@ -1,0 +1,91 @@
+"""The first stage over a stack of instances, as JAX code: one after another on a CPU, in lanes elsewhere."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmp.base.arrays import Array
+from jaxmp.base.compiling import ieee
+from jaxmp.base.compiling.one_kernel import one_kernel
+from jaxmp.first_stage.records import record_of
+from jaxmp.first_stage.shapes import Shape
+from jaxmp.first_stage.steps import OPEN, Allowed, first_stage
+from jaxmp.problem import Problem
+
+# On a CPU, the instances that one kernel solves in turn. Between kernels XLA spreads its copying over the
+# cores, at a cost of some 50 microseconds.
+_RUN = 16
+_MOST_LANES = 4096  # about the threads that a GPU runs at once
+_LANE_ENTRIES = 2**22  # of all lanes' tableaus: 32 MB, and the search keeps a few arrays of that size
+
+
+def lanes_for(shape: Shape, platform: str) -> int:
+    """How many instances advance together. Each lane waits for the slowest, so on a CPU there is one."""
+    return 1 if platform == "cpu" else min(_MOST_LANES, _LANE_ENTRIES // shape.entries)
+
+
+def solve_stack(
+    shape: Shape, lanes: int, problem: Problem, x0: Array, allowed: Allowed, count: Array
+) -> Array:
+    """The records of the first `count` instances of a padded stack. The other rows are zero.
+
+    Every array has a leading axis, of size 1 if it is shared.
+    """
+    size = max(len(leaf) for leaf in jax.tree.leaves((problem, x0)))
+    width = min(_RUN if lanes == 1 else lanes, size)
+    solve = _solver(shape.has_convex, lanes == 1)
+
+    def solve_at(stack: Any, index: Array, allowed: Allowed) -> Array:
+        instance = jax.tree.map(lambda leaf: leaf[index if len(leaf) > 1 else 0], stack)
+        return record_of(solve(*instance, allowed))
+
+    def in_turn(group: Any, allowed: Allowed, start: Array, stop: Array, results: Array) -> Array:
+        def solve_next(index: Array, results: Array) -> Array:
+            return jax.lax.dynamic_update_index_in_dim(results, solve_at(group, index, allowed), index, 0)
+
+        return jax.lax.fori_loop(start, stop, solve_next, results)
+
+    def solve_group(number: Array, results: Array) -> Array:
+        first = jnp.minimum(number * width, size - width)  # so the last group may overlap the one before
+        group, stop = _take((problem, x0), first, width), jnp.minimum(count - first, width)
+        if lanes == 1:
+            new = one_kernel(in_turn)(
+                group, allowed, number * width - first, stop, _take(results, first, width)
+            )
+        else:
+            indices = jnp.minimum(jnp.arange(width), stop - 1)
+            new = jax.vmap(solve_at, (None, 0, None))(group, indices, allowed)
+        return jax.lax.dynamic_update_slice_in_dim(results, new, first, 0)
+
+    one = jax.eval_shape(solve_at, (problem, x0), jnp.int32(0), allowed)
+    zeros = jnp.zeros((size, *one.shape), one.dtype)
+    return jax.lax.fori_loop(jnp.int32(0), jnp.int32((count + width - 1) // width), solve_group, zeros)
+
+
+def solve_stack_if_ieee(
+    shape: Shape, lanes: int, problem: Problem, x0: Array, allowed: Allowed, count: int
+) -> Array:
+    """`solve_stack` inside the user's program. If that has fast math, all stay open, and have no point."""
+    is_ieee = ieee.holds_here()
+    records = solve_stack(shape, lanes, problem, x0, allowed, jnp.where(is_ieee, count, 0))
+    blank, counts = np.full(records.shape[-1], np.nan), (OPEN, 0, 0, 0)  # the first fields of a `Staged`
+    blank[: len(counts)] = counts
+    # The choice is between integers, since fast math may drop a branch that is NaN.
+    return jnp.where(is_ieee, records.view(np.uint64), blank.view(np.uint64)).view(np.float64)
+
+
+def _take(stack: Any, first: Array, count: int) -> Any:
+    return jax.tree.map(
+        lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, first, count) if len(leaf) > 1 else leaf, stack
+    )
+
+
+@functools.cache
+def _solver(has_convex: bool, is_alone: bool) -> Callable[..., Any]:
+    """Kept, so that JAX traces the stage once for each shape."""
+    fuse = one_kernel if is_alone else lambda function: function
+    return jax.jit(functools.partial(first_stage, has_convex=has_convex, fuse=fuse))

@@ -1,0 +1,43 @@
+"""The first stage's word on an instance as one row of numbers, its *record*.
+
+Each array that a compiled call returns costs microseconds, and the whole solve may take only some hundreds.
+"""
+
+import functools
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmp.base.arrays import Array
+from jaxmp.first_stage.shapes import Shape
+from jaxmp.first_stage.steps import Staged
+from jaxmp.pipeline.marginals.rates import in_groups
+from jaxmp.problem import Problem, constraint_counts
+
+_COUNTS, _SCALARS = 4, 8  # the first fields of a `Staged` are whole numbers, and then come other numbers
+
+
+def record_of(staged: Staged) -> Array:
+    return jnp.concatenate([jnp.atleast_1d(field).astype(float) for field in staged])
+
+
+def from_records(records: Array, problem: Problem, shape: Shape) -> Staged:
+    """Without what padding the problem to that shape has added. The records may have leading axes."""
+    places, lengths = _layout(shape, problem.bounds.shape[-2], *constraint_counts(problem)[:2])
+    scalars, *vectors = in_groups(records.take(places, axis=-1), lengths)
+    counts = scalars[..., :_COUNTS].astype(np.int32)
+    return Staged(
+        *[counts[..., i] for i in range(_COUNTS)],
+        *[scalars[..., i] for i in range(_COUNTS, _SCALARS)],
+        *vectors,
+    )
+
+
+@functools.lru_cache(maxsize=1024)
+def _layout(shape: Shape, n: int, inequalities: int, equalities: int) -> tuple[np.ndarray, list[int]]:
+    """The places in a record that are not padding, and how many the scalars and each vector have."""
+    variables = np.arange(shape.n) < n
+    rows = np.append(np.arange(shape.inequalities) < inequalities, np.arange(shape.equalities) < equalities)
+    limits = np.concatenate([variables, variables, rows])
+    fields = np.ones(_SCALARS, bool), variables, variables, np.append(variables, rows), limits, limits
+    return np.flatnonzero(np.concatenate(fields)), [int(field.sum()) for field in fields]

@@ -1,0 +1,174 @@
+"""Which problems the first stage takes, the few shapes to which they are padded, and its budget for each."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxmp.base.arrays import Array, dense, namespace
+from jaxmp.first_stage.steps import Allowed
+from jaxmp.pipeline.options import Options
+from jaxmp.problem import (
+    Linear,
+    Problem,
+    Product,
+    Quadratic,
+    SumOfProducts,
+    is_polyhedral,
+    map_arrays,
+)
+from jaxmp.search import padding
+
+# Each shape costs seconds to compile, while padding costs microseconds, so the steps are wide.
+_TERMS = (4, 6, 8, 12, 16, 20)
+_INEQUALITIES = (12, 20, 32, 52, 72, 100)
+_EQUALITIES = (0, 4, 12, 32)
+_VARIABLES = (11, 27, 43, 63, 103, 151, 203)  # with the column of constants, a multiple of 4
+
+_STEPS_PER_SIZE = 100  # the budget, per term and per row or variable
+_MOST_TERMS_FUNDED = 10  # a quadratic has a term per variable, but only a few concave ones can be searched
+_STEP_SECONDS, _ENTRY_SECONDS = 1e-6, 1.2e-9  # a step's cost: fixed, and per entry of the tableau
+_SHARE_OF_LIMITS = 0.5  # of the time and the nodes. The rest is kept for the best-first search
+_WIDEST_TOL = 1.0  # with more, a quadratic's cut-off could rise as its incumbent improves
+_MOST_NODES = 2**31 - 1
+
+# The axes of each array, and what fills them up. An added variable is 0, and an added factor has no exponent.
+_AXES = {
+    **dict.fromkeys(("C", "D"), ("p", "n")),
+    **dict.fromkeys(("d", "gamma", "e", "g"), ("p",)),
+    **dict.fromkeys(("q", "linear"), ("n",)),
+    **dict.fromkeys(("r", "constant"), ()),
+    "Q": ("n", "n"),
+    "A_ub": ("inequalities", "n"),
+    "b_ub": ("inequalities",),
+    "A_eq": ("equalities", "n"),
+    "b_eq": ("equalities",),
+    "bounds": ("n", "ends"),
+}
+_FILLS = {"b_ub": np.inf}
+
+
+class Shape(NamedTuple):
+    """All that one compiled program is specific to."""
+
+    kind: type
+    p: int  # factors or products; 0 for a `Quadratic`
+    inequalities: int
+    equalities: int
+    n: int
+    maximize: bool
+    has_convex: bool
+
+    @property
+    def terms(self) -> int:
+        """The logarithms or squares of the objective."""
+        return {Product: self.p, SumOfProducts: min(2 * self.p, self.n), Quadratic: self.n}[self.kind]
+
+    @property
+    def rows(self) -> int:
+        return self.inequalities + self.equalities
+
+    @property
+    def entries(self) -> int:
+        """Of the tableau."""
+        return (self.terms + self.rows) * (self.n + 1)
+
+    @property
+    def step_seconds(self) -> float:
+        """An estimate, so that no answer depends on the clock."""
+        return _STEP_SECONDS + _ENTRY_SECONDS * self.entries
+
+    @property
+    def steps(self) -> int:
+        return _STEPS_PER_SIZE * min(self.terms, _MOST_TERMS_FUNDED) * (self.rows + self.n)
+
+    def of_array(self, path: str) -> tuple[int, ...]:
+        """The padded shape of the array with that name in a problem."""
+        return tuple(
+            [2 if axis == "ends" else getattr(self, axis) for axis in _AXES[path.rpartition(".")[2]]]
+        )
+
+
+def shape_of(problem: Problem, options: Options) -> Shape | None:
+    """The shape for a problem or a stack, or None if the first stage is not for it."""
+    f = problem.objective
+    if options.method != "auto" or options.callback or options.time_limit == 0 or not is_polyhedral(problem):
+        return None
+    p = 0 if isinstance(f, Quadratic) else _next(f.C.shape[-2], _TERMS)
+    rows = _next(problem.b_ub.shape[-1], _INEQUALITIES), _next(problem.b_eq.shape[-1], _EQUALITIES)
+    n = _next(problem.bounds.shape[-2], _VARIABLES)
+    if min(p, *rows, n) < 0:
+        return None
+    kind = SumOfProducts if isinstance(f, Linear) else type(f)
+    shape = Shape(kind, p, *rows, n, problem.maximize, has_convex_terms(problem))
+    return shape if _beats_the_sweeps(shape) else None
+
+
+def has_convex_terms(problem: Problem) -> bool:
+    """False only for a product whose exponents are known, and all make concave terms."""
+    f = problem.objective
+    if not isinstance(f, Product) or not isinstance(f.gamma, np.ndarray):
+        return True
+    return bool(np.count_nonzero(f.gamma > 0 if problem.maximize else f.gamma < 0))
+
+
+def allowed_for(shape: Shape, options: Options) -> Allowed:
+    steps, nodes = float(shape.steps), float(_MOST_NODES)
+    if options.time_limit is not None:
+        steps = min(steps, _SHARE_OF_LIMITS * options.time_limit / shape.step_seconds)
+    if options.node_limit is not None:
+        nodes = min(nodes, _SHARE_OF_LIMITS * options.node_limit)
+    return Allowed(
+        np.float64(options.tol),
+        np.float64(min(options.search_tol, _WIDEST_TOL)),
+        np.int32(steps),
+        np.int32(nodes),
+    )
+
+
+def padded(problem: Problem, shape: Shape) -> Problem:
+    """The same problem in that shape, without its labels. Its arrays become dense, and keep leading axes."""
+
+    def pad(path: str, array: Array, _rank: int) -> Array:
+        return _pad(dense(array), shape.of_array(path), _FILLS.get(path, 0.0))
+
+    f, *rest = (child for _, child in problem.tree_flatten_with_keys()[0])
+    unlabelled = Problem.tree_unflatten((problem.maximize, None, None, None), [_as_staged(f), *rest])
+    return map_arrays(pad, unlabelled)
+
+
+def _as_staged(f: Any) -> Any:
+    """A `Linear` shares the program of the shortest `SumOfProducts`."""
+    if not isinstance(f, Linear):
+        return f
+    none = namespace(f.c).zeros((*f.c.shape[:-1], 0, f.c.shape[-1]), f.c.dtype)
+    return SumOfProducts.tree_unflatten((), (none, none[..., 0], none, none[..., 0], f.c, f.constant))
+
+
+def padded_start(x0: Array, shape: Shape) -> Array:
+    """A start that is all NaN stays so, since that means none."""
+    xp = namespace(x0)
+    return xp.where(xp.isnan(x0).all(axis=-1, keepdims=True), xp.nan, _pad(x0, (shape.n,), 0.0))
+
+
+def _pad(array: Array, sizes: tuple[int, ...], fill: float) -> Array:
+    """The array with its last axes filled up to these sizes."""
+    target = (*array.shape[: array.ndim - len(sizes)], *sizes)
+    if array.shape == target:
+        return array
+    if isinstance(array, np.ndarray):
+        return padding.pad(array, target, fill)
+    widths = [(0, size - given) for size, given in zip(target, array.shape, strict=True)]
+    return namespace(array).pad(array, widths, constant_values=fill)
+
+
+def _next(size: int, ladder: tuple[int, ...]) -> int:
+    return next((step for step in ladder if step >= size), -1)
+
+
+def _beats_the_sweeps(shape: Shape) -> bool:
+    """Measured by `experiments.crossover`. The sweeps need fewer rectangles, which tells at size."""
+    if shape.n <= 63:
+        return True
+    if shape.n <= 103:
+        return shape.terms <= 8 or (shape.terms <= 20 and shape.rows <= 20)
+    return shape.terms <= 4

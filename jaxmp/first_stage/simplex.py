@@ -1,0 +1,204 @@
+"""The dual simplex method on a dense tableau, for variables that are boxed or have a convex quadratic cost.
+
+The variables are v = (Mx, x): k rows, and then n columns. Every basis is dual feasible once each nonbasic
+variable sits where its reduced cost puts it, so costs and boxes may change freely between solves, and each
+iterate gives a bound. Nothing here is trusted: the multipliers are only proposals to `proofs`.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxmp.base.arrays import Array
+from jaxmp.first_stage.vectors import take, total
+
+_FEASIBLE = 1e-10  # how far a basic variable may be outside its box
+_LEAST_PIVOT = 1e-9  # smaller entries of the tableau are taken for rounding
+_TIE = 1e-13  # added to each reduced cost in the ratio test, so that the largest pivot wins a tie
+RAY_LENGTH = 2.0**100  # the step along a dual ray, beside which the multipliers before it vanish
+
+
+class Program(NamedTuple):
+    """Minimise Σ cost·v + Σ (v − centre)² / (2·compliance). Each field has one entry per variable.
+
+    A variable with a positive compliance is *elastic*. It has no box, and sits where its cost puts it.
+    Without any, `compliance` and `centre` are None.
+    """
+
+    cost: Array
+    lower: Array
+    upper: Array
+    compliance: Array = None
+    centre: Array = None
+
+
+class Tableau(NamedTuple):
+    """v[basic] = entries · v[nonbasic]."""
+
+    entries: Array  # (k, n)
+    basic: Array  # (k,)
+    nonbasic: Array  # (n,)
+    place: Array  # (k + n,): each variable's index in the basic ones followed by the nonbasic ones
+    at_upper: Array  # (n,): which end each nonbasic variable is at
+    steps: Array  # the pivots and solves so far
+
+
+class Solution(NamedTuple):
+    point: Array  # (k + n,)
+    multipliers: Array  # (k,): the y of the Lagrangian cost·v + y·(Mx − v[:k])
+    is_optimal: Array
+    is_empty: Array  # then the multipliers are `RAY_LENGTH` along a ray
+
+
+class _Iterate(NamedTuple):
+    tableau: Tableau
+    reduced: Array  # (n,): the nonbasic variables' reduced costs
+    strain: Array  # (k,): what the dual adds to each basic variable's cost; 0 unless it is elastic
+    is_empty: Array
+    values: Array = None  # (k + n,), in the order of `place`
+    row: Array = None  # the basic variable to mend next
+    miss: Array = None  # by how much that one is too large; 0 if the iterate is optimal
+    bound: Array = None
+
+
+def first_tableau(matrix: Array) -> Tableau:
+    k, n = matrix.shape
+    indices = jnp.arange(k + n, dtype=jnp.int32)
+    return Tableau(matrix, indices[:k], indices[k:], indices, jnp.zeros(n, bool), jnp.int32(0))
+
+
+def solve(
+    tableau: Tableau, program: Program, most_steps: Array, enough: Array = jnp.inf, accuracy: Array = 0.0
+) -> tuple[Tableau, Solution]:
+    """Pivot until the program is solved or empty, its bound is `enough`, or the steps run out.
+
+    `accuracy` is the share of the objective that each elastic variable may leave unresolved.
+    """
+    k = len(tableau.basic)
+    reduced = reduced_costs(tableau, program.cost)
+    at_upper = jnp.where(jnp.abs(reduced) > _TIE, reduced < 0, tableau.at_upper)
+    tableau = tableau._replace(at_upper=at_upper, steps=tableau.steps + 1)
+
+    def goes_on(now: _Iterate) -> Array:
+        return (now.miss != 0) & ~now.is_empty & (now.bound < enough) & (now.tableau.steps < most_steps)
+
+    start = _priced(_Iterate(tableau, reduced, jnp.zeros(k), jnp.asarray(False)), program, accuracy)
+    end = jax.lax.while_loop(goes_on, lambda now: _priced(_stepped(now, program), program, accuracy), start)
+    place = end.tableau.place
+    rates = take(jnp.concatenate([-end.strain, end.reduced]), place[:k])
+    solution = Solution(take(end.values, place), program.cost[:k] - rates, end.miss == 0, end.is_empty)
+    return end.tableau, solution._replace(is_optimal=solution.is_optimal & ~end.is_empty)
+
+
+def reduced_costs(tableau: Tableau, cost: Array) -> Array:
+    return take(cost, tableau.nonbasic) + take(cost, tableau.basic) @ tableau.entries
+
+
+def rows_of(tableau: Tableau, count: int) -> Array:
+    """(count, n): the first variables in terms of the nonbasic ones."""
+    (k, n), place = tableau.entries.shape, tableau.place[:count]
+    rows = take(tableau.entries, jnp.minimum(place, k - 1))
+    return jnp.where(place[:, None] < k, rows, place[:, None] - k == jnp.arange(n))
+
+
+def _priced(now: _Iterate, program: Program, accuracy: Array) -> _Iterate:
+    """The iterate with its point, its bound, and the basic variable of the steepest edge."""
+    entries, basic, nonbasic, _, at_upper, _ = now.tableau
+    outside = jnp.where(at_upper, take(program.upper, nonbasic), take(program.lower, nonbasic))
+    curved: Array = 0.0
+    if program.compliance is not None:
+        give = take(program.compliance, nonbasic) * now.reduced
+        outside = jnp.where(
+            take(program.compliance, nonbasic) > 0, take(program.centre, nonbasic) - give, outside
+        )
+        curved = give @ now.reduced / 2
+    inside = entries @ outside
+    misses = inside - jnp.clip(inside, take(program.lower, basic), take(program.upper, basic))
+    is_missed = ~(jnp.abs(misses) <= _FEASIBLE)
+    if program.compliance is not None:
+        compliance, centre = take(program.compliance, basic), take(program.centre, basic)
+        misses = jnp.where(compliance > 0, inside - centre - compliance * now.strain, misses)
+        is_missed = ~(misses**2 <= jnp.maximum(_FEASIBLE**2, 2 * compliance * accuracy))
+        curved -= jnp.sum(now.strain * (centre + compliance * now.strain / 2))
+    misses = jnp.where(is_missed, misses, 0.0)
+    row = jnp.argmax(misses**2 / (1 + total(entries**2))).astype(jnp.int32)
+    values, bound = jnp.concatenate([inside, outside]), now.reduced @ outside + curved
+    return now._replace(values=values, row=row, miss=take(misses, row), bound=bound)
+
+
+def _stepped(now: _Iterate, program: Program) -> _Iterate:
+    """One dual step: the chosen basic variable's cost moves for as long as that raises the bound."""
+    tableau, sign = now.tableau, jnp.sign(now.miss)
+    sides = jnp.where(tableau.at_upper, sign, -sign)
+    # The rates at which the reduced costs approach 0. The division makes XLA copy the row, not the tableau.
+    rates = take(tableau.entries, now.row) / sides
+    row = rates * sides
+    widths = take(program.upper - program.lower, tableau.nonbasic)
+    springs, own_spring = jnp.zeros_like(row), 0.0
+    if program.compliance is not None:
+        compliance = take(program.compliance, tableau.nonbasic)
+        widths = jnp.where(compliance > 0, 0.0, widths)
+        springs = jnp.where(jnp.abs(row) > _LEAST_PIVOT, compliance * row**2, 0.0)
+        own_spring = take(program.compliance, take(tableau.basic, now.row))
+    distances = jnp.maximum(jnp.where(tableau.at_upper, -now.reduced, now.reduced), 0)
+    ratios = jnp.where((rates > _LEAST_PIVOT) & (widths > 0), (distances + _TIE) / rates, jnp.inf)
+
+    curvature = own_spring + total(springs)
+    column, left, unflipped = _ratio_test(ratios, rates * widths, jnp.abs(now.miss), curvature)
+    is_blocked = take(ratios, column) * curvature < left  # false for NaN: no ratio, and no curvature
+    is_blocked &= take(unflipped, column) < jnp.inf
+    is_empty = ~is_blocked & ~(curvature > 0)
+    length = jnp.where(is_blocked, take(distances, column) / take(rates, column), left / curvature)
+    length = jnp.where(is_empty, RAY_LENGTH, length)
+    is_exchange = is_blocked
+    if program.compliance is not None:
+        column = jnp.where(is_blocked, column, jnp.argmax(springs).astype(jnp.int32))
+        is_exchange |= take(springs, column) > own_spring
+
+    tableau = tableau._replace(at_upper=tableau.at_upper ^ (unflipped != ratios), steps=tableau.steps + 1)
+    strain = now.strain + jnp.where(jnp.arange(len(now.strain)) == now.row, sign * length, 0.0)
+    moved = now._replace(tableau=tableau, reduced=now.reduced + sign * length * row, strain=strain)
+    return _exchanged(moved._replace(is_empty=is_empty), row, column, is_exchange, is_blocked)
+
+
+def _ratio_test(ratios: Array, gains: Array, miss: Array, curvature: Array) -> tuple[Array, Array, Array]:
+    """The long step: variables flip to their other ends in the order of `ratios`, while that is not enough.
+
+    Each flip mends `gains` of the miss. Returns the first variable that does not flip, the miss left, and
+    the ratios with infinity for those that do.
+    """
+
+    def can_flip(state: tuple[Array, Array, Array]) -> Array:
+        column, left, ratios = state
+        return take(ratios, column) * curvature + take(gains, column) < left - _FEASIBLE
+
+    def flip(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        column, left, ratios = state
+        ratios = jnp.where(jnp.arange(len(ratios)) == column, jnp.inf, ratios)
+        return jnp.argmin(ratios).astype(jnp.int32), left - take(gains, column), ratios
+
+    return jax.lax.while_loop(can_flip, flip, (jnp.argmin(ratios).astype(jnp.int32), miss, ratios))
+
+
+def _exchanged(now: _Iterate, row: Array, column: Array, is_exchange: Array, is_blocked: Array) -> _Iterate:
+    """The pivot on `now.row` and `column`, or nothing unless `is_exchange`."""
+    entries, basic, nonbasic, place, at_upper, steps = now.tableau
+    k, n = entries.shape
+    leaves, enters = is_exchange & (jnp.arange(k) == now.row), is_exchange & (jnp.arange(n) == column)
+    leaving, entering = take(basic, now.row), take(nonbasic, column)
+    # Each vector ends in a division, which XLA will not repeat for every entry. So it updates in place.
+    pivot = jnp.where(is_exchange, take(row, column), jnp.inf)
+    old_column = jax.lax.dynamic_index_in_dim(entries, column, 1, keepdims=False)
+    down = old_column / jnp.where(leaves, old_column, 1.0)
+    across = jnp.where(enters, 1.0, -row) / jnp.where(enters, row, pivot)
+    entries = jnp.where(leaves[:, None] | enters, 0.0, entries) + down[:, None] * across
+    variables = jnp.arange(k + n)
+    place = jnp.where(is_exchange & (variables == leaving), k + column, place)
+    place = jnp.where(is_exchange & (variables == entering), now.row, place)
+    basic, nonbasic = jnp.where(leaves, entering, basic), jnp.where(enters, leaving, nonbasic)
+    return now._replace(
+        tableau=Tableau(entries, basic, nonbasic, place, jnp.where(enters, now.miss > 0, at_upper), steps),
+        reduced=jnp.where(enters, -take(now.strain, now.row), now.reduced),
+        strain=jnp.where(leaves, jnp.where(is_blocked, 0.0, -take(now.reduced, column)), now.strain),
+    )

@@ -1,0 +1,230 @@
+"""The first stage of `method="auto"`: the steps of a solve as one function of arrays, which JAX compiles.
+
+It closes an instance only on a proof that passes the gate's criteria. Whatever else happens, be it bad
+values, a ray or an exhausted budget, the instance stays open and `steps.solve_one` takes it over.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmp.base.arrays import Array, namespace
+from jaxmp.base.flow import is_known_zero
+from jaxmp.base.labels import NO_CONFLICT
+from jaxmp.base.statuses import Reason, details_of
+from jaxmp.base.tolerances import FEASIBILITY, NOISE
+from jaxmp.first_stage import lowering as dense
+from jaxmp.first_stage.lowering import Dense, Scaled
+from jaxmp.first_stage.search import Found, Limits, search
+from jaxmp.first_stage.simplex import RAY_LENGTH
+from jaxmp.lowering.objective import Value, objective_at
+from jaxmp.lowering.polyhedron import polyhedron_of
+from jaxmp.pipeline.gate import criteria, duals, points
+from jaxmp.pipeline.gate.verdict import Claim
+from jaxmp.pipeline.marginals.conditions import values_at, with_multipliers, without_multipliers
+from jaxmp.pipeline.marginals.rates import Rates, in_groups, priced, rates_at
+from jaxmp.pipeline.report import in_the_users_sense
+from jaxmp.pipeline.state import HeadStart
+from jaxmp.problem import Problem, Product, SumOfProducts, constraint_counts
+from jaxmp.result import Constraints, Result, Stats
+
+OPEN = Reason.RUNNING
+_CLEARLY_EMPTY = 100 * FEASIBILITY  # of a row's unit. Short of that, a point within the tolerance may exist
+_LIMITS = ("lower", "upper", "ineqlin", "eqlin")
+
+Fuse = Callable[[Callable[..., Any]], Callable[..., Any]]
+
+
+class Allowed(NamedTuple):
+    """The options that the stage needs, as numbers that are arguments of the compiled program."""
+
+    tol: Array
+    search_tol: Array
+    steps: Array
+    nodes: Array
+
+
+class Staged(NamedTuple):
+    """The stage's word on one instance, in the user's units and for minimising."""
+
+    reason: Array  # `OPEN`, or a definite `Reason`
+    steps: Array
+    nodes: Array
+    splits: Array
+    value: Array
+    bound: Array
+    gap: Array
+    floor: Array  # the s of a quadratic's gap
+    x: Array  # feasible, or else NaN
+    unit: Array  # of each variable
+    multipliers: (
+        Array  # at x: of the bounds, of A_ub's rows and of A_eq's, as in `conditions`; or a conflict's
+    )
+    slopes: Array  # as in `Rates`, for each of `_LIMITS` in turn
+    residuals: Array  # likewise
+
+
+def first_stage(problem: Problem, x0: Array, allowed: Allowed, has_convex: bool, fuse: Fuse) -> Staged:
+    """Check, formulate, search and verify one dense problem without product constraints.
+
+    An `x0` of NaN is no start. `has_convex` is False only if a product has no convex term. `fuse` wraps each
+    step, to compile it as one kernel.
+    """
+    scaled, restated, start, limits = fuse(functools.partial(_formulated, has_convex))(problem, x0, allowed)
+    found = fuse(search)(restated.form, start, limits)
+    return fuse(_verified)(problem, scaled, restated, found, allowed.tol)
+
+
+def result_of(problem: Problem, staged: Staged, seconds: Array, compiling: float = 0.0) -> Result:
+    """The results of instances that the stage has closed. All arrays have the same leading axes."""
+    xp, leading = namespace(staged.x), staged.reason.shape
+    counts, zeros = staged.nodes.astype(int), xp.zeros(leading)
+    none, splits = xp.zeros_like(counts), staged.splits.astype(int)
+    values = in_the_users_sense(problem, staged.value, staged.bound)
+    reason, conflict = _with_conflict(problem, staged)
+    return Result(
+        x=staged.x,
+        **values,
+        **_constraints_of(problem, staged, values["fun"]),
+        gap=staged.gap,
+        status=(staged.reason // 10).astype(int),
+        ray=xp.full_like(staged.x, xp.nan),
+        stats=Stats(
+            nodes=counts,
+            screened=counts,
+            lp_solves=none,
+            rounds=none + 1,
+            splits=splits,
+            seconds=seconds + compiling,
+            setup_seconds=zeros,
+            kernel_seconds=seconds,
+            lp_seconds=zeros,
+            polish_seconds=zeros,
+            compile_seconds=zeros + compiling,
+        ),
+        _size=none + staged.x.shape[-1],
+        _counts=none[..., None] + xp.asarray(constraint_counts(problem)),
+        _cause=reason.astype(int),
+        _conflict=conflict,
+        _details=zeros[..., None] + xp.asarray(details_of()),
+    )
+
+
+def head_start(staged: Staged, seconds: float, compiling: float = 0.0) -> HeadStart:
+    """What the best-first search inherits of an open instance, from NumPy arrays."""
+    claim = None
+    if np.isfinite(staged.x).all():
+        claim = Claim(Reason.STALLED, staged.x.copy(), float(staged.bound), float(staged.floor))
+    return HeadStart(claim, int(staged.nodes), int(staged.splits), float(seconds), compiling)
+
+
+def _with_conflict(problem: Problem, staged: Staged) -> tuple[Array, Array]:
+    """The reason for `INFEASIBLE` depends on the rows and bounds as the user gave them, without padding."""
+    is_empty, xp = staged.reason == int(Reason.EMPTY), namespace(staged.x)
+    if is_known_zero(is_empty):
+        return staged.reason, np.zeros((*is_empty.shape, len(NO_CONFLICT)), int)
+    reason, conflict = criteria.conflict_of(problem, staged.multipliers)
+    return xp.where(is_empty, reason, staged.reason), xp.where(is_empty[..., None], conflict, 0)
+
+
+def _constraints_of(problem: Problem, staged: Staged, fun: Array) -> dict[str, Constraints]:
+    n, counts = staged.x.shape[-1], constraint_counts(problem)
+    whole = priced(problem, fun, Rates(staged.slopes, staged.residuals))
+    groups = (in_groups(array, (n, n, *counts)) for array in vars(whole).values())
+    names = (*_LIMITS, "product_constraints", "quadratic_constraints")
+    return dict(zip(names, map(Constraints, *groups), strict=True))
+
+
+def _formulated(
+    has_convex: bool, problem: Problem, x0: Array, allowed: Allowed
+) -> tuple[Scaled, Dense, Array, Limits]:
+    """The problem in its units and as a `DenseForm`, the first t, and the limits. Bad values get no steps."""
+    scaled, has_start = dense.scaled(problem), jnp.all(jnp.isfinite(x0))
+    scaled = scaled._replace(is_valid=scaled.is_valid & (has_start | jnp.all(jnp.isnan(x0))))
+    f = problem.objective
+    if isinstance(f, Product):
+        restated = dense.as_logarithms(scaled, has_convex)
+    else:
+        restated = dense.as_squares(scaled, len(f.e) if isinstance(f, SumOfProducts) else len(x0))
+    form = restated.form
+    lower, upper = form.lower[form.k :], form.upper[form.k :]
+    middle = (jnp.clip(-1, lower, upper) + jnp.clip(1, lower, upper)) / 2
+    start = jnp.where(has_start, jnp.clip(jnp.append(x0 / scaled.unit, 1.0), lower, upper), middle)
+    steps = jnp.where(scaled.is_valid, allowed.steps, 0)
+    limits = Limits(allowed.search_tol, restated.value_unit, restated.variation, steps, allowed.nodes)
+    return scaled, restated, form.matrix[: form.p] @ start, limits
+
+
+def _verified(problem: Problem, scaled: Scaled, restated: Dense, found: Found, tol: Array) -> Staged:
+    """The gate, for the three answers that the search can give: a closed gap, a zero factor, and no point.
+
+    An optimum whose multipliers fail their test stays open, with its bound, since the host can refine them.
+    """
+    form, sign = restated.form, -1.0 if problem.maximize else 1.0
+    x = _user_point(problem, scaled.unit, found.solution.point[form.k : -1])
+    y = found.solution.multipliers[form.p :] / scaled.row_units
+    multipliers, beyond = y * restated.value_unit, points.excess(problem, x)
+    counts = (
+        points.is_feasible(problem, x, beyond) & points.is_exact(beyond) & found.has_root & scaled.is_valid
+    )
+
+    at_x = Value(*(sign * part for part in objective_at(problem.objective, x)))
+    gain = jnp.sum(jnp.abs(multipliers) * jnp.maximum(beyond.amount, 0))
+    floor = found.floor * restated.value_unit
+    unit = criteria.gap_unit(problem, x, at_x, floor, 0.0, tol)
+    bound, gap = criteria.gap_of(at_x.value, gain, found.bound * restated.value_unit, unit, counts, tol)
+    point = with_multipliers(problem, without_multipliers(problem, x, scaled.unit), sign * multipliers)
+    is_proven = counts & found.is_at_rest & (gap <= tol) & (point.is_smooth > 0)
+    reason, value = jnp.where(is_proven, Reason.PROVEN, OPEN), at_x.value
+    bound = jnp.where(is_proven, bound, bound - gain)
+
+    if isinstance(problem.objective, Product):
+        zeros = criteria.zeros_at(problem, x)
+        is_zero = counts & zeros.best & ~zeros.worst & (gain <= 1)  # or rounding may be what makes it 0
+        reason = jnp.where(is_zero, Reason.ZERO_FACTOR, jnp.where(zeros.best | zeros.worst, OPEN, reason))
+        counts &= ~zeros.worst
+        value, bound = (jnp.where(is_zero, -jnp.inf, each) for each in (value, bound))
+        gap = jnp.where(is_zero, 0.0, gap)
+
+    is_empty, multipliers = jax.lax.cond(
+        found.solution.is_empty & scaled.is_valid,
+        lambda: _refutation(problem, scaled.row_units, y / RAY_LENGTH),
+        lambda: (jnp.asarray(False), point.multipliers),
+    )
+    reason, x = jnp.where(is_empty, Reason.EMPTY, reason), jnp.where(counts, x, jnp.nan)
+    known = jnp.where(reason == Reason.PROVEN, point.multipliers, jnp.nan)
+    limits = rates_at(problem, x, known, values_at(problem, x))
+    return Staged(
+        reason=reason,
+        x=x,
+        value=jnp.where(counts, value, jnp.nan),
+        bound=jnp.where(is_empty, jnp.inf, jnp.where(counts & ~jnp.isnan(bound), bound, -jnp.inf)),
+        gap=jnp.where(counts, gap, jnp.inf),
+        floor=floor,
+        multipliers=multipliers,
+        slopes=jnp.concatenate([limits[name].slopes for name in _LIMITS]),
+        residuals=jnp.concatenate([limits[name].residual for name in _LIMITS]),
+        unit=scaled.unit,
+        steps=found.steps,
+        nodes=found.nodes,
+        splits=found.splits,
+    )
+
+
+def _user_point(problem: Problem, unit: Array, z: Array) -> Array:
+    """x, with what the simplex method leaves in place of a bound or of 0 put right."""
+    lower, upper = problem.bounds.T
+    x = jnp.where(jnp.abs(z) <= NOISE, 0.0, unit * z)
+    return jnp.where(x <= lower + NOISE * unit, lower, jnp.where(x >= upper - NOISE * unit, upper, x))
+
+
+def _refutation(problem: Problem, row_units: Array, ray: Array) -> tuple[Array, Array]:
+    """Whether the dual ray shows the polyhedron to be clearly empty, and its multipliers."""
+    rows, slack = polyhedron_of(problem), _CLEARLY_EMPTY * row_units
+    ray = jnp.where(jnp.abs(ray) * row_units > NOISE, ray, 0.0)
+    wider = rows._replace(row_lower=rows.row_lower - slack, row_upper=rows.row_upper + slack)
+    return duals.is_refuted(wider, ray), criteria.pulls_of(problem, ray)

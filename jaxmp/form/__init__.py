@@ -1,0 +1,1 @@
+"""The one form of rows and atoms, and the bound that proves everything about it."""

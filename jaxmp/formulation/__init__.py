@@ -1,1 +1,0 @@
-"""From a Problem to a `Subproblem`: checks, scaling, logarithms and squares."""

@@ -1,1 +1,0 @@
-"""The relaxations of the three published methods."""

@@ -1,1 +1,0 @@
-"""The Shor relaxation of a quadratic over a box and rows, with products of their slacks and triangle cuts."""

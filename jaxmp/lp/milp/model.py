@@ -1,0 +1,53 @@
+"""A MILP as lists of entries, and the tolerance and the units in which HiGHS gets it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmp.base import matrices
+from jaxmp.base.budget import Budget
+from jaxmp.base.tolerances import LP_FEASIBILITY
+from jaxmp.lp.milp.program import Aim, Mixed, MixedProgram
+from jaxmp.lp.rows import WIDE, Rows
+
+# HiGHS's default. With a tighter one, its cuts lose feasible points once entries differ by 3,000 times.
+_TOLERANCE = 1e-6
+
+# Beside a big M, the default lets through too many points that are only nearly whole.
+_WIDE_TOLERANCE = 1e-7
+
+# A continuous column is magnified to this range, so that the tolerance is a small part of it.
+CONTINUOUS_RANGE = 64
+
+
+class Model(NamedTuple):
+    rows: Rows
+    allowed: np.ndarray  # by how much of its terms a point may miss each row
+    box: np.ndarray  # (2, columns)
+    is_whole: np.ndarray
+
+    def tolerance(self) -> float:
+        """The one that HiGHS works to."""
+        return _WIDE_TOLERANCE if self.rows.are_wide().any() else _TOLERANCE
+
+
+def solve(
+    rows: Rows, box: np.ndarray, is_whole: np.ndarray, cost: np.ndarray, aim: Aim, budget: Budget
+) -> Mixed:
+    """One search by HiGHS. Rows and columns are magnified, so that they hold about as closely as in an LP.
+
+    A wide row gets entries on both sides of 1 instead, unless its limit would get large.
+    """
+    least, largest = rows.sizes()
+    is_wide, finest = largest > WIDE * least, LP_FEASIBILITY / aim.tolerance
+    centred = np.clip(np.abs(rows.upper) / WIDE, np.sqrt(least * largest), largest)
+    sizes = matrices.power_of_two(np.where(is_wide, centred, finest * np.minimum(largest, 1.0)))
+    units = matrices.power_of_two(np.maximum(np.minimum(box[1] - box[0], 1.0) / CONTINUOUS_RANGE, finest))
+    units = np.where(is_whole | is_wide.any(), 1.0, units)
+
+    matrix = rows._replace(values=rows.values * units[rows.columns] / sizes[rows.rows]).matrix(len(cost))
+    lower, upper = box / units
+    program = MixedProgram(matrix, rows.lower / sizes, rows.upper / sizes, lower, upper, budget)
+    aim = aim._replace(may_presolve=aim.may_presolve and not is_wide.any())
+    x, bound = program.search(cost * units, np.flatnonzero(is_whole), aim)
+    return Mixed(None if x is None else x * units, bound)

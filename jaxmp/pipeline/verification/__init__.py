@@ -1,1 +1,0 @@
-"""Checks of an answer against the user's own data. `gate` is the only source of a definite status."""

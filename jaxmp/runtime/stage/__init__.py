@@ -1,1 +1,0 @@
-"""Running the first stage: which problems it takes, their padding, and its compiled program."""

@@ -1,0 +1,154 @@
+"""The lifted Lagrangian bound, and the reduction that follows from it. Both hold for any multipliers.
+
+Take λ > 0 and κ such that Λ − CᵀKC is positive semidefinite, and any point x̄ with image t̄. Then
+Σ κⱼ (tⱼ − t̄ⱼ)² ≤ Σ λᵢ (xᵢ − x̄ᵢ)² for every x. Adding that to the Lagrangian of `kernels.bound` gives
+
+    L = constant + w·d − max y·(row values) + Σᵢ min (rᵢ xᵢ − λᵢ (xᵢ − x̄ᵢ)²)
+        + Σⱼ min (aⱼ φ(tⱼ) − wⱼ tⱼ + κⱼ (tⱼ − t̄ⱼ)²),      where r = linear + Cᵀw + Aᵀy.
+
+So curvature moves from the terms to the variables, where it costs little, since most lie on a bound. Each
+minimum over xᵢ is at an end. Those over tⱼ are taken on a grid, less what can hide between its points.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmp.base.arrays import Array, namespace
+from jaxmp.base.definite import cholesky, solve_definite
+from jaxmp.base.tolerances import EPS, TINY
+from jaxmp.form.bound import rounding_of, row_maximum, signed
+from jaxmp.form.form import ImageProblem, phi, times
+from jaxmp.form.reduction import Reduced, moved_inward
+
+# The best κ lies where definiteness ends, so an inexact one must be scaled down. Each share is tried.
+KAPPA_SHARES = np.array([0.999, 0.99, 0.9])
+_CELLS = 24  # of an edge. What hides in one is 1/576 of what the edge's chord hides
+_SAFETY = 8  # times the first-order rounding error of a product and a Cholesky factorisation
+_SHORT_OF_LEVEL = 1 - 1e-9  # of the way to where a line meets the level, to be clear of rounding
+
+
+class Multipliers(NamedTuple):
+    """Sets of multipliers, on leading axes."""
+
+    rows: Array  # (…, p + m): w, then y
+    kappa: Array  # (…, p)
+    lam: Array  # (…, n)
+    centre: Array  # (…, p): the t̄ for which w is meant
+
+
+class Certificate(NamedTuple):
+    """L without the minima over t, and a line under each gⱼ = aⱼ φ − wⱼ t + κⱼ (t − t̄ⱼ)² on each cell."""
+
+    rest: Array  # (sets,); −∞ for a set that proves nothing
+    grid: Array  # (cells + 1, p)
+    left: Array  # (sets, cells, p): the lines' values at the ends of their cells
+    right: Array
+
+
+def tighten(image: ImageProblem, rectangle: Reduced, multipliers: Multipliers, cutoff: Array) -> Reduced:
+    """Bound and shrink a finite rectangle by R sets of multipliers. Product constraints are ignored."""
+    xp, (bound, lower, upper) = namespace(rectangle.lower), rectangle
+    rest, grid, left, right = certify(image, lower, upper, multipliers)
+    minima = xp.min(xp.minimum(left, right), axis=1)
+    rounding = rounding_of(image.matrix)
+    values = rest + xp.sum(minima, axis=-1) - rounding * (xp.abs(rest) + xp.sum(xp.abs(minima), axis=-1))
+    values = xp.where(xp.isfinite(values), values, -xp.inf)
+    bound = xp.maximum(bound, xp.max(values))
+
+    level = (minima + (cutoff + rounding * xp.abs(cutoff) - values)[:, None])[:, None, :]
+    from_left, from_right = (_share_above(*line, level) for line in ((left, right), (right, left)))
+    widths, is_alive = grid[1:] - grid[:-1], from_left < 1
+    new_lower = xp.min(xp.where(is_alive, moved_inward(grid[:-1], from_left * widths), xp.inf), axis=0)
+    new_upper = xp.max(xp.where(is_alive, -moved_inward(-grid[1:], from_right * widths), -xp.inf), axis=0)
+    empty = xp.any(new_lower > new_upper)
+    return Reduced(
+        xp.where(empty, xp.maximum(bound, cutoff), bound),
+        xp.where(empty, lower, new_lower),
+        xp.where(empty, upper, new_upper),
+    )
+
+
+def _share_above(near: Array, far: Array, level: Array) -> Array:
+    """How much of each cell, from its near end, some set's line stays above the level. NaN gives none."""
+    xp = namespace(near)
+    share = _SHORT_OF_LEVEL * (near - level) / (near - far)
+    partly = xp.where((far <= level) & (share > 0), share, 0.0)
+    return xp.max(xp.where(near > level, xp.where(far > level, 1.0, partly), 0.0), axis=0)
+
+
+def certify(image: ImageProblem, lower: Array, upper: Array, multipliers: Multipliers) -> Certificate:
+    """The certificates of R sets of multipliers, each with every one of `KAPPA_SHARES`."""
+    xp, p, rounding = namespace(lower), len(lower), rounding_of(image.matrix)
+    w, y = multipliers.rows[:, :p], signed(multipliers.rows[:, p:], image.row_lower, image.row_upper)
+    multipliers = multipliers._replace(rows=xp.concatenate([w, y], axis=-1))
+    is_definite, kappa, w, x_centre = _centred(image, multipliers)
+
+    C, reach = image.matrix[:p], xp.maximum(xp.abs(image.x_lower), xp.abs(image.x_upper))
+    reduced = image.linear + y @ image.matrix[p:] + w @ C
+    size = (xp.abs(w) @ xp.abs(C) + xp.abs(y) @ xp.abs(image.matrix[p:]) + xp.abs(image.linear)) @ reach
+    charges = [multipliers.lam * (end - x_centre) ** 2 for end in (image.x_lower, image.x_upper)]
+    over_x = xp.minimum(reduced * image.x_lower - charges[0], reduced * image.x_upper - charges[1])
+    size += xp.sum(xp.abs(over_x), axis=-1) + xp.abs(w) @ xp.abs(image.offset) + xp.abs(image.constants[0])
+    # An eigenvector's entries are all as uncertain as its largest, for which `column_sums` allows.
+    slopes = xp.where(image.square, 2 * xp.abs(image.weights[0]) * xp.maximum(-lower, upper), 0.0)
+    size += xp.max(slopes) * (image.column_sums @ reach)
+    rest = xp.sum(over_x, axis=-1) + w @ image.offset + image.constants[0] - 3 * rounding * size
+    rest -= row_maximum(y, image.row_lower, image.row_upper, rounding)
+
+    centre = x_centre @ C.T + image.offset
+    blur = rounding * (xp.abs(x_centre) @ xp.abs(C).T + xp.abs(image.offset))  # of that product
+    distance = xp.maximum(xp.abs(upper - centre), xp.abs(lower - centre))
+    rest -= xp.sum(xp.abs(kappa) * blur * (2 * distance + blur), axis=-1)
+    rest = xp.where(is_definite & xp.isfinite(rest), rest, -xp.inf)
+    return Certificate(
+        rest.ravel(), *_lines(image, lower, upper, *(a.reshape(-1, p) for a in (w, kappa, centre)))
+    )
+
+
+def _centred(image: ImageProblem, multipliers: Multipliers) -> tuple[Array, ...]:
+    """For each share of κ: whether Λ − CᵀKC is proved definite, κ, and the w and x̄ that are then best.
+
+    If RRᵀ is at least CΛ⁻¹Cᵀ, it suffices that I − RᵀKR is definite, which is only p × p.
+    """
+    rows, kappa, lam, centre = multipliers
+    xp, p = namespace(lam), len(image.offset)
+    C, identity, rounding = image.matrix[:p], xp.eye(p), _SAFETY * p * rounding_of(image.matrix)
+    freedom = xp.where(image.x_upper > image.x_lower, xp.where(lam > 0, 1 / lam, xp.nan), 0.0)
+    gram = ((C * freedom[:, None, :]).reshape(-1, C.shape[1]) @ C.T).reshape(-1, p, p)
+    diagonal = freedom @ (C * C).T
+    root = cholesky(gram + identity * (rounding * diagonal + TINY)[:, None, :])
+    margin = rounding * (1 + xp.sum(xp.abs(kappa) * diagonal, axis=-1))
+    curvature = root.mT @ (kappa[:, :, None] * root)
+    small = (1 - margin)[:, None, None] * identity - KAPPA_SHARES[:, None, None, None] * curvature
+
+    # x̄ minimises r·x + Σ λ (x − lower)(x − upper) − Σ κ (t − centre)².
+    kappa = KAPPA_SHARES[:, None, None] * kappa
+    without = (image.x_lower + image.x_upper) / 2 - freedom * (image.linear + rows @ image.matrix) / 2
+    miss = without @ C.T + image.offset - centre
+    solved = solve_definite(small, _on_sets(kappa * miss, root))
+    is_definite, pull = xp.all(xp.isfinite(solved), axis=-1), kappa * (miss + _on_sets(solved, root.mT))
+    return is_definite, kappa, rows[:, :p] - 2 * pull, without + freedom * (pull @ C)
+
+
+def _on_sets(vectors: Array, matrices: Array) -> Array:
+    """Each set's vectors (shares, R, p) times its matrix (R, p, p)."""
+    return (vectors.swapaxes(0, 1) @ matrices).swapaxes(0, 1)
+
+
+def _lines(image: ImageProblem, lower: Array, upper: Array, w: Array, kappa: Array, centre: Array) -> tuple:
+    """The grid, and g at both ends of each cell, lowered by rounding and by the most that it can sag."""
+    xp, a, square = namespace(lower), image.weights[0], image.square
+    shares = np.linspace(0, 1, _CELLS + 1)[1:-1, None]
+    inner = xp.where(square | (a == 0), lower + shares * (upper - lower), lower * (upper / lower) ** shares)
+    grid = xp.concatenate([lower[None], xp.clip(inner, lower, upper), upper[None]])
+    terms = times(a, phi(square, grid))
+    reach, distance = xp.max(xp.abs(grid), axis=0), xp.maximum(xp.abs(upper - centre), xp.abs(lower - centre))
+    size = xp.max(xp.abs(terms), axis=0) + xp.abs(w) * reach + xp.abs(kappa) * distance**2
+    values = terms - w[:, None] * grid + kappa[:, None] * (grid - centre[:, None]) ** 2
+
+    # Half of the largest a·φ″ on each cell.
+    bend = xp.where(square, a, times(-a / 2, 1 / xp.where(a > 0, grid[1:], grid[:-1]) ** 2))
+    sag = xp.maximum(bend + kappa[:, None], 0) * (grid[1:] - grid[:-1]) ** 2 / 4
+    sag = sag * (1 + _SAFETY * EPS) + _SAFETY * rounding_of(image.matrix) * size[:, None]
+    return grid, values[:, :-1] - sag, values[:, 1:] - sag

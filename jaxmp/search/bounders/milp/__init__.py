@@ -1,0 +1,1 @@
+"""Bounding by MILPs, where integers keep a node open."""

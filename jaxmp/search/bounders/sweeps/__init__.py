@@ -1,0 +1,1 @@
+"""Bounding and shrinking whole frontiers in one kernel, with no LP."""

@@ -1,0 +1,238 @@
+"""Raising the Lagrangian bound in float32. Nothing here needs to be right: `bound` checks the result.
+
+The method is a primal-dual proximal iteration on the chord relaxation, with s = Mx for M = (C; A):
+
+    x ← clip(x − τX (linear + Mᵀπ)),   s ← prox(s + τS π),   π ← π + (MXMᵀ + S)⁻¹ (2r − r_before) / τ,
+
+where r = Mx − s, and X and S are diagonal. The multipliers π take an optimistic gradient step, which
+keeps the iteration from circling, and every step is over-relaxed.
+
+All the ascents of one rectangle run together: the fields of an `Iterate` have an axis for them. Any axes
+before those that the comments give are for several rectangles.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmp.base.arrays import Array, namespace
+from jaxmp.base.definite import inverse
+from jaxmp.base.flow import is_known_zero, iterate, stored
+from jaxmp.base.layout import Layout
+from jaxmp.form.form import ImageProblem, concavity
+from jaxmp.form.relaxation import chord_slope, chord_value
+
+RELAXATION = 1.9  # under 2, where convergence ends
+_TINY = 1e-30  # keeps a quotient of two zeros at 0
+_LEAST_FACTOR = 1e-12  # keeps a logarithm finite
+_LEAST_SPREAD = 0.05  # of the mean spread, so that no step size is 0 or infinite
+_COORDINATE_STEP, _LEAST_COORDINATE_STEP = 0.25, 1e-6  # of what x contributes to that entry of MXMᵀ
+# With product constraints, π and μ share the dual step, and over-relaxing would make μ circle.
+_PI_SHARE, _MU_SHARE = 0.7, 0.3
+_NEAREST_TO_0 = 1e-3  # of a factor's value at the origin: its slope is taken no nearer to 0, to size μ's step
+_LARGEST_REBALANCE, _REBALANCE_POWER = 10, 0.35  # τ changes by at most 10^0.35 a sweep, so it cannot swing
+
+
+class Columns(NamedTuple):
+    """The variables that an ascent moves, in `Coordinates` and in float32."""
+
+    matrix: Array  # (p + m, n): M
+    transposed: Array  # Mᵀ, so that no sweep has to transpose it
+    linear: Array  # (n,)
+    lower: Array
+    upper: Array
+    rest: Array  # (p + m,): what any other variables add to Mx
+
+
+class Coordinates(NamedTuple):
+    """The ascent's coordinates. They are centred on a good point, so that float32 suffices near it."""
+
+    x_origin: Array  # (n,)
+    x_unit: Array
+    s_origin: Array  # (p + m,): t, then the rows' values
+    s_unit: Array
+    columns: Columns
+
+
+class Iterate(NamedTuple):
+    """The state of one ascent, in `Coordinates`."""
+
+    x: Array  # (n,)
+    s: Array  # (p + m,)
+    pi: Array  # (p + m,)
+    mu: Array  # (K,)
+    tau: Array  # (1,)
+
+
+def iterate_layout(image: ImageProblem) -> Layout[Iterate]:
+    k, n = image.matrix.shape
+    return Layout(Iterate(x=(n,), s=(k,), pi=(k,), mu=(len(image.constants) - 1,), tau=(1,)))
+
+
+class Functions(NamedTuple):
+    """Each fᵢ with chords for its concave terms: levelᵢ + slopesᵢ·s + squaresᵢ·s² − logsᵢ·ln(s + shift)."""
+
+    level: Array  # (1 + K,)
+    slopes: Array  # (1 + K, p + m)
+    squares: Array
+    logs: Array
+    shift: Array  # (p + m,)
+
+    def violations(self, s: Array) -> Array:
+        xp = namespace(s)
+        logarithms = xp.log(xp.maximum(s + self.shift, _LEAST_FACTOR))
+        linear = self.level[..., None, 1:] + s @ self.slopes[..., 1:, :].mT
+        return linear - logarithms @ self.logs[1:].T + (s * s) @ self.squares[1:].T
+
+    def prox(self, s: Array, pi: Array, mu: Array, step: Array) -> Array:
+        """The proximal step from s for f₀ + μ·(f₁, …, f_K) − π·s."""
+
+        def weighted(table: Array) -> Array:
+            return table[..., :1, :] + mu @ table[..., 1:, :] if mu.size else table
+
+        s = s + step * (pi - weighted(self.slopes))
+        if not is_known_zero(self.squares):
+            s = s / (1 + 2 * step * weighted(self.squares))
+        return s if is_known_zero(self.logs) else _prox_log(s, self.shift, step * weighted(self.logs))
+
+
+class Metric(NamedTuple):
+    """The relative step sizes, shared by the ascents of one rectangle."""
+
+    x: Array  # (1, n): X
+    s: Array  # (1, p + m): S
+    preconditioner: Array  # (p + m, p + m): (MXMᵀ + S)⁻¹
+
+
+def fit_metric(coordinates: Coordinates, ascents: Iterate, p: int) -> Metric:
+    """Step sizes from how the ascents of one rectangle differ.
+
+    A variable that differs between them while its reduced cost does not is basic, and gets long steps.
+    One that stays on a bound while its reduced cost moves gets short ones, and so hardly slows the rest.
+    """
+    xp = namespace(ascents.x)
+
+    def spread(*parts: Array) -> Array:
+        values = xp.concatenate(parts, axis=-1)
+        ones = xp.ones((1, values.shape[-2]), values.dtype)  # in XLA, a product is quicker than a sum
+        squares = ones @ (values - values[..., :1, :]) ** 2
+        return xp.sqrt(squares / (xp.mean(squares, axis=-1, keepdims=True) + _TINY)) + _LEAST_SPREAD
+
+    # Subtracting first keeps the product's rounding from passing for a difference between equal ascents.
+    matrix, changes = coordinates.columns.matrix, ascents.pi - ascents.pi[..., :1, :]
+    ratios = spread(ascents.x, ascents.s) / spread(changes @ matrix, changes)
+    x, s = ratios[..., : matrix.shape[1]], ratios[..., matrix.shape[1] :]
+    normal = stored(matrix * x) @ coordinates.columns.transposed
+    on_t = _COORDINATE_STEP * normal.diagonal(0, -2, -1)[..., None, :p] + _LEAST_COORDINATE_STEP
+    s = xp.concatenate([on_t, s[..., p:]], axis=-1)
+    return Metric(x, s, inverse(normal + s * xp.eye(len(matrix), dtype=s.dtype)))
+
+
+def relaxed_functions(image: ImageProblem, coordinates: Coordinates, lower: Array, upper: Array) -> Functions:
+    """The functions with the chords of the rectangle (p,), in float32."""
+    xp, p, origin, unit = namespace(lower), len(image.offset), coordinates.s_origin, coordinates.s_unit
+
+    def over_rows(table: Array) -> Array:
+        return xp.concatenate([table, xp.zeros((*table.shape[:-1], len(origin) - p))], axis=-1)
+
+    concave = concavity(image.square, image.weights) > 0
+    chords = xp.where(concave, image.weights, 0.0)
+    squares = xp.where(~concave & image.square, image.weights, 0.0)
+    logs = xp.where(~concave & ~image.square, -image.weights, 0.0)
+    used = xp.any(concave, axis=0)
+    slope = xp.where(used, chord_slope(image.square, lower, upper), 0.0)
+    at_origin = xp.where(used, chord_value(image.square, lower, upper, origin[:p]), 0.0)
+    straight = squares * origin[:p] + (0 if image.slopes is None else image.slopes)
+    functions = Functions(
+        level=image.constants + at_origin @ chords.T - logs @ xp.log(unit[:p]) + straight @ origin[:p],
+        slopes=over_rows((chords * slope[..., None, :] + squares * origin[:p] + straight) * unit[:p]),
+        squares=over_rows(squares * unit[:p] ** 2),
+        logs=over_rows(logs),
+        shift=origin / unit,
+    )
+    return Functions(*map(single, functions))
+
+
+def limits_on_faces(
+    image: ImageProblem, coordinates: Coordinates, lower: Array, upper: Array
+) -> tuple[Array, ...]:
+    """The lower and upper limits of s for each ascent, where t is held within (lower, upper)."""
+    xp, shape = namespace(lower), (*lower.shape[:-1], len(image.row_lower))
+    pairs = (lower, image.row_lower), (upper, image.row_upper)
+    ends = [xp.concatenate([on_t, xp.broadcast_to(on_rows, shape)], axis=-1) for on_t, on_rows in pairs]
+    return tuple(single((end - coordinates.s_origin) / coordinates.s_unit) for end in ends)
+
+
+def ascend(
+    functions: Functions,
+    columns: Columns,
+    metric: Metric,
+    steps: Array,
+    limits: tuple[Array, ...],
+    start: Iterate,
+) -> Iterate:
+    """Take `steps` steps from `start`, with s within `limits`.
+
+    Returns a weighted mean of the iterates: it bounds better than the last one, and is the better restart.
+    """
+    xp, tau, is_constrained = namespace(start.x), start.tau, start.mu.size > 0
+    x_step, s_step, pi_step = tau * metric.x, tau * metric.s, (_PI_SHARE if is_constrained else 1.0) / tau
+    mu_step, relaxation = _mu_step(functions, start.s, s_step), 1.0 if is_constrained else RELAXATION
+
+    def step(index: Array, carry: tuple[Iterate, Array, Iterate]) -> tuple[Iterate, Array, Iterate]:
+        now, residual, mean = carry
+        x = clip(now.x - x_step * (columns.linear + now.pi @ columns.matrix), columns.lower, columns.upper)
+        s = clip(functions.prox(now.s, now.pi, now.mu, s_step), *limits)
+        new_residual = x @ columns.transposed + columns.rest - s
+        pi, mu = now.pi + pi_step * (2 * new_residual - residual) @ metric.preconditioner, now.mu
+        if is_constrained:
+            mu = xp.maximum(mu + mu_step * (2 * functions.violations(s) - functions.violations(now.s)), 0)
+        new = Iterate(x, s, pi, mu, None)
+        residual = residual + relaxation * (new_residual - residual)
+        return _toward(now, new, relaxation), residual, _toward(mean, new, single(2 / (index + 2)))
+
+    residual = start.x @ columns.transposed + columns.rest - start.s
+    start = start._replace(tau=None)
+    _, _, mean = iterate(xp, steps, step, (start, residual, start))
+    return mean._replace(tau=_balanced_step(columns.matrix, metric, tau, start, mean))
+
+
+def _toward(old: Iterate, new: Iterate, share: Array) -> Iterate:
+    moved = (a + share * (b - a) if a.size else a for a, b in zip(old[:-1], new[:-1], strict=True))
+    return Iterate._make((*moved, None))
+
+
+def clip(values: Array, lower: Array, upper: Array) -> Array:
+    """For small arrays, `np.clip` takes several times as long."""
+    xp = namespace(values)
+    return xp.minimum(xp.maximum(values, lower), upper)
+
+
+def single(value: Array) -> Array:
+    return value.astype(np.float32)
+
+
+def _mu_step(functions: Functions, s: Array, s_step: Array) -> Array:
+    """The step size of each constraint's multiplier, from the length of that constraint's gradient at s."""
+    xp = namespace(s)
+    factors = xp.maximum(s + functions.shift, _NEAREST_TO_0 * xp.abs(functions.shift) + _LEAST_FACTOR)
+    gradients = functions.slopes[..., None, 1:, :] - functions.logs[1:] / factors[..., None, :]
+    gradients = gradients + 2 * functions.squares[1:] * s[..., None, :]
+    count = single(xp.sum(xp.any(gradients != 0, axis=-1), axis=-1, keepdims=True))
+    return _MU_SHARE / (count * xp.sum(gradients * gradients * s_step[..., None, :], axis=-1) + _TINY)
+
+
+def _prox_log(s: Array, shift: Array, weight: Array) -> Array:
+    """argmin over v of (v − s)²/2 − weight·ln(v + shift), in a form free of cancellation."""
+    xp, t = namespace(s), s + shift
+    root = xp.sqrt(t * t + 4 * weight)
+    return s + xp.where(weight > 0, xp.where(t > 0, 2 * weight / (root + t), (root - t) / 2), 0)
+
+
+def _balanced_step(matrix: Array, metric: Metric, tau: Array, before: Iterate, after: Iterate) -> Array:
+    """τ moved part of the way, in logarithms, to twice the ratio of the primal and the dual distance."""
+    xp, change = namespace(tau), after.pi - before.pi
+    primal = (after.x - before.x) ** 2 @ (1 / metric.x.mT) + (after.s - before.s) ** 2 @ (1 / metric.s.mT)
+    dual = (change @ matrix) ** 2 @ metric.x.mT + change**2 @ metric.s.mT
+    ratio = xp.sqrt((primal + _TINY) / (dual * tau**2 + _TINY))
+    return tau * xp.clip(2 * ratio, 1 / _LARGEST_REBALANCE, _LARGEST_REBALANCE) ** _REBALANCE_POWER

@@ -1,0 +1,1 @@
+"""Ways to find good points. Nothing here raises a bound."""

@@ -1,0 +1,81 @@
+"""The lifted bound against the mathematics: sampled feasible points must respect it and its reduction."""
+
+import jax
+import numpy as np
+import pytest
+
+from jaxmp.form.form import ImageProblem
+from jaxmp.form.reduction import Reduced
+from jaxmp.search.bounders.lifted.bound import Multipliers, tighten
+from tests.form.test_bound import M, N, P, assert_keeps, sampled_form
+
+SETS = 5
+
+
+@pytest.fixture(autouse=True)
+def infinite_values_are_ordinary():
+    with np.errstate(all="ignore"):
+        yield
+
+
+def arbitrary_multipliers(rng, image, lower, upper):
+    """Their κ is near where definiteness ends, on either side."""
+    size = 10 ** rng.uniform(-2, 0, (SETS, 1))
+    lam, kappa = size * rng.uniform(0.1, 2, (SETS, N)), rng.uniform(-0.5, 1, (SETS, P))
+    scaled = image.matrix[:P] / np.sqrt(lam)[:, None]
+    largest = np.linalg.eigvalsh(scaled.mT @ (kappa[..., None] * scaled))[:, -1:]
+    kappa *= rng.choice([0.3, 0.9, 1.0, 1.005, 1.3, 30], (SETS, 1)) / np.maximum(largest, 0.1)
+    return Multipliers(
+        size * rng.normal(size=(SETS, P + M)), kappa, lam, rng.uniform(lower, upper, (SETS, P))
+    )
+
+
+@pytest.mark.parametrize("is_jitted", [False, True])
+def test_no_bound_exceeds_a_value_and_no_reduction_loses_a_better_point(is_jitted):
+    rng, function, shrunk = (
+        np.random.default_rng(int(is_jitted)),
+        jax.jit(tighten) if is_jitted else tighten,
+        0,
+    )
+    for _ in range(300):
+        image, lower, upper, t, values = sampled_form(rng, open_ends=False)
+        if not len(values):
+            continue
+        cutoff, multipliers = np.quantile(values, 0.02), arbitrary_multipliers(rng, image, lower, upper)
+        with jax.enable_x64(True):
+            reduced = function(image, Reduced(-np.inf, lower, upper), multipliers, cutoff)
+        reduced = Reduced(*map(np.asarray, reduced))
+        assert_keeps(reduced, t, values, cutoff)
+        shrunk += (reduced.upper - reduced.lower < upper - lower).any()
+    assert shrunk > 50
+
+
+def square_of_a_sum():
+    """The least of −(x₁ + x₂)² − (x₁ − x₂)² on [−1, 1]² is −4. Chords give −8."""
+    C, nothing, ones = np.array([[1.0, 1], [1, -1]]), np.zeros(0), np.ones(2)
+    image = ImageProblem(
+        C, 0 * ones, nothing, nothing, -ones, ones, 2 * ones, 0 * ones, -ones[None], np.zeros(1), ones > 0
+    )
+    return (
+        image,
+        Reduced(-np.inf, -2 * ones, 2 * ones),
+        Multipliers(*np.array([0, 1, 2, 0])[:, None, None] * ones),
+    )
+
+
+def test_it_is_exact_where_the_shor_relaxation_is():
+    assert -4.01 < tighten(*square_of_a_sum(), np.inf).bound <= -4
+
+
+def test_multipliers_that_are_not_definite_prove_nothing():
+    image, rectangle, multipliers = square_of_a_sum()
+    assert tighten(image, rectangle, multipliers._replace(lam=multipliers.lam / 2), 0.0).bound == -np.inf
+
+
+@pytest.mark.parametrize("poison", [np.nan, np.inf, -np.inf, -1e308, 1e308, -1.0, 0.0])
+@pytest.mark.parametrize("field", Multipliers._fields)
+def test_broken_multipliers_never_prune(field, poison):
+    image, rectangle, multipliers = square_of_a_sum()
+    getattr(multipliers, field)[0, 0] = poison
+    t = np.array([[2.0, 0], [0, -2], [-2, 0], [0, 2]])
+    assert_keeps(tighten(image, rectangle, multipliers, -3.9), t, np.full(4, -4.0), -3.9)
