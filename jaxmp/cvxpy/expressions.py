@@ -26,9 +26,12 @@ from cvxpy.atoms.prod import Prod
 from cvxpy.atoms.quad_form import QuadForm
 
 from jaxmp.base.arrays import dense
+from jaxmp.base.tolerances import EPS
 from jaxmp.cvxpy.terms import Factor, Row, Term
 from jaxmp.cvxpy.variables import Unsupported, Variables, constant_value, excerpt
+from jaxmp.lowering.leeway import is_rounded
 
+_CANCELLED = 2 * EPS  # of the sizes of its terms: a sum this small is what rounding them leaves of 0
 _NOT_AFFINE = (cp.cumprod, cp.real, cp.imag)  # over the reals, though cvxpy files them with the affine atoms
 NOT_FINITE = "a coefficient in it is infinite or NaN, as after an overflow or inf - inf"
 TOO_SMALL = "a coefficient in it is too small for float64; rescale the variables"
@@ -118,7 +121,9 @@ class Tables:
             jacobian, table = _jacobian(copy, stand_in), self.of(argument)
             if _underflows(jacobian, table[:, self.first_term :]):
                 raise Unsupported(expression, TOO_SMALL)
-            parts.append(jacobian @ table)
+            terms = _rounded_sizes(jacobian) @ abs(table) + abs(jacobian) @ _rounded_sizes(table)
+            terms.data[np.isinf(terms.data)] = 0
+            parts.append(_unless_cancelled(jacobian @ table, terms))
         return _sum(parts)
 
     def _product(self, expression: Any) -> sp.csr_array:
@@ -204,6 +209,10 @@ class Tables:
         rows = [self._row_of(term) for term in terms]
         return table_of(rows, self.first_term + len(self.terms))
 
+    def _is_assumed(self, factor: Factor) -> bool:
+        """Whether its sign has yet to be checked, as in √(u²). A row could hide that it fails."""
+        return not factor.may_be_negative and any(row == factor.row for row, _ in self.assumed)
+
     def _row_of(self, term: Term) -> Row:
         """Only what is not affine gets a column."""
         weight, factors, is_logarithm = term
@@ -211,7 +220,7 @@ class Tables:
             return {0: float(np.log(weight)) if is_logarithm else weight}
         if is_logarithm:
             weight = 1.0
-        elif len(factors) == 1 and factors[0].exponent == 1:
+        elif len(factors) == 1 and factors[0].exponent == 1 and not self._is_assumed(factors[0]):
             return {j: weight * value for j, value in factors[0].row.items()}
         else:
             term = Term(1.0, factors)
@@ -245,7 +254,19 @@ def _column(values: Any) -> sp.csr_array:
 
 def _sum(tables: list[sp.csr_array]) -> sp.csr_array:
     first, *rest = (widened(table, max(each.shape[1] for each in tables)) for table in tables)
-    return sum(rest, first)
+    return _unless_cancelled(sum(rest, first), sum(map(_rounded_sizes, rest), _rounded_sizes(first)))
+
+
+def _rounded_sizes(table: sp.csr_array) -> sp.csr_array:
+    sizes = np.where(is_rounded(table.data), abs(table.data), 0.0)
+    return sp.csr_array((sizes, table.indices, table.indptr), table.shape)
+
+
+def _unless_cancelled(sums: sp.csr_array, terms: sp.csr_array) -> sp.csr_array:
+    """Without what rounding leaves of decimals that cancel, as in 0.1 + 0.2 − 0.3."""
+    if sums.nnz and terms.nnz:
+        sums.data[abs(sums.data) <= _CANCELLED * terms[sums.tocoo().coords]] = 0
+    return _without_zeros(sums)
 
 
 def _with_stand_ins(expression: Any, value: float) -> tuple[Any, list[tuple[Any, cp.Variable]]]:

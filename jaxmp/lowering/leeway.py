@@ -71,17 +71,18 @@ def factor_leeway(C: Array, d: np.ndarray, box: np.ndarray) -> np.ndarray:
 
 
 def are_exact(*arrays: Array) -> bool:
-    return not any(_is_rounded(each.data if sp.issparse(each) else each).any() for each in arrays)
+    return not any(is_rounded(each.data if sp.issparse(each) else each).any() for each in arrays)
 
 
 def _rounding_shares(rows: Rows, box: np.ndarray) -> np.ndarray:
     """Of its terms: by how much rounding the data, and summing them for the limit, can move each row."""
-    has_rounded_bound = (_is_rounded(box[0]) | _is_rounded(box[1]))[rows.columns]
-    is_rounded = (rows.sums(_is_rounded(rows.values) | has_rounded_bound) > 0) | _is_rounded(rows.upper)
+    has_rounded_bound = (is_rounded(box[0]) | is_rounded(box[1]))[rows.columns]
+    has_rounded_data = (rows.sums(is_rounded(rows.values) | has_rounded_bound) > 0) | is_rounded(rows.upper)
     lengths = np.minimum(rows.sums(rows.values != 0), _LONGEST_SUM)
-    return np.where(is_rounded & np.isfinite(rows.upper), EPS / 2 * (lengths + 3), 0.0)
+    return np.where(has_rounded_data & np.isfinite(rows.upper), EPS / 2 * (lengths + 3), 0.0)
 
 
-def _is_rounded(values: np.ndarray) -> np.ndarray:
+def is_rounded(values: np.ndarray) -> np.ndarray:
+    """Whether each has so many bits that it may stand for a decimal."""
     is_whole = (values % 1 == 0) & (np.abs(values) < 1 / EPS)
     return np.isfinite(values) & ~is_whole & (np.ldexp(np.frexp(values)[0], _EXACT_BITS) % 1 != 0)

@@ -38,6 +38,11 @@ class Scaling(NamedTuple):
         """Whole numbers cannot make up for the rounding of a limit, and a shift magnifies it."""
         return not self.is_literal and bool(problem.integrality or self.shift.any())
 
+    def unit_within(self, bounds: np.ndarray) -> np.ndarray:
+        """The units, with one for each variable that only rows fix, since those rows have multipliers."""
+        is_fixed_by_rows = (self.unit == 0) & (bounds[:, 0] < bounds[:, 1])
+        return np.where(is_fixed_by_rows, matrices.power_of_two(np.abs(self.shift)), self.unit)
+
     def affine(self, C: Array, d: np.ndarray) -> Affine:
         """Cx + d as a function of z."""
         return matrices.scaled(C, columns=self.unit), self.moved(C, d)

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxmp.base.budget import Stop
-from jaxmp.base.matrices import power_of_two
 from jaxmp.base.statuses import Reason
 from jaxmp.base.tolerances import PRUNING_SHARE
 from jaxmp.lowering.objective import objective_at
@@ -84,10 +83,9 @@ def _moved(state: SolveState, claim: Claim, x: np.ndarray) -> Iterator[tuple[Ver
 
 
 def _unit(state: SolveState) -> np.ndarray:
-    """A variable that only rows fix has a unit here, since those rows have multipliers."""
+    """There is no attempt if the first stage's bound has sufficed."""
     scaling = state.attempts[-1].scaling if state.attempts else scale(state.problem, state.budget)[0]
-    is_fixed_by_rows = (scaling.unit == 0) & np.less(*state.problem.bounds.T)
-    return np.where(is_fixed_by_rows, power_of_two(np.abs(scaling.shift)), scaling.unit)
+    return scaling.unit_within(state.problem.bounds)
 
 
 def _stationary(state: SolveState, x: np.ndarray) -> Stationary:

@@ -158,3 +158,15 @@ def test_random_models_are_not_beaten_on_a_grid(monkeypatch):
     verdicts = {seed: cvxpy_models.judge(seed) for seed in range(15)}
     assert {seed: each for seed, each in verdicts.items() if each.finding in ("wrong", "undecided")} == {}
     assert sum(each.status == cp.OPTIMAL for each in verdicts.values()) >= 6
+
+
+def test_the_root_of_a_square_is_not_taken_for_its_base():
+    u = cp.Variable(bounds=[-2, 3])
+    with pytest.raises(cp.SolverError, match="negative"):
+        cp.Problem(cp.Minimize(u), [cp.sqrt(cp.square(u)) >= 1]).solve(method="jaxmp")
+
+
+def test_decimals_that_cancel_leave_no_row():
+    y = cp.Variable(bounds=[1, 4])
+    for cancelled in 0.1 * y + 0.2 * y - 0.3 * y, np.array([0.1, 0.2, -0.3]) @ cp.hstack([y, y, y]):
+        assert cp.Problem(cp.Maximize(y), [cancelled <= 0]).solve(method="jaxmp") == 4

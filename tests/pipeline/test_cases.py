@@ -259,3 +259,22 @@ def test_a_face_that_only_the_lps_tolerance_reaches_is_no_reason_to_refuse():
     result = solve(problem, node_limit=200)
     assert not result.bound > 7.5 / 3.25
     assert result.status.name in ("NUMERICAL", "NODE_LIMIT") or result.fun == pytest.approx(7.5 / 3.25)
+
+
+@pytest.mark.parametrize("integrality", [0, 1])
+def test_a_far_end_of_a_concave_coordinate_is_searched_though_its_other_side_is_open(integrality):
+    """x² + 2xy − y² + 8y has a local optimum at 0, and is least at (0, 30)."""
+    saddle = Quadratic([[2, 2], [2, -2]], [0, 8])
+    result = solve(Problem(saddle, bounds=[(0, None), (0, 30)], integrality=integrality))
+    assert result.success and result.fun == pytest.approx(-660)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_opening_a_bound_never_makes_a_quadratics_optimum_worse(seed):
+    rng = np.random.default_rng([seed, 77])
+    n = rng.integers(2, 4)
+    f = Quadratic(rng.integers(-2, 3, (n, n)) + np.diag([4] + [0] * (n - 1)), rng.integers(-9, 10, n))
+    bounds = np.column_stack([np.zeros(n), rng.choice([3, 30, 300], n)])
+    boxed = solve(Problem(f, bounds=bounds))
+    bounds[0, 1] = np.inf
+    assert solve(Problem(f, bounds=bounds), node_limit=200).bound <= boxed.fun

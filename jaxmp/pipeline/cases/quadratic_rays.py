@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxmp.base import matrices
+from jaxmp.base.arrays import Array
 from jaxmp.lowering.squares import Squares
 from jaxmp.lp.region import Region
 from jaxmp.pipeline.cases.rays import verified, without_noise
@@ -43,19 +44,24 @@ def open_sides(region: Region, squares: Squares) -> list[Side]:
 def far_subproblem(
     region: Region, squares: Squares, sides: list[Side], side: Side, radius: float, linear: np.ndarray
 ) -> Subproblem:
-    """Σ weights·t²/T² + linear·(x, 1)/T where T ≥ `radius` is the largest concave |t|, taken at `side`."""
+    """Σ weights·t²/T² + linear·(x, 1)/T where T ≥ `radius` is the largest ±t of the `sides`, at `side`."""
     C = matrices.hstack([squares.C, squares.d[:, None]])
-    limited = np.unique([j for j, _ in sides])
-    lower, upper = (np.where(limited == side[0], side[1], end) for end in (-1.0, 1.0))
-    far = region.homogenised(1 / radius).with_rows(C[limited], lower, upper)
+    lower = np.array([1.0 if each == side else -np.inf for each in sides])
+    far = region.homogenised(1 / radius).with_rows(_outward(C, sides), lower, np.ones(len(sides)))
     size = abs(squares.weights[side[0]])
     return Subproblem(far, squares=Squares(C, 0 * squares.d, squares.weights / size, linear / size, 0.0))
 
 
 def within_radius(region: Region, squares: Squares, sides: list[Side], radius: float) -> Region:
-    """The part of the region where no coordinate with an open side exceeds `radius` in size."""
-    limited = np.unique([j for j, _ in sides])
-    return region.with_rows(squares.C[limited], -radius - squares.d[limited], radius - squares.d[limited])
+    """The part of the region within `radius` on each open side. A side that has an end keeps it."""
+    limits = radius - _outward(squares.d[:, None], sides)[:, 0]
+    return region.with_rows(_outward(squares.C, sides), np.full(len(sides), -np.inf), limits)
+
+
+def _outward(C: Array, sides: list[Side]) -> Array:
+    """For each side, its coordinate's row with its sign."""
+    coordinates, signs = np.array(sides).T
+    return matrices.scaled(C[coordinates], rows=signs)
 
 
 def entry_faces(region: Region, ray: np.ndarray) -> Iterator[Region]:

@@ -129,7 +129,8 @@ def _point(problem: Problem, result: Result) -> Stationary:
     if result._cause == Reason.PROVEN:
         try:
             with np.errstate(all="ignore"):
-                return stationary(problem, result.x, scale(problem, Budget())[0].unit, Budget())
+                unit = scale(problem, Budget())[0].unit_within(problem.bounds)
+                return stationary(problem, result.x, unit, Budget())
         except Exception as error:
             _report("finding the multipliers", error)
     return placeholder(problem)
