@@ -9,7 +9,9 @@ import jax
 import numpy as np
 
 from jaxmp.base.arrays import Array, is_traced
+from jaxmp.base.budget import BOUNDERS, TALLIES, Tally
 from jaxmp.base.labels import NO_CONFLICT, Labels, conflict_in_words
+from jaxmp.base.layout import in_groups
 from jaxmp.base.statuses import DETAILS, Reason, Status, sentence
 from jaxmp.problem import Problem, constraint_counts
 
@@ -72,6 +74,7 @@ class Result:
         ray: For `UNBOUNDED`, a direction from x along which the objective improves without end. It is NaN
             if only a curve does.
         stats: The work done: counts of nodes and LPs, and seconds.
+        bounders: For each way to bound nodes that was used, its `calls`, `seconds` and `closures`.
         ineqlin, eqlin, lower, upper: For A_ub's rows, A_eq's and the bounds, `.marginals` and `.residual`.
             A marginal is the derivative of `fun` with respect to that limit, and NaN unless `OPTIMAL`.
             For a `Product`, `.log_marginals` has the derivatives of `log_fun`.
@@ -105,6 +108,7 @@ class Result:
     _cause: Array
     _details: Array
     _conflict: Array  # as `conflict_in_words` takes it
+    _tallies: Array  # a `Tally` for each of the `BOUNDERS` in turn
 
     # The problem's `Labels`, or an array of them in a batch. They are no part of the pytree, so that results
     # with different names have one structure.
@@ -119,7 +123,21 @@ class Result:
             fields = fields | {name: _with_log_marginals(fields[name], fields) for name in _GROUPS}
         if "_conflict" not in fields:
             fields = fields | {"_conflict": np.zeros((*np.shape(fields["status"]), 1), int) + NO_CONFLICT}
+        if "_tallies" not in fields:
+            fields = fields | _tallies_and_details(fields)
         self.__dict__.update(fields)
+
+    @property
+    def bounders(self) -> dict[str, Tally]:
+        """The calls, seconds and closures of each way to bound nodes that was used. See docs/api.md."""
+        table = self._on_host("bounders")._tallies.reshape(*np.shape(self.status), -1, len(Tally._fields))
+        return {
+            name: Tally(calls.astype(int), seconds, closures.astype(int))
+            for name, (calls, seconds, closures) in zip(
+                BOUNDERS, np.moveaxis(table, (-2, -1), (0, 1)), strict=False
+            )
+            if calls.any()
+        }
 
     @property
     def success(self) -> Array:
@@ -131,11 +149,11 @@ class Result:
         if np.ndim(self.status):
             return [result.message for result in self]
         members, conflict = np.asarray(self._conflict).tolist(), None
+        inequalities, equalities, products, _ = np.asarray(self._counts).tolist()
         if members[0]:
-            inequalities, equalities, *_ = np.asarray(self._counts).tolist()
             conflict = conflict_in_words(members, inequalities, equalities, int(self._size), self._labels)
         return sentence(
-            int(self._cause), np.asarray(self._details).tolist(), conflict, self._labels.variables
+            int(self._cause), np.asarray(self._details).tolist(), products, conflict, self._labels.variables
         )
 
     def by_name(self) -> dict[str, Any]:
@@ -246,10 +264,17 @@ def blank(
     nan = np.float64(np.nan)
     fields: dict[str, Any] = dict.fromkeys(_NUMBERS, nan) | _unknown_constraints(np.full(n, nan), counts)
     fields |= {"x": np.full(n, nan), "ray": np.full(n, nan), "stats": Stats(), "gap": np.float64(np.inf)}
-    fields |= {"_conflict": np.array(NO_CONFLICT)} | known
+    fields |= {"_conflict": np.array(NO_CONFLICT), "_tallies": np.zeros(TALLIES)} | known
     return Result(
         status=reason.status, _size=n, _cause=int(reason), _details=np.array(details, dtype=float), **fields
     )
+
+
+def in_fields(problem: Problem, flat: Constraints) -> dict[str, Constraints]:
+    """A result's six groups, from arrays over the lower bounds, the upper bounds, and then all the rows."""
+    n = problem.bounds.shape[-2]
+    groups = (in_groups(array, (n, n, *constraint_counts(problem))) for array in vars(flat).values())
+    return dict(zip(_GROUPS, map(Constraints, *groups), strict=True))
 
 
 def labelled(result: Result, labels: Labels | Sequence[Labels] | np.ndarray) -> Result:
@@ -284,6 +309,14 @@ def _unknown_constraints(x: np.ndarray, counts: tuple[int, ...]) -> dict[str, An
         name: Constraints(*np.full((3, *x.shape[:-1], length), np.nan)) for name, length in lengths.items()
     }
     return fields | {"_counts": np.zeros((*x.shape[:-1], 1), int) + counts}
+
+
+def _tallies_and_details(fields: dict[str, Any]) -> dict[str, Any]:
+    """A pickle without tallies also numbers the quadratic constraints in its details −2, −3 and so on."""
+    details = np.array(fields["_details"])
+    owner = details[..., 0]
+    details[..., 0] = np.where(owner < -1, np.asarray(fields["_counts"])[..., 2] - 2 - owner, owner)
+    return {"_details": details, "_tallies": np.zeros((*np.shape(fields["status"]), TALLIES))}
 
 
 def _with_log_marginals(stored: Constraints, fields: dict[str, Any]) -> Constraints:

@@ -13,8 +13,8 @@ import pytest
 import scipy.sparse as sp
 
 import jaxmp
-from experiments import enumeration, scip
-from experiments.judge import value_at, violation
+from experiments.judges import enumeration, scip
+from experiments.judges.judge import value_at, violation
 from jaxmp.interfaces.cli import main
 from tests.paths import ROOT
 

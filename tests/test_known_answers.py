@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxmp
-from experiments.judge import violation
+from experiments.judges.judge import violation
 from tests.paths import ROOT, SHARED
 
 PAPERS = ROOT / "examples" / "papers"

@@ -27,6 +27,17 @@ def test_imports_point_down_the_table():
             assert layer == "lp" or "import highspy" not in source, path
 
 
+def test_the_search_knows_no_public_type_and_only_a_few_files_know_their_kinds():
+    for path in SOURCES:
+        layer, source = path.relative_to(PACKAGE).parts[0], path.read_text()
+        if layer in ("search", "lp", "form"):
+            assert "jaxmp.problem" not in source and "jaxmp.result" not in source, path
+        if layer in ("pipeline", "runtime"):
+            assert not re.search(
+                r"(product|quadratic)_constraints|isinstance\(.*(Product|Quadratic)", source
+            ), path
+
+
 def test_the_package_has_at_most_twelve_entries():
     entries = {path.relative_to(PACKAGE).parts[0] for path in SOURCES}
     assert len(entries - {"__init__.py", "__main__.py"}) <= 12

@@ -2,9 +2,9 @@
 
 import pytest
 
-from experiments.campaign import check
-from experiments.instances import KINDS
-from experiments.judge import judge
+from experiments.instances.ordinary import KINDS
+from experiments.judges.campaign import check
+from experiments.judges.judge import judge
 
 
 @pytest.mark.parametrize(("kind", "count"), [("families", 24), ("wider", 12), ("degenerate", 40)])

@@ -6,6 +6,7 @@ the same code runs on NumPy, SciPy sparse and JAX arrays.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,6 +18,38 @@ from jaxmp.base.tolerances import EPS
 _LEAST_EXPONENT = -900  # keeps the spacing of a slice's grid from underflowing
 _FEW_ENTRIES = 10_000  # dense arithmetic on these is quicker than making a few sparse matrices
 _MANTISSA_BITS = 52  # of float64: a sum of products of two slices must fit in them
+
+
+class Sums(NamedTuple):
+    """The entries of Ax + offset."""
+
+    value: Array  # exact but for one rounding
+    terms: Array  # the sum of the sizes of each entry's terms
+    rounding: Array  # what rounding the data and x, or adding the terms in float64, can change it by
+
+
+def sums(A: Array, x: Array, offset: Array) -> Sums:
+    """Ax + offset, with the rounding that the length and the size of each sum allow."""
+    xp = namespace(x)
+    if not A.shape[0]:
+        return Sums(offset, offset, offset)
+    finite = xp.where(xp.isinf(offset), 0.0, offset)
+    magnitudes = abs(A)
+    terms = magnitudes @ xp.abs(x) + xp.abs(finite)
+    length = (magnitudes > 0) @ xp.where(x != 0, 1.0, 0.0)
+    value = xp.where(xp.isinf(offset), offset, affine(A, x, finite))
+    return Sums(value, terms, EPS * (length + 2) * terms)
+
+
+def sum_below(parts: np.ndarray) -> float:
+    """The sum, rounded down."""
+    count = np.count_nonzero(parts)
+    return float(parts.sum() - (EPS * (count + 2) * np.abs(parts).sum() if count > 1 else 0.0))
+
+
+def unless_cancelled(total: Array, terms: Array, share: float) -> Array:
+    """0 for a sum that is no more than that share of the sizes of its terms."""
+    return namespace(terms).where(abs(total) <= share * terms, 0.0, total)
 
 
 def affine(A: Array, x: Array, offset: Array) -> Array:

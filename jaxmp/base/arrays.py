@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 
+from jaxmp.base.tolerances import NOISE
+
 Array = Any  # a NumPy array, a JAX array or tracer, or a SciPy sparse matrix
 Index = int | np.integer
 _DENSE = np.ndarray, jax.Array
@@ -26,6 +28,11 @@ def namespace(array: Array) -> Any:
 def dense(matrix: Array) -> Array:
     """Anything but a sparse matrix stays as it is. The first test is only the quicker one."""
     return matrix if isinstance(matrix, _DENSE) or not sp.issparse(matrix) else matrix.toarray()
+
+
+def without_noise(z: np.ndarray) -> np.ndarray:
+    """An LP's point or ray, with 0 for the entries that are rounding beside the largest."""
+    return np.where(np.abs(z) <= NOISE * np.abs(z).max(), 0.0, z)
 
 
 def real_array(name: str, value: Any) -> Array:

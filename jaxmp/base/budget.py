@@ -3,10 +3,31 @@
 import contextlib
 import time
 from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from jaxmp.base.statuses import Reason
 
 _OVERTIME = 0.25  # seconds: many times what the few LPs take that make a point fit to return
+
+
+# The names of all the bounders. Results store their tallies in this order, so a new one goes last.
+BOUNDERS = (
+    *("first stage", "polygon", "lifted", "sweeps", "closed form", "lp", "milp", "shor", "ratios"),
+    *("piecewise", "branch-reduce", "outer-space"),
+)
+
+
+class Tally(NamedTuple):
+    """What one bounder has done."""
+
+    calls: Any  # nodes that it has reported on
+    seconds: Any
+    closures: Any  # nodes that its report has closed
+
+
+TALLIES = len(BOUNDERS) * len(Tally._fields)
 
 
 class Stop(Exception):
@@ -24,6 +45,7 @@ class Budget:
         self.nodes = self.screened = self.lp_solves = self.rounds = self.splits = 0
         self.kernel_work = 0.0  # the seconds that NumPy is estimated to take for the kernel calls so far
         self.seconds = dict.fromkeys(("setup", "kernel", "lp", "polish", "compile", "other"), 0.0)
+        self.tallies = np.zeros((len(BOUNDERS), len(Tally._fields)))
         self.interrupted = False  # by Ctrl-C, or from another thread, to end work that nobody waits for
         self._phase = "setup"
         self._since: float | None = None
@@ -51,6 +73,12 @@ class Budget:
     def elapsed(self) -> float:
         running = 0.0 if self._since is None else time.perf_counter() - self._since
         return sum(self.seconds.values()) + running
+
+    def working_seconds(self) -> float:
+        return self.elapsed() - self.seconds["compile"]
+
+    def count(self, bounder: str, tally: Tally) -> None:
+        self.tallies[BOUNDERS.index(bounder)] += tally
 
     def is_spent(self) -> bool:
         return self.interrupted or self.elapsed() >= self.time_limit

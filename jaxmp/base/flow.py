@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxmp.base.arrays import Array
+from jaxmp.base.arrays import Array, namespace
 
 State = TypeVar("State")
 
@@ -23,6 +23,21 @@ def iterate(xp: Any, count: Array, step: Callable[[Array, State], State], state:
 def is_known_zero(array: Array) -> bool:
     """Whether work with it can be skipped. Only NumPy can look: compiled code must serve all values."""
     return isinstance(array, np.ndarray | np.generic) and not np.count_nonzero(array)
+
+
+def times(weight: Array, value: Array) -> Array:
+    """weight · value, where a zero weight silences even an infinite value."""
+    product = weight * value
+    if type(product) is np.ndarray and not np.count_nonzero(np.isnan(product)):  # `where` is slow in NumPy
+        return product
+    return namespace(weight).where(weight == 0, 0.0, product)
+
+
+def either(holds: Array, if_so: Callable[[], Array], if_not: Callable[[], Array]) -> Array:
+    """`where`, except that a plain `bool` spares the other side's work."""
+    if isinstance(holds, bool):
+        return if_so() if holds else if_not()
+    return namespace(holds).where(holds, if_so(), if_not())
 
 
 def branch(

@@ -2,11 +2,22 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 from typing import Generic, TypeVar
 
 from jaxmp.base.arrays import Array, namespace
 
 Record = TypeVar("Record", bound=tuple)
+
+
+def in_groups(array: Array, counts: Sequence[int]) -> list[Array]:
+    """The last axis cut into parts of these lengths.
+
+    An empty slice of a concatenation would make XLA lose the type of the program's calls to other code.
+    """
+    ends = itertools.pairwise(itertools.accumulate(counts, initial=0))
+    nothing = namespace(array).zeros((*array.shape[:-1], 0), array.dtype)
+    return [array[..., start:end] if end > start else nothing for start, end in ends]
 
 
 class Layout(Generic[Record]):

@@ -1,6 +1,7 @@
 """Why a solve ended: statuses, their reasons, and one sentence for each reason."""
 
 import enum
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -42,10 +43,10 @@ class Reason(enum.IntEnum):
     CROSSED_BOUNDS = 22
     CROSSED_LIMITS = 23
     CROSSED_QUADRATIC_LIMITS = 24
-    NO_WHOLE_NUMBER = 25
-    NO_WHOLE_POINT = 26
+    NO_INTEGER = 25
+    NO_INTEGER_POINT = 26
     BEYOND_THE_LIMITS = 27
-    NO_WHOLE_POINT_WITHIN_THE_LIMITS = 28
+    NO_INTEGER_POINT_WITHIN_THE_LIMITS = 28
     RAY = 30
     CURVE = 31
     STALLED = 40
@@ -98,8 +99,8 @@ _SENTENCES = {
     Reason.CROSSED_BOUNDS: ("No point is feasible: the lower end of {bounds} is {value:g} over the upper."),
     Reason.CROSSED_LIMITS: "No point is feasible: the ub of {owner} is {value:g} below its lb, or below 0.",
     Reason.CROSSED_QUADRATIC_LIMITS: "No point is feasible: the ub of {owner} is {value:g} below its lb.",
-    Reason.NO_WHOLE_NUMBER: "No point is feasible: {bounds}, of an integer, holds no whole number.",
-    Reason.NO_WHOLE_POINT: (
+    Reason.NO_INTEGER: "No point is feasible: {bounds}, of an integer, holds no whole number.",
+    Reason.NO_INTEGER_POINT: (
         "No point satisfies the rows and bounds with whole numbers for the integers, though fractions would; "
         "check the integrality, and the equalities and narrow ranges that hold integers."
     ),
@@ -107,7 +108,7 @@ _SENTENCES = {
         "No point satisfies the product and quadratic constraints within the rows and bounds, which by "
         "themselves can be met; check those constraints' limits, and the bounds."
     ),
-    Reason.NO_WHOLE_POINT_WITHIN_THE_LIMITS: (
+    Reason.NO_INTEGER_POINT_WITHIN_THE_LIMITS: (
         "No point satisfies the product and quadratic constraints with whole numbers for the integers, "
         "though the rows and bounds can be met; solve without integrality to see which is the cause."
     ),
@@ -181,19 +182,23 @@ def details_of(
     return constraint, ARGUMENTS.index(argument), row, column, value
 
 
-def quadratic_owner(index: int) -> int:
-    """The `constraint` of `details_of` for a quadratic one, and back. Product constraints count from 0."""
-    return -2 - index
+def constraint_name(index: int, products: float) -> str:
+    """For that place in a problem's `nonlinear`, which begins with so many product constraints."""
+    return (
+        f"product_constraints[{index}]" if index < products else f"quadratic_constraints[{index - products}]"
+    )
 
 
 def sentence(
-    reason: int, details: Sequence[float], conflict: str | None = None, variables: Sequence[str] | None = None
+    reason: int,
+    details: Sequence[float],
+    products: float,
+    conflict: str | None = None,
+    variables: Sequence[str] | None = None,
 ) -> str:
     """`conflict` lists the rows and bounds that no point satisfies, and `variables` has names, if known."""
     constraint, argument, row, column = (int(number) for number in details[:4])
-    owner = f"product_constraints[{constraint}]" if constraint >= 0 else "the objective"
-    if constraint < -1:
-        owner = f"quadratic_constraints[{quadratic_owner(constraint)}]"
+    owner = constraint_name(constraint, products) if constraint >= 0 else "the objective"
     place = ", ".join(str(index) for index in (row, column) if index >= 0)
     entry = (f"{owner}." if constraint != -1 else "") + ARGUMENTS[argument] + (f"[{place}]" if place else "")
     bounds = f"bounds[{row}]" + (f" ({variables[row]})" if variables and 0 <= row < len(variables) else "")
@@ -204,9 +209,11 @@ def sentence(
 class InvalidProblem(ValueError):
     """Bad values. A lone solve raises it; a batch turns it into an `INVALID` result."""
 
-    def __init__(self, reason: Reason, text: str | None = None, **details: Any) -> None:
+    def __init__(
+        self, reason: Reason, text: str | None = None, products: float = math.inf, **details: Any
+    ) -> None:
         self.reason, self.details = reason, details_of(**details)
-        super().__init__(text or sentence(reason, self.details))
+        super().__init__(text or sentence(reason, self.details, products))
 
     def __reduce__(self) -> tuple[type, tuple[Reason, str], dict[str, object]]:
         return type(self), (self.reason, str(self)), self.__dict__

@@ -20,13 +20,16 @@ LP_FEASIBILITY = 1e-9
 # A sum this small beside its own terms is zero: some thousands of roundings, as in a simplex vertex.
 ROUNDING = 1e-12
 
+# Of a factor's terms: it counts as zero. This is stricter than for other sums, since a zero ends a solve.
+VANISHING = ROUNDING / 10
+
 # What LPs and eigenvectors leave in place of 0, beside the largest entry of a vector.
 NOISE = 1e-14
 
 # The relative error of x that a float64 answer cannot avoid. What it is worth is no part of the gap.
 X_ROUNDING = 2 * EPS
 
-# A bound on x beyond this is no use against a reduced cost of rounding size; see `kernels.bound`.
+# A bound on x beyond this is no use against a reduced cost of rounding size; see `form.bound`.
 FAR = 1e4
 
 # An integer's step, under which HiGHS would take its coefficients for 0. Such a variable is left continuous.

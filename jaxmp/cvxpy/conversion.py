@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from jaxmp.cvxpy.functions import Functions, Limit, Objective
-from jaxmp.cvxpy.model import Model, with_limits
+from jaxmp.cvxpy.functions import CurvedRow, Functions, Goal
+from jaxmp.cvxpy.model import Tabulated, with_limits
 from jaxmp.cvxpy.signed_powers import warning_of_lost_points
 from jaxmp.cvxpy.terms import key_of
 from jaxmp.cvxpy.variables import Unsupported, Variables
@@ -19,10 +19,10 @@ class Conversion(NamedTuple):
 
     problem: Problem
     variables: Variables
-    objective: Objective
+    objective: Goal
     inequalities: np.ndarray  # the entries that became the first rows of A_ub
     equalities: np.ndarray  # and those of A_eq
-    limits: dict[int, Limit]  # the others
+    limits: dict[int, CurvedRow]  # the others
     product_owners: list[Any]  # what each product constraint stands for, in cvxpy
 
 
@@ -49,7 +49,7 @@ def conversion_of(source: cp.Problem, stacklevel: int = 1) -> Conversion:
     if not source.variables():
         raise Unsupported(source.objective, "the problem has no variables")
     with np.errstate(all="ignore"):
-        model = Model(source)
+        model = Tabulated(source)
         polyhedron, functions = model.polyhedron()
         objective = functions.objective(model.objective, source.objective.expr)
         limits = {entry: model.limit(entry, functions) for entry in model.curved}
@@ -66,7 +66,7 @@ def conversion_of(source: cp.Problem, stacklevel: int = 1) -> Conversion:
     )
 
 
-def _sign_checks(model: Model, functions: Functions) -> list[Limit]:
+def _sign_checks(model: Tabulated, functions: Functions) -> list[CurvedRow]:
     """The domain of a term that has dropped out, such as 0·sqrt(x·y), if it is not a linear row.
 
     The solver refuses a factor that goes negative. A constraint without limits has it check these too.
@@ -76,7 +76,7 @@ def _sign_checks(model: Model, functions: Functions) -> list[Limit]:
     checked = {key_of(factor.row) for factor in kept}
     dropped = {key_of(row): atom for row, atom in tables.assumed if not functions.is_nonnegative(row)}
     return [
-        Limit(ProductConstraint(Product(*functions.matrix([dict(key)]))), atom)
+        CurvedRow(ProductConstraint(Product(*functions.matrix([dict(key)]))), atom)
         for key, atom in dropped.items()
         if key not in checked
     ]

@@ -27,7 +27,7 @@ from cvxpy.atoms.quad_form import QuadForm
 
 from jaxmp.base.arrays import dense
 from jaxmp.base.tolerances import EPS
-from jaxmp.cvxpy.terms import Factor, Row, Term
+from jaxmp.cvxpy.terms import Factor, Monomial, Row
 from jaxmp.cvxpy.variables import Unsupported, Variables, constant_value, excerpt
 from jaxmp.lowering.leeway import is_rounded
 
@@ -43,7 +43,7 @@ class Tables:
 
     def __init__(self, variables: Variables, signed_powers: bool) -> None:
         self.variables, self.first_term, self._signed_powers = variables, 1 + variables.n, signed_powers
-        self.terms: list[Term] = []  # a product here has the coefficient 1
+        self.terms: list[Monomial] = []  # a product here has the coefficient 1
         self._columns: dict[Hashable, int] = {}  # of the terms, by their keys
         self.domain: list[Row] = []  # what cvxpy takes to be at least 0, such as the argument of a log
         self.assumed: list[tuple[Row, Any]] = []  # where that is a product: each factor, with the atom
@@ -89,14 +89,14 @@ class Tables:
             return self._new_terms(self._products_of(expression))
         raise Unsupported(expression, f"{type(expression).__name__} is none of the {_ATOMS}")
 
-    def _term_of(self, row: Row) -> Term | None:
+    def _term_of(self, row: Row) -> Monomial | None:
         """The row as one product, if it is affine or a multiple of one."""
         if row.keys() <= {0}:
-            return Term(row.get(0, 0.0))
+            return Monomial(row.get(0, 0.0))
         if max(row) < self.first_term:
-            return Term(1.0, (Factor(row, 1.0),))
+            return Monomial(1.0, (Factor(row, 1.0),))
         term = self.terms[max(row) - self.first_term]
-        return Term(row[max(row)], term.factors) if len(row) == 1 and not term.is_logarithm else None
+        return Monomial(row[max(row)], term.factors) if len(row) == 1 and not term.is_logarithm else None
 
     @staticmethod
     def _is_curved(product: Any) -> bool:
@@ -150,7 +150,7 @@ class Tables:
             terms
         )
 
-    def _powers_of(self, expression: Power) -> list[Term]:
+    def _powers_of(self, expression: Power) -> list[Monomial]:
         exponent, base = float(constant_value(expression.p)), expression.args[0]
         has_domain = not (exponent == 0 or (exponent >= 1 and math.log2(exponent) % 1 == 0))  # as in cvxpy
         has_signed_form = has_domain and exponent % 1 == 0 and (exponent < 0 or exponent % 2 == 1)
@@ -163,12 +163,12 @@ class Tables:
             terms.append(self._as_term(expression, base, row, needs_positive).power(exponent))
         return terms
 
-    def _logarithms_of(self, expression: cp.log) -> list[Term]:
+    def _logarithms_of(self, expression: cp.log) -> list[Monomial]:
         argument = expression.args[0] + 1 if isinstance(expression, cp.log1p) else expression.args[0]
         terms = self._as_terms(expression, argument, needs_positive=True)
         return [term._replace(is_logarithm=True) for term in terms.ravel(order="F")]
 
-    def _products_of(self, expression: Prod | GeoMean) -> list[Term]:
+    def _products_of(self, expression: Prod | GeoMean) -> list[Monomial]:
         """For `prod` or `geo_mean`. An entry of weight 0 or 1 may be negative, as for cvxpy's solvers."""
         copy, [(argument, stand_in)] = _with_stand_ins(expression, 1.0)  # where the gradient is the exponents
         entries, products = rows_of(self.of(argument)), []
@@ -177,7 +177,7 @@ class Tables:
                 self._as_term(expression, argument, entries[j], needs_positive=weight != 1).power(weight)
                 for j, weight in exponents.items()
             )
-            products.append(functools.reduce(Term.times, powers, Term(1.0)))
+            products.append(functools.reduce(Monomial.times, powers, Monomial(1.0)))
         return products
 
     def _as_terms(self, whole: Any, argument: Any, needs_positive: bool = False) -> np.ndarray:
@@ -187,7 +187,7 @@ class Tables:
             terms[i] = self._as_term(whole, argument, row, needs_positive)
         return terms.reshape(argument.shape, order="F")
 
-    def _as_term(self, whole: Any, argument: Any, row: Row, needs_positive: bool) -> Term:
+    def _as_term(self, whole: Any, argument: Any, row: Row, needs_positive: bool) -> Monomial:
         """The product for one entry of the argument. If it `needs_positive`, that domain is recorded."""
         if not all(map(math.isfinite, row.values())):
             raise Unsupported(whole, NOT_FINITE)
@@ -205,7 +205,7 @@ class Tables:
             self.assumed += [(factor.row, whole) for factor in term.factors if factor.may_be_negative]
         return term.never_negative()
 
-    def _new_terms(self, terms: list[Term]) -> sp.csr_array:
+    def _new_terms(self, terms: list[Monomial]) -> sp.csr_array:
         rows = [self._row_of(term) for term in terms]
         return table_of(rows, self.first_term + len(self.terms))
 
@@ -213,7 +213,7 @@ class Tables:
         """Whether its sign has yet to be checked, as in √(u²). A row could hide that it fails."""
         return not factor.may_be_negative and any(row == factor.row for row, _ in self.assumed)
 
-    def _row_of(self, term: Term) -> Row:
+    def _row_of(self, term: Monomial) -> Row:
         """Only what is not affine gets a column."""
         weight, factors, is_logarithm = term
         if not factors:
@@ -223,7 +223,7 @@ class Tables:
         elif len(factors) == 1 and factors[0].exponent == 1 and not self._is_assumed(factors[0]):
             return {j: weight * value for j, value in factors[0].row.items()}
         else:
-            term = Term(1.0, factors)
+            term = Monomial(1.0, factors)
         column = self._columns.setdefault(term.key(), self.first_term + len(self.terms))
         if column == self.first_term + len(self.terms):
             self.terms.append(term)

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from jaxmp.base import matrices
 from jaxmp.cvxpy.expressions import NOT_FINITE, Tables, rows_of, widened
-from jaxmp.cvxpy.functions import Functions, Limit
+from jaxmp.cvxpy.functions import CurvedRow, Functions
 from jaxmp.cvxpy.terms import Row
 from jaxmp.cvxpy.variables import Unsupported, Variables
 from jaxmp.form.propagation import propagate
@@ -20,7 +20,7 @@ _INEQUALITIES = (cp.constraints.Inequality, cp.constraints.NonPos, cp.constraint
 _PASSES = 2  # over the rows, to learn the signs of factors
 
 
-class Model:
+class Tabulated:
     """Each entry of each of cvxpy's constraints, in order, is a row ≤ 0 or = 0 of one table.
 
     With `signed_powers`, odd and negative whole powers have no domain, as in ordinary arithmetic.
@@ -66,12 +66,12 @@ class Model:
         )
         return problem, Functions(self.tables, box, (A_ub, b_ub))
 
-    def limit(self, entry: int, functions: Functions) -> Limit:
+    def limit(self, entry: int, functions: Functions) -> CurvedRow:
         """For one of the `curved` entries."""
         return functions.limit(self.curved[entry], self._is_equality[entry], self._owners[entry])
 
 
-def with_limits(problem: Problem, limits: Sequence[Limit]) -> Problem:
+def with_limits(problem: Problem, limits: Sequence[CurvedRow]) -> Problem:
     constraints = [limit.constraint for limit in limits]
     return problem.replace(
         product_constraints=[each for each in constraints if isinstance(each, ProductConstraint)],

@@ -5,7 +5,7 @@ import time
 import cvxpy as cp
 
 from jaxmp.base.statuses import InvalidProblem, Status
-from jaxmp.cvxpy.model import Model, with_limits
+from jaxmp.cvxpy.model import Tabulated, with_limits
 from jaxmp.cvxpy.terms import Row, key_of, negated
 from jaxmp.cvxpy.variables import Unsupported, excerpt
 from jaxmp.runtime.solver import solve
@@ -20,11 +20,11 @@ _WARNING = (
 )
 
 
-def warning_of_lost_points(source: cp.Problem, model: Model) -> str | None:
+def warning_of_lost_points(source: cp.Problem, model: Tabulated) -> str | None:
     """The text, unless the rest of the model is proved to keep every such base at least 0."""
     if all(model.by_bounds.least(base) >= 0 for base, _ in model.tables.signed_bases):
         return None
-    model, deadline = Model(source, signed_powers=True), time.monotonic() + _SECONDS
+    model, deadline = Tabulated(source, signed_powers=True), time.monotonic() + _SECONDS
     _, functions = model.polyhedron()
     doubts = {
         key_of(base): power for base, power in model.tables.signed_bases if not functions.is_nonnegative(base)
@@ -35,7 +35,7 @@ def warning_of_lost_points(source: cp.Problem, model: Model) -> str | None:
     return None
 
 
-def _stays_nonnegative(model: Model, base: Row, others: set[tuple], deadline: float) -> bool:
+def _stays_nonnegative(model: Tabulated, base: Row, others: set[tuple], deadline: float) -> bool:
     """Minimise the base where it is at most 0. Constraints on the `others`, of unknown signs, are omitted."""
     polyhedron, functions = model.polyhedron([negated(base)])
     size = max(map(abs, base.values()))

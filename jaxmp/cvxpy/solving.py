@@ -11,10 +11,9 @@ from cvxpy.reductions.solution import Solution
 
 from jaxmp.base.statuses import InvalidProblem, Reason, Status
 from jaxmp.cvxpy.conversion import Conversion, conversion_of
-from jaxmp.cvxpy.functions import Objective
+from jaxmp.cvxpy.functions import Goal
 from jaxmp.cvxpy.variables import Unsupported
-from jaxmp.lowering.objective import objective_at
-from jaxmp.problem import Product, ProductConstraint
+from jaxmp.problem import ProductConstraint
 from jaxmp.result import Result
 from jaxmp.runtime.solver import solve
 
@@ -76,7 +75,7 @@ def _status(result: Result) -> str:
     raise cp.SolverError(f"Solver 'JAXMP' failed. {result.message}")
 
 
-def _value(objective: Objective, result: Result) -> Any:
+def _value(objective: Goal, result: Result) -> Any:
     return result.log_fun if objective.is_logarithm else objective.offset + objective.sign * result.fun
 
 
@@ -85,7 +84,7 @@ def _limit_value(source: cp.Problem, conversion: Conversion, result: Result) -> 
     objective, best = conversion.objective, np.inf if isinstance(source.objective, cp.Maximize) else -np.inf
     if result.status is Status.INFEASIBLE:
         return -best
-    has_floor = isinstance(objective.function, Product) and not (
+    has_floor = objective.function.is_logarithmic and not (
         objective.is_logarithm or conversion.problem.maximize
     )
     return objective.offset if has_floor else best
@@ -107,7 +106,7 @@ def _duals(source: cp.Problem, conversion: Conversion, result: Result) -> dict[i
     for i, (constraint, _, sign, divisor) in conversion.limits.items():
         rates[i] = sign * next(products if isinstance(constraint, ProductConstraint) else quadratics)
         if divisor is not None and rates[i]:
-            rates[i] /= np.exp(objective_at(divisor, result.x).value)
+            rates[i] /= np.exp(divisor.at(result.x).value)
     rates *= 1 if problem.maximize else -1
     parts = np.split(rates + 0.0, np.cumsum([constraint.size for constraint in source.constraints]))
     return {

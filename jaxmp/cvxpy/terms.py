@@ -20,29 +20,31 @@ class Factor(NamedTuple):
     may_be_negative: bool = True  # False once it has been under a root, a logarithm or the like
 
 
-class Term(NamedTuple):
+class Monomial(NamedTuple):
     """coefficient × the product of the factors, or the logarithm of that."""
 
     coefficient: float
     factors: tuple[Factor, ...] = ()
     is_logarithm: bool = False
 
-    def times(self, other: "Term") -> "Term":
+    def times(self, other: "Monomial") -> "Monomial":
         if not (self.coefficient and other.coefficient):
-            return Term(0.0)
+            return Monomial(0.0)
         if not _is_in_range(coefficient := self.coefficient * other.coefficient):
             return self._with_size_as_factor().times(other._with_size_as_factor())
-        return Term(coefficient, self.factors + other.factors)
+        return Monomial(coefficient, self.factors + other.factors)
 
-    def power(self, exponent: float) -> "Term":
+    def power(self, exponent: float) -> "Monomial":
         """Raises `ZeroDivisionError` for a negative power of 0."""
         if not (self.coefficient and exponent):
-            return Term(0.0**exponent)
+            return Monomial(0.0**exponent)
         if not _is_in_range(coefficient := float(np.float64(self.coefficient) ** exponent)):
             return self._with_size_as_factor().power(exponent)
-        return Term(coefficient, tuple(Factor(row, own * exponent, may) for row, own, may in self.factors))
+        return Monomial(
+            coefficient, tuple(Factor(row, own * exponent, may) for row, own, may in self.factors)
+        )
 
-    def never_negative(self) -> "Term":
+    def never_negative(self) -> "Monomial":
         return self._replace(factors=tuple(Factor(row, own, False) for row, own, _ in self.factors))
 
     def key(self) -> Hashable:
@@ -50,10 +52,10 @@ class Term(NamedTuple):
         factors = sorted((key_of(row), exponent, may) for row, exponent, may in self.factors)
         return self.coefficient, tuple(factors), self.is_logarithm
 
-    def _with_size_as_factor(self) -> "Term":
+    def _with_size_as_factor(self) -> "Monomial":
         """The solver multiplies factors by adding logarithms, which neither underflow nor overflow."""
         size = Factor({0: abs(self.coefficient)}, 1.0)
-        return Term(math.copysign(1, self.coefficient), (*self.factors, size))
+        return Monomial(math.copysign(1, self.coefficient), (*self.factors, size))
 
 
 def key_of(row: Row) -> tuple[tuple[int, float], ...]:

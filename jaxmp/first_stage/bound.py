@@ -13,11 +13,11 @@ import jax.numpy as jnp
 
 from jaxmp.base.arrays import Array
 from jaxmp.base.tolerances import EPS
-from jaxmp.first_stage.form import Box, DenseForm
+from jaxmp.first_stage.form import DenseForm, Enclosure
 from jaxmp.first_stage.simplex import Tableau, rows_of
 from jaxmp.first_stage.vectors import take, total
 
-_LONGEST_PROBE = 1e6  # a probe's step; further on, rounding would take what it gains
+_LONGEST_STEP = 1e6  # along such a row; further on, rounding would take what it gains
 _TINY = 1e-200  # keeps a quotient finite
 
 
@@ -47,13 +47,13 @@ def chords(form: DenseForm, lower: Array, upper: Array) -> Chords:
     return Chords(slopes, intercepts, jnp.sum(sizes))
 
 
-def least_cost(form: DenseForm, box: Box, cost: Array, y: Array) -> Array:
+def least_cost(form: DenseForm, box: Enclosure, cost: Array, y: Array) -> Array:
     """The bound on the linear function cost·v."""
     rates = cost + _rates_of(form, y)
     return total(jnp.minimum(rates * box.lower, rates * box.upper)) - _margin(form, box, cost, y)
 
 
-def objective_bound(form: DenseForm, box: Box, lines: Chords, y: Array) -> Proof:
+def objective_bound(form: DenseForm, box: Enclosure, lines: Chords, y: Array) -> Proof:
     """The bound on the objective: chords for its concave terms, and its convex terms as they are."""
     cost = form.costs(lines.slopes)
     rates = cost + _rates_of(form, y)
@@ -63,12 +63,12 @@ def objective_bound(form: DenseForm, box: Box, lines: Chords, y: Array) -> Proof
 
 
 def reduced_ends(
-    form: DenseForm, box: Box, proof: Proof, tableau: Tableau, cutoff: Array
+    form: DenseForm, box: Enclosure, proof: Proof, tableau: Tableau, cutoff: Array
 ) -> tuple[Array, Array]:
     """Ends for the concave t that keep every point under the cut-off.
 
-    The tableau's row of tⱼ is a direction for y that changes no other basic variable's rate. A *probe* steps
-    along it, so that tⱼ gets a rate of its own, and then cuts off the tⱼ that lift the bound too far.
+    The tableau's row of tⱼ is a direction for y that changes no other basic variable's rate. A step
+    along it gives tⱼ a rate of its own, which then cuts off the tⱼ that lift the bound too far.
     """
     p, k = form.p, form.k
     place, own = tableau.place[:k], jnp.eye(p, k)
@@ -92,7 +92,7 @@ def reduced_ends(
     ends = []
     for side in (-1.0, 1.0):
         rise = jnp.maximum(jnp.max(side * others * moves, axis=1), either_way)
-        steps = jnp.minimum(slack / jnp.maximum(rise, _TINY), _LONGEST_PROBE)
+        steps = jnp.minimum(slack / jnp.maximum(rise, _TINY), _LONGEST_STEP)
         rates = proof.rates - side * steps[:, None] * changes
         room = cutoff - (proof.constant - steps * margins + _least_sum(form, box, rates))
         rate = side * (proof.rates[:p] - side * steps * jnp.sum(changes[:, :p] * own[:, :p], axis=1))
@@ -109,7 +109,7 @@ def _rates_of(form: DenseForm, y: Array) -> Array:
     )
 
 
-def _least_sum(form: DenseForm, box: Box, rates: Array) -> Array:
+def _least_sum(form: DenseForm, box: Enclosure, rates: Array) -> Array:
     """The least value on the box of rates·v and the convex terms, for each row of `rates`."""
     least = jnp.minimum(rates * box.lower, rates * box.upper)
     if not form.has_convex:
@@ -123,7 +123,7 @@ def _least_sum(form: DenseForm, box: Box, rates: Array) -> Array:
     return jnp.sum(curved, axis=-1) + total(least[..., p:])
 
 
-def _convex_minimisers(form: DenseForm, box: Box, rates: Array) -> Array:
+def _convex_minimisers(form: DenseForm, box: Enclosure, rates: Array) -> Array:
     return jnp.clip(form.where_slope_is(-rates), box.lower[: form.p], box.upper[: form.p])
 
 
@@ -132,5 +132,5 @@ def _share(form: DenseForm) -> float:
     return EPS * (len(form.lower) + form.k + 8)
 
 
-def _margin(form: DenseForm, box: Box, cost: Array, y: Array) -> Array:
+def _margin(form: DenseForm, box: Enclosure, cost: Array, y: Array) -> Array:
     return _share(form) * (jnp.abs(cost) @ box.sizes + jnp.abs(y) @ box.sizes[: form.k])

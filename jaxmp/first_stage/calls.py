@@ -30,7 +30,7 @@ _FEW_FACTORS, _WORTH_LOADING = 4, 0.05  # the second in seconds spent without it
 _CPU_OPTIONS: Any = {"xla_backend_optimization_level": 1}
 
 
-class Outcome(NamedTuple):
+class Sorted(NamedTuple):
     """What a call has done with its instances."""
 
     is_closed: np.ndarray
@@ -68,7 +68,7 @@ class Stage:
             _report(error)
         return self._compiled is not None
 
-    def call(self, problem: Problem, x0: np.ndarray, compiling: float, sharing: float = 1.0) -> Outcome:
+    def call(self, problem: Problem, x0: np.ndarray, compiling: float, sharing: float = 1.0) -> Sorted:
         """Solve a problem or a stack. Each instance has a row of `x0`, and is charged `compiling` seconds.
 
         `sharing` is the number of calls on a core at once, among which the time is divided.
@@ -78,14 +78,14 @@ class Stage:
             staged = self._run(problem, x0)
         except Exception as error:
             _report(error)
-            return Outcome(np.zeros(count, bool), None, [None] * count)
+            return Sorted(np.zeros(count, bool), None, [None] * count)
         seconds = (time.perf_counter() - start) / sharing * (staged.steps + 1) / (staged.steps + 1).sum()
         is_closed = staged.reason != OPEN
         with np.errstate(all="ignore"):
             results = result_of(problem, staged, seconds, compiling)
         results = results if is_closed.all() else results[is_closed]
         others = np.flatnonzero(~is_closed)
-        return Outcome(
+        return Sorted(
             is_closed, results, [head_start(_select(staged, i), seconds[i], compiling) for i in others]
         )
 

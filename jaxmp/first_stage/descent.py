@@ -7,8 +7,8 @@ import jax.numpy as jnp
 
 from jaxmp.base.arrays import Array
 from jaxmp.first_stage import simplex
-from jaxmp.first_stage.form import Box, DenseForm, next_anchor, relaxation
-from jaxmp.first_stage.simplex import Program, Solution, Tableau
+from jaxmp.first_stage.form import DenseForm, Enclosure, next_anchor, relaxation
+from jaxmp.first_stage.simplex import BoxedProgram, Tableau, Vertex
 from jaxmp.first_stage.vectors import take
 
 _MOST_LINEARISATIONS = 40
@@ -20,23 +20,23 @@ class Descent(NamedTuple):
     """Where a descent has come to. If it `is_at_rest`, the solution's multipliers are the point's."""
 
     tableau: Tableau
-    solution: Solution
+    solution: Vertex
     anchor: Array  # the t at which to linearise next
     is_at_rest: Array
     count: Array
 
 
 def descend(
-    form: DenseForm, box: Box, tableau: Tableau, t: Array, most_steps: Array, accuracy: Array
+    form: DenseForm, box: Enclosure, tableau: Tableau, t: Array, most_steps: Array, accuracy: Array
 ) -> Descent:
-    """Descend from the image coordinates t, which need not be those of a feasible point."""
+    """Descend from the coordinates t, which need not be those of a feasible point."""
 
     def step(now: Descent) -> Descent:
         program = relaxation(form, box, form.slopes(now.anchor), now.anchor)
         tableau, solution = simplex.solve(now.tableau, program, most_steps, accuracy=accuracy)
         t = solution.point[: form.p]
         reached = next_anchor(form, now.anchor, t)
-        allowed = _AT_REST * (jnp.abs(reached) + form.is_square)
+        allowed = _AT_REST * (jnp.abs(reached) + (0 if form.is_product else 1))
         is_at_rest = jnp.all((jnp.abs(reached - now.anchor) <= allowed) | (form.weights == 0))
         if form.has_convex:
             moved = t + _newton_step(form, program, tableau, solution.point, reached)
@@ -46,24 +46,24 @@ def descend(
     def goes_on(now: Descent) -> Array:
         return now.solution.is_optimal & ~now.is_at_rest & (now.count < _MOST_LINEARISATIONS)
 
-    nothing = Solution(box.lower, jnp.zeros(form.k), jnp.asarray(True), jnp.asarray(False))
+    nothing = Vertex(box.lower, jnp.zeros(form.k), jnp.asarray(True), jnp.asarray(False))
     start = Descent(tableau, nothing, next_anchor(form, t, t), jnp.asarray(False), jnp.int32(0))
     return jax.lax.while_loop(goes_on, step, start)
 
 
-def _newton_step(form: DenseForm, program: Program, tableau: Tableau, v: Array, t: Array) -> Array:
+def _newton_step(form: DenseForm, program: BoxedProgram, tableau: Tableau, v: Array, t: Array) -> Array:
     """The change of t by Newton's method on the current face, cut short where that face ends.
 
     The nonbasic convex coordinates span the face. Linearisation alone would approach its optimum slowly.
     """
-    is_free = take(program.compliance, tableau.nonbasic) > 0
+    is_free = take(program.inverse_curvature, tableau.nonbasic) > 0
     rows = jnp.where(is_free, simplex.rows_of(tableau, form.p), 0.0)
     gradient = jnp.where(is_free, simplex.reduced_costs(tableau, form.costs(form.slopes(t))), 0.0)
     move = _conjugate_gradients(rows, form.curvatures(t), -gradient)
 
     rates, now = tableau.entries @ move, take(v, tableau.basic)
     ends = jnp.where(rates > 0, take(program.upper, tableau.basic), take(program.lower, tableau.basic))
-    is_limit = (take(program.compliance, tableau.basic) == 0) & (jnp.abs(rates) > _AT_REST)
+    is_limit = (take(program.inverse_curvature, tableau.basic) == 0) & (jnp.abs(rates) > _AT_REST)
     length = jnp.clip(jnp.min(jnp.where(is_limit, (ends - now) / rates, 1.0)), 0, 1)
     return length * (rows @ move)
 

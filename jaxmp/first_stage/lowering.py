@@ -9,9 +9,11 @@ from jaxmp.base.arrays import Array
 from jaxmp.base.tolerances import EPS, NOISE
 from jaxmp.first_stage.form import DenseForm
 from jaxmp.first_stage.units import exponents, is_ordinary, unit_of, variable_units
+from jaxmp.form.atoms.atom import Atom
+from jaxmp.form.atoms.log import Log
+from jaxmp.form.atoms.square import Square
 from jaxmp.lowering.checks import OPEN_END
-from jaxmp.lowering.polyhedron import polyhedron_of
-from jaxmp.problem import Problem, Product, Quadratic, map_arrays
+from jaxmp.problem import Problem, Product, Quadratic, SumOfProducts, map_arrays, polyhedron_of
 
 _FINEST = 1e-9  # a limit or an offset that is nearer to 0 in these units would be lost in the LPs' tolerances
 
@@ -49,14 +51,21 @@ def scaled(problem: Problem) -> Scaled:
     rows = jnp.pad(rows / row_units[:, None], ((0, 0), (0, 1)))
     objective = _scaled_objective(problem, jnp.append(unit, 1.0))
     constants = [lower, upper]
-    if isinstance(problem.objective, Product):
+    if problem.objective.is_logarithmic:
         constants.append(objective[0][:, -1] / unit_of(jnp.max(jnp.abs(objective[0]), axis=1)))
     sizes = jnp.abs(jnp.concatenate(constants))
     is_valid = _is_valid(problem) & jnp.all((sizes == 0) | (sizes >= _FINEST))
     return Scaled(is_valid, unit, lower, upper, rows, row_units, *objective)
 
 
-def as_logarithms(problem: Scaled, has_convex: bool) -> Dense:
+def lowered(problem: Problem, in_units: Scaled, has_convex: bool) -> Dense:
+    f = problem.objective
+    if f.is_logarithmic:
+        return _as_logarithms(in_units, has_convex)
+    return _as_squares(in_units, len(f.e) if isinstance(f, SumOfProducts) else len(problem.bounds))
+
+
+def _as_logarithms(problem: Scaled, has_convex: bool) -> Dense:
     """The form of a product. Its factors are scaled too, which adds a constant to the logarithm."""
     functions, weights = problem.functions, problem.weights
     slopes = jnp.max(jnp.abs(functions[:, :-1]), axis=1)
@@ -65,11 +74,11 @@ def as_logarithms(problem: Scaled, has_convex: bool) -> Dense:
     last = _last(problem)
     factors = jnp.where(weights[:, None] == 0, last, functions / sizes[:, None])
     error = EPS * (len(weights) + 2) * jnp.sum(jnp.abs(constants))
-    form = _form(problem, factors, weights, last * jnp.sum(constants), last * error, False, has_convex)
+    form = _form(problem, factors, weights, last * jnp.sum(constants), last * error, Log(), has_convex)
     return Dense(form, jnp.float64(1), jnp.float64(1))
 
 
-def as_squares(problem: Scaled, rank: int) -> Dense:
+def _as_squares(problem: Scaled, rank: int) -> Dense:
     """The form of a quadratic with at most `rank` eigenvalues of each sign.
 
     Whatever the squares leave out of it is measured, and charged as the form's `error`.
@@ -94,7 +103,7 @@ def as_squares(problem: Scaled, rank: int) -> Dense:
     slope = jnp.max(jnp.abs(2 * (whole @ origin) * widths))
     size = jnp.maximum(slope, jnp.max(jnp.abs(weights) * jnp.minimum(jnp.abs(directions) @ widths, 1) ** 2))
     unit = unit_of(size)
-    form = _form(problem, directions, weights / unit, linear / unit, error / unit, True, True)
+    form = _form(problem, directions, weights / unit, linear / unit, error / unit, Square(), True)
     return Dense(form, unit, size)
 
 
@@ -121,7 +130,7 @@ def _is_valid(problem: Problem) -> Array:
 
 def _scaled_objective(problem: Problem, unit: Array) -> tuple[Array, Array, Array]:
     """The last three fields of `Scaled`."""
-    f, sign = problem.objective, -1.0 if problem.maximize else 1.0
+    f, sign = problem.objective, problem.sign
     if isinstance(f, Product):
         return jnp.column_stack([f.C, f.d]) * unit, sign * f.gamma, None
     if isinstance(f, Quadratic):
@@ -142,15 +151,15 @@ def _last(problem: Scaled) -> Array:
 
 def _form(
     problem: Scaled,
-    image: Array,
+    C: Array,
     weights: Array,
     linear: Array,
     error: Array,
-    is_square: bool,
+    atom: Atom,
     has_convex: bool,
 ) -> DenseForm:
     free = jnp.full(len(weights), jnp.inf)
     lower, upper = jnp.concatenate([-free, problem.lower]), jnp.concatenate([free, problem.upper])
     return DenseForm(
-        jnp.concatenate([image, problem.rows]), lower, upper, linear, weights, error, is_square, has_convex
+        jnp.concatenate([C, problem.rows]), lower, upper, linear, weights, error, atom, has_convex
     )

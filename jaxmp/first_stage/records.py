@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmp.base.arrays import Array
+from jaxmp.base.layout import in_groups
 from jaxmp.first_stage.shapes import Shape
 from jaxmp.first_stage.steps import Staged
-from jaxmp.pipeline.marginals.rates import in_groups
 from jaxmp.problem import Problem, constraint_counts
 
 _COUNTS, _SCALARS = 4, 8  # the first fields of a `Staged` are whole numbers, and then come other numbers

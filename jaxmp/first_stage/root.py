@@ -1,7 +1,7 @@
 """The root: a finite box that is proven to hold every point as good as the incumbent.
 
-The LPs work inside a fence. The good points lie in a convex set that holds the incumbent, so if the part
-of that set inside the fence stays well clear of it, there is no part outside.
+The LPs work within artificial bounds. The good points lie in a convex set that holds the incumbent, so if the
+part of that set within those bounds stays well clear of them, there is no part outside.
 """
 
 from typing import NamedTuple
@@ -10,23 +10,24 @@ import jax
 import jax.numpy as jnp
 
 from jaxmp.base.arrays import Array
+from jaxmp.base.polyhedron import affine_range
 from jaxmp.base.tolerances import EPS, ROUNDING
 from jaxmp.first_stage import simplex
 from jaxmp.first_stage.bound import least_cost
-from jaxmp.first_stage.form import FENCE, Box, DenseForm, box_around, row_ranges
-from jaxmp.first_stage.simplex import Program, Tableau
+from jaxmp.first_stage.form import ARTIFICIAL_BOUND, DenseForm, Enclosure, box_around
+from jaxmp.first_stage.simplex import BoxedProgram, Tableau
 from jaxmp.first_stage.vectors import total
 
 _LEEWAY = 1e-6  # by how much the good points may exceed the incumbent's value; far above any rounding
-_ERROR_ROOM = 16  # the multiple of a quadratic's error at the fence that its good points may gain
+_ERROR_ROOM = 16  # the multiple of a quadratic's error at the artificial bounds that its good points may gain
 _BELOW_ZERO = ROUNDING / 10  # of a factor's terms: a factor that is no more negative counts as reaching 0
 
 
 class Root(NamedTuple):
-    box: Box
+    box: Enclosure
     is_proven: Array  # the box holds all good points, and no factor is negative anywhere
     value: Array  # the best objective met on the way
-    t: Array  # and its image coordinates
+    t: Array  # and its coordinates
 
 
 class _Narrowing(NamedTuple):
@@ -36,21 +37,23 @@ class _Narrowing(NamedTuple):
 
 
 def find_root(
-    form: DenseForm, fenced: Box, tableau: Tableau, value: Array, t: Array, most_steps: Array
+    form: DenseForm, artificial: Enclosure, tableau: Tableau, value: Array, t: Array, most_steps: Array
 ) -> tuple[Tableau, Root]:
-    """The root for an incumbent of this value and these image coordinates."""
+    """The root for an incumbent of this value and these coordinates."""
     p, k = form.p, form.k
-    lower, upper = row_ranges(form.matrix[:p], form.lower[k:], form.upper[k:])
-    is_fenced = jnp.stack([form.lower[k:] < -FENCE, form.upper[k:] > FENCE])
-    if form.is_square:
-        lower, upper = _convex_ends_under(form, fenced, lower, upper, value)
+    lower, upper = affine_range(form.matrix[:p], 0.0, form.lower[k:], form.upper[k:])
+    is_artificial = jnp.stack([form.lower[k:] < -ARTIFICIAL_BOUND, form.upper[k:] > ARTIFICIAL_BOUND])
+    if not form.is_product:
+        lower, upper = _convex_ends_under(form, artificial, lower, upper, value)
         on_t = jnp.stack([form.concave, form.concave])
     else:
-        noise = _BELOW_ZERO * (jnp.abs(form.matrix[:p]) @ jnp.minimum(fenced.sizes[k:], 1))
+        noise = _BELOW_ZERO * (jnp.abs(form.matrix[:p]) @ jnp.minimum(artificial.sizes[k:], 1))
         upper = _upper_ends_under(form, lower, upper, value)
         on_t = jnp.stack([form.concave | (lower < 0), jnp.zeros(p, bool)])
-    box = fenced.with_ends(jnp.maximum(lower, fenced.lower[:p]), jnp.minimum(upper, fenced.upper[:p]))
-    wanted = jnp.concatenate([on_t, jnp.zeros((2, k - p), bool), is_fenced], axis=1)
+    box = artificial.with_ends(
+        jnp.maximum(lower, artificial.lower[:p]), jnp.minimum(upper, artificial.upper[:p])
+    )
+    wanted = jnp.concatenate([on_t, jnp.zeros((2, k - p), bool), is_artificial], axis=1)
 
     tableau, root, _ = jax.lax.while_loop(
         lambda now: now.wanted.any() & now.root.is_proven,
@@ -58,7 +61,7 @@ def find_root(
         _Narrowing(tableau, Root(box, jnp.asarray(True), value, t), wanted),
     )
     lower, upper, is_proven = root.box.lower[:p], root.box.upper[:p], root.is_proven
-    if not form.is_square:
+    if form.is_product:
         is_proven &= jnp.all(lower >= -noise)
         lower = jnp.maximum(lower, 0)
         upper = _upper_ends_under(form, lower, upper, root.value)
@@ -67,28 +70,28 @@ def find_root(
     return tableau, root._replace(box=box, is_proven=is_proven)
 
 
-def holds(form: DenseForm, root: Box, v: Array, best: Array) -> Array:
-    """Whether v is in the convex set of good points. The proof about the fence needs one that is."""
-    if form.is_square:
+def holds(form: DenseForm, root: Enclosure, v: Array, best: Array) -> Array:
+    """Whether v is in the convex set of good points. The argument above needs one that is."""
+    if not form.is_product:
         return form.value(v) <= best + _LEEWAY / 2 * (1 + jnp.abs(best))
     return jnp.all(~form.concave | (v[: form.p] <= root.upper[: form.p]))
 
 
 def _convex_ends_under(
-    form: DenseForm, fenced: Box, lower: Array, upper: Array, value: Array
+    form: DenseForm, artificial: Enclosure, lower: Array, upper: Array, value: Array
 ) -> tuple[Array, Array]:
-    """A completed square is at most `value` less the least of all else, which the fence keeps finite.
+    """A completed square is at most `value` less the least of all else, which is finite in the box.
 
-    The room includes the form's error several times over, so the squares outgrow it beyond the fence too.
+    The room includes the form's error several times over, so the squares outgrow it beyond those too.
     """
     p, k, weights = form.p, form.k, jnp.where(form.convex, form.weights, 1.0)
     slopes = jnp.where(form.convex, form.matrix[:p] @ form.linear, 0.0)
     centres, rest = -slopes / (2 * weights), form.linear - slopes @ form.matrix[:p]
     squares = jnp.where(form.concave, form.terms(jnp.maximum(-lower, upper)), slopes * centres / 2)
-    least = jnp.concatenate([squares, jnp.minimum(rest * fenced.lower[k:], rest * fenced.upper[k:])])
+    least = jnp.concatenate([squares, jnp.minimum(rest * artificial.lower[k:], rest * artificial.upper[k:])])
     margin = (
-        EPS * (p + 2) * (jnp.abs(slopes) @ fenced.sizes[:p])
-        + _ERROR_ROOM * form.error @ fenced.sizes[k:] ** 2
+        EPS * (p + 2) * (jnp.abs(slopes) @ artificial.sizes[:p])
+        + _ERROR_ROOM * form.error @ artificial.sizes[k:] ** 2
     )
     room = value - total(least) + margin + _LEEWAY * (1 + jnp.abs(value) + total(jnp.abs(least)))
     radii = jnp.where(form.convex, jnp.sqrt(room / weights) + _LEEWAY * jnp.abs(centres), jnp.inf)
@@ -105,14 +108,14 @@ def _upper_ends_under(form: DenseForm, lower: Array, upper: Array, value: Array)
 
 
 def _narrowed(form: DenseForm, now: _Narrowing, most_steps: Array) -> _Narrowing:
-    """One LP: for the sum of all variables that are fenced on one side, or else for the last wanted end."""
+    """One LP: for the sum of all variables with one artificial bound, or else for the last wanted end."""
     box, wanted = now.root.box, now.wanted
     is_x = jnp.arange(len(box.lower)) >= form.k
-    together = wanted & is_x & ((form.lower >= -FENCE) | (form.upper <= FENCE))
+    together = wanted & is_x & ((form.lower >= -ARTIFICIAL_BOUND) | (form.upper <= ARTIFICIAL_BOUND))
     order = 2 * jnp.arange(len(is_x)) + jnp.arange(2)[:, None]
     chosen = jnp.where(together.any(), together, order == jnp.max(jnp.where(wanted, order, 0)))
     cost = 1.0 * chosen[0] - chosen[1]
-    tableau, solution = simplex.solve(now.tableau, Program(cost, box.lower, box.upper), most_steps)
+    tableau, solution = simplex.solve(now.tableau, BoxedProgram(cost, box.lower, box.upper), most_steps)
 
     # Each chosen variable is at most this far from its other end.
     highest = jnp.maximum(cost * box.lower, cost * box.upper)
@@ -120,17 +123,19 @@ def _narrowed(form: DenseForm, now: _Narrowing, most_steps: Array) -> _Narrowing
     room += EPS * (jnp.sum(chosen) + 2) * (jnp.sum(jnp.abs(highest)) + jnp.abs(room))
     lower = jnp.where(chosen[0], jnp.fmax(box.lower, box.upper - room), box.lower)
     upper = jnp.where(chosen[1], jnp.fmin(box.upper, box.lower + room), box.upper)
-    is_near_fence = is_x & ((chosen[0] & (lower < -FENCE / 2)) | (chosen[1] & (upper > FENCE / 2)))
+    is_near_artificial = is_x & (
+        (chosen[0] & (lower < -ARTIFICIAL_BOUND / 2)) | (chosen[1] & (upper > ARTIFICIAL_BOUND / 2))
+    )
 
     # The bound cannot tell a factor that is slightly negative from 0, but the point may.
     C, x = form.matrix[: form.p], jnp.clip(solution.point, form.lower, form.upper)[form.k :]
-    is_negative = jnp.any(C @ x < -_BELOW_ZERO * (jnp.abs(C) @ jnp.abs(x))) & (not form.is_square)
+    is_negative = jnp.any(C @ x < -_BELOW_ZERO * (jnp.abs(C) @ jnp.abs(x))) & form.is_product
 
     value = form.value(solution.point)
     is_better = solution.is_optimal & (value < now.root.value)
     root = Root(
-        Box(lower, upper, box.sizes),
-        solution.is_optimal & ~is_near_fence.any() & ~is_negative,
+        Enclosure(lower, upper, box.sizes),
+        solution.is_optimal & ~is_near_artificial.any() & ~is_negative,
         jnp.where(is_better, value, now.root.value),
         jnp.where(is_better, solution.point[: form.p], now.root.t),
     )

@@ -9,12 +9,12 @@ from jaxmp.base.arrays import Array
 from jaxmp.base.tolerances import PRUNING_SHARE
 from jaxmp.first_stage import tree as trees
 from jaxmp.first_stage.descent import descend
-from jaxmp.first_stage.form import Box, DenseForm, fenced_box
+from jaxmp.first_stage.form import DenseForm, Enclosure, artificial_box
 from jaxmp.first_stage.root import find_root, holds
-from jaxmp.first_stage.simplex import Solution, Tableau, first_tableau
-from jaxmp.first_stage.tree import Tree
+from jaxmp.first_stage.simplex import Tableau, Vertex, first_tableau
+from jaxmp.first_stage.tree import Stack
 from jaxmp.first_stage.vectors import take
-from jaxmp.lowering.objective import floor_for
+from jaxmp.lowering.squares import floor_for
 
 _PROGRESS = 0.02  # of the allowed gap: a point that gains less on the incumbent is not worth a descent
 _BLIND_SHARE = 1e-4  # of the floor that the units suggest, where every term is 0 at the only point known
@@ -22,7 +22,7 @@ _BLIND_SHARE = 1e-4  # of the floor that the units suggest, where every term is 
 _MOST_CONCAVE, _PART_FOR_MORE = 8, 8
 
 
-class Limits(NamedTuple):
+class Stopping(NamedTuple):
     tol: Array
     value_unit: Array  # the user's objective is this multiple of the form's
     variation: Array  # the most that one of a quadratic's terms changes over a unit of x, in the user's units
@@ -33,7 +33,7 @@ class Limits(NamedTuple):
 class Found(NamedTuple):
     """What the search claims, in the form's units."""
 
-    solution: Solution  # the end of the last descent, or the ray that it met
+    solution: Vertex  # the end of the last descent, or the ray that it met
     is_at_rest: Array
     bound: Array  # −∞ where nothing is proven
     floor: Array  # the s of a quadratic's gap
@@ -43,31 +43,31 @@ class Found(NamedTuple):
     splits: Array
 
 
-class _State(NamedTuple):
+class _Loop(NamedTuple):
     tableau: Tableau
-    tree: Tree
-    root: Box
+    tree: Stack
+    root: Enclosure
     has_root: Array
     floor: Array
     best: Array  # the least value seen
     t: Array  # where to descend from
     wants_descent: Array
-    solution: Solution
+    solution: Vertex
     is_at_rest: Array
 
 
-def search(form: DenseForm, start: Array, limits: Limits) -> Found:
-    """Minimise the form, starting from the image coordinates `start`."""
-    if form.is_square:
+def search(form: DenseForm, start: Array, limits: Stopping) -> Found:
+    """Minimise the form, starting from the coordinates `start`."""
+    if not form.is_product:
         is_hard = jnp.sum(form.concave) > _MOST_CONCAVE
         limits = limits._replace(steps=jnp.where(is_hard, limits.steps // _PART_FOR_MORE, limits.steps))
-    fenced, no = fenced_box(form), jnp.asarray(False)
+    artificial, no = artificial_box(form), jnp.asarray(False)
     tree = trees.planted(start, start, start)
-    nothing = Solution(fenced.lower, jnp.zeros(form.k), no, no)
-    state = _State(
+    nothing = Vertex(artificial.lower, jnp.zeros(form.k), no, no)
+    state = _Loop(
         first_tableau(form.matrix),
         tree,
-        fenced,
+        artificial,
         no,
         jnp.float64(0),
         jnp.float64(jnp.inf),
@@ -77,10 +77,10 @@ def search(form: DenseForm, start: Array, limits: Limits) -> Found:
         no,
     )
 
-    def descend_and_branch(state: _State) -> _State:
-        state = _descended(form, fenced, state, limits)
+    def descend_and_branch(state: _Loop) -> _Loop:
+        state = _descended(form, artificial, state, limits)
         is_first = ~state.has_root & state.solution.is_optimal
-        state = jax.lax.cond(is_first, lambda: _rooted(form, fenced, state, limits), lambda: state)
+        state = jax.lax.cond(is_first, lambda: _rooted(form, artificial, state, limits), lambda: state)
         return _branched(form, state, limits)
 
     end = jax.lax.while_loop(lambda state: state.wants_descent, descend_and_branch, state)
@@ -99,12 +99,12 @@ def search(form: DenseForm, start: Array, limits: Limits) -> Found:
     )
 
 
-def _allowance(form: DenseForm, state: _State, limits: Limits) -> Array:
+def _allowance(form: DenseForm, state: _Loop, limits: Stopping) -> Array:
     """The gap that counts as optimal, as a difference of values."""
-    return limits.tol * jnp.maximum(jnp.abs(state.best), state.floor) if form.is_square else limits.tol
+    return limits.tol if form.is_product else limits.tol * jnp.maximum(jnp.abs(state.best), state.floor)
 
 
-def _floor(form: DenseForm, root: Box, v: Array, limits: Limits) -> Array:
+def _floor(form: DenseForm, root: Enclosure, v: Array, limits: Stopping) -> Array:
     """The s of the gap. The units may be far too large, so it follows sizes that the terms really reach."""
     widths = root.upper[: form.p] - root.lower[: form.p]
     moves = form.upper[form.k :] > form.lower[form.k :]
@@ -114,10 +114,10 @@ def _floor(form: DenseForm, root: Box, v: Array, limits: Limits) -> Array:
     return jnp.where(reached > 0, floor, _BLIND_SHARE * floor_for(limits.variation)) / limits.value_unit
 
 
-def _descended(form: DenseForm, fenced: Box, state: _State, limits: Limits) -> _State:
+def _descended(form: DenseForm, artificial: Enclosure, state: _Loop, limits: Stopping) -> _Loop:
     """A descent may overrun the limit on steps, so that the last incumbent is not lost."""
-    accuracy = _PROGRESS * limits.tol * (state.floor if form.is_square else 1.0) / form.p
-    end = descend(form, fenced, state.tableau, state.t, 2 * limits.steps, accuracy)
+    accuracy = _PROGRESS * limits.tol * (1.0 if form.is_product else state.floor) / form.p
+    end = descend(form, artificial, state.tableau, state.t, 2 * limits.steps, accuracy)
     solution = end.solution._replace(point=_refined(form, end.tableau, end.solution.point))
     best = jnp.fmin(state.best, jnp.where(solution.is_optimal, form.value(solution.point), jnp.inf))
     return state._replace(
@@ -138,9 +138,9 @@ def _refined(form: DenseForm, tableau: Tableau, v: Array) -> Array:
     return jnp.concatenate([form.matrix @ x, x])
 
 
-def _rooted(form: DenseForm, fenced: Box, state: _State, limits: Limits) -> _State:
-    tableau, root = find_root(form, fenced, state.tableau, state.best, state.t, limits.steps)
-    if form.is_square:
+def _rooted(form: DenseForm, artificial: Enclosure, state: _Loop, limits: Stopping) -> _Loop:
+    tableau, root = find_root(form, artificial, state.tableau, state.best, state.t, limits.steps)
+    if not form.is_product:
         state = state._replace(floor=_floor(form, root.box, state.solution.point, limits))
     state = _offered(form, state._replace(tableau=tableau), root.value, root.t, limits)
     return state._replace(
@@ -151,7 +151,7 @@ def _rooted(form: DenseForm, fenced: Box, state: _State, limits: Limits) -> _Sta
     )
 
 
-def _offered(form: DenseForm, state: _State, value: Array, t: Array, limits: Limits) -> _State:
+def _offered(form: DenseForm, state: _Loop, value: Array, t: Array, limits: Stopping) -> _Loop:
     is_better = value < state.best - _PROGRESS * _allowance(form, state, limits)
     return state._replace(
         best=jnp.where(is_better, value, state.best),
@@ -160,18 +160,18 @@ def _offered(form: DenseForm, state: _State, value: Array, t: Array, limits: Lim
     )
 
 
-def _branched(form: DenseForm, state: _State, limits: Limits) -> _State:
+def _branched(form: DenseForm, state: _Loop, limits: Stopping) -> _Loop:
     """Work on the tree until it is closed, a limit is met, or a better point calls for a descent."""
     has_chords = state.has_root & (
-        form.is_square or jnp.all(~form.concave | (state.root.lower[: form.p] > 0))
+        not form.is_product or jnp.all(~form.concave | (state.root.lower[: form.p] > 0))
     )
 
-    def goes_on(state: _State) -> Array:
+    def goes_on(state: _Loop) -> Array:
         tree = state.tree
         is_allowed = (state.tableau.steps < limits.steps) & (tree.nodes < limits.nodes)
         return has_chords & is_allowed & (tree.depth > 0) & ~tree.is_stuck & ~state.wants_descent
 
-    def step(state: _State) -> _State:
+    def step(state: _Loop) -> _Loop:
         allowance = _allowance(form, state, limits)
         cutoff = state.best - PRUNING_SHARE * allowance
         tableau, tree, value, t = trees.step(

@@ -2,7 +2,7 @@
 
 The variables are v = (Mx, x): k rows, and then n columns. Every basis is dual feasible once each nonbasic
 variable sits where its reduced cost puts it, so costs and boxes may change freely between solves, and each
-iterate gives a bound. Nothing here is trusted: the multipliers are only proposals to `proofs`.
+iterate gives a bound. Nothing here is trusted: the multipliers are only proposals to `bound`.
 """
 
 from typing import NamedTuple
@@ -19,17 +19,17 @@ _TIE = 1e-13  # added to each reduced cost in the ratio test, so that the larges
 RAY_LENGTH = 2.0**100  # the step along a dual ray, beside which the multipliers before it vanish
 
 
-class Program(NamedTuple):
-    """Minimise Σ cost·v + Σ (v − centre)² / (2·compliance). Each field has one entry per variable.
+class BoxedProgram(NamedTuple):
+    """Minimise Σ cost·v + Σ (v − centre)² / (2·inverse_curvature). Each field has one entry per variable.
 
-    A variable with a positive compliance is *elastic*. It has no box, and sits where its cost puts it.
-    Without any, `compliance` and `centre` are None.
+    A variable with an `inverse_curvature` is *quadratic*. It has no box, and sits where its cost puts it.
+    Without any, `inverse_curvature` and `centre` are None.
     """
 
     cost: Array
     lower: Array
     upper: Array
-    compliance: Array = None
+    inverse_curvature: Array = None
     centre: Array = None
 
 
@@ -44,7 +44,7 @@ class Tableau(NamedTuple):
     steps: Array  # the pivots and solves so far
 
 
-class Solution(NamedTuple):
+class Vertex(NamedTuple):
     point: Array  # (k + n,)
     multipliers: Array  # (k,): the y of the Lagrangian cost·v + y·(Mx − v[:k])
     is_optimal: Array
@@ -54,7 +54,7 @@ class Solution(NamedTuple):
 class _Iterate(NamedTuple):
     tableau: Tableau
     reduced: Array  # (n,): the nonbasic variables' reduced costs
-    strain: Array  # (k,): what the dual adds to each basic variable's cost; 0 unless it is elastic
+    cost_shift: Array  # (k,): what the dual adds to each basic variable's cost; 0 unless it is quadratic
     is_empty: Array
     values: Array = None  # (k + n,), in the order of `place`
     row: Array = None  # the basic variable to mend next
@@ -69,11 +69,11 @@ def first_tableau(matrix: Array) -> Tableau:
 
 
 def solve(
-    tableau: Tableau, program: Program, most_steps: Array, enough: Array = jnp.inf, accuracy: Array = 0.0
-) -> tuple[Tableau, Solution]:
+    tableau: Tableau, program: BoxedProgram, most_steps: Array, enough: Array = jnp.inf, accuracy: Array = 0.0
+) -> tuple[Tableau, Vertex]:
     """Pivot until the program is solved or empty, its bound is `enough`, or the steps run out.
 
-    `accuracy` is the share of the objective that each elastic variable may leave unresolved.
+    `accuracy` is the share of the objective that each quadratic variable may leave unresolved.
     """
     k = len(tableau.basic)
     reduced = reduced_costs(tableau, program.cost)
@@ -86,8 +86,8 @@ def solve(
     start = _priced(_Iterate(tableau, reduced, jnp.zeros(k), jnp.asarray(False)), program, accuracy)
     end = jax.lax.while_loop(goes_on, lambda now: _priced(_stepped(now, program), program, accuracy), start)
     place = end.tableau.place
-    rates = take(jnp.concatenate([-end.strain, end.reduced]), place[:k])
-    solution = Solution(take(end.values, place), program.cost[:k] - rates, end.miss == 0, end.is_empty)
+    rates = take(jnp.concatenate([-end.cost_shift, end.reduced]), place[:k])
+    solution = Vertex(take(end.values, place), program.cost[:k] - rates, end.miss == 0, end.is_empty)
     return end.tableau, solution._replace(is_optimal=solution.is_optimal & ~end.is_empty)
 
 
@@ -102,32 +102,34 @@ def rows_of(tableau: Tableau, count: int) -> Array:
     return jnp.where(place[:, None] < k, rows, place[:, None] - k == jnp.arange(n))
 
 
-def _priced(now: _Iterate, program: Program, accuracy: Array) -> _Iterate:
+def _priced(now: _Iterate, program: BoxedProgram, accuracy: Array) -> _Iterate:
     """The iterate with its point, its bound, and the basic variable of the steepest edge."""
     entries, basic, nonbasic, _, at_upper, _ = now.tableau
     outside = jnp.where(at_upper, take(program.upper, nonbasic), take(program.lower, nonbasic))
     curved: Array = 0.0
-    if program.compliance is not None:
-        give = take(program.compliance, nonbasic) * now.reduced
+    if program.inverse_curvature is not None:
+        give = take(program.inverse_curvature, nonbasic) * now.reduced
         outside = jnp.where(
-            take(program.compliance, nonbasic) > 0, take(program.centre, nonbasic) - give, outside
+            take(program.inverse_curvature, nonbasic) > 0, take(program.centre, nonbasic) - give, outside
         )
         curved = give @ now.reduced / 2
     inside = entries @ outside
     misses = inside - jnp.clip(inside, take(program.lower, basic), take(program.upper, basic))
     is_missed = ~(jnp.abs(misses) <= _FEASIBLE)
-    if program.compliance is not None:
-        compliance, centre = take(program.compliance, basic), take(program.centre, basic)
-        misses = jnp.where(compliance > 0, inside - centre - compliance * now.strain, misses)
-        is_missed = ~(misses**2 <= jnp.maximum(_FEASIBLE**2, 2 * compliance * accuracy))
-        curved -= jnp.sum(now.strain * (centre + compliance * now.strain / 2))
+    if program.inverse_curvature is not None:
+        inverse_curvature, centre = take(program.inverse_curvature, basic), take(program.centre, basic)
+        misses = jnp.where(
+            inverse_curvature > 0, inside - centre - inverse_curvature * now.cost_shift, misses
+        )
+        is_missed = ~(misses**2 <= jnp.maximum(_FEASIBLE**2, 2 * inverse_curvature * accuracy))
+        curved -= jnp.sum(now.cost_shift * (centre + inverse_curvature * now.cost_shift / 2))
     misses = jnp.where(is_missed, misses, 0.0)
     row = jnp.argmax(misses**2 / (1 + total(entries**2))).astype(jnp.int32)
     values, bound = jnp.concatenate([inside, outside]), now.reduced @ outside + curved
     return now._replace(values=values, row=row, miss=take(misses, row), bound=bound)
 
 
-def _stepped(now: _Iterate, program: Program) -> _Iterate:
+def _stepped(now: _Iterate, program: BoxedProgram) -> _Iterate:
     """One dual step: the chosen basic variable's cost moves for as long as that raises the bound."""
     tableau, sign = now.tableau, jnp.sign(now.miss)
     sides = jnp.where(tableau.at_upper, sign, -sign)
@@ -135,16 +137,16 @@ def _stepped(now: _Iterate, program: Program) -> _Iterate:
     rates = take(tableau.entries, now.row) / sides
     row = rates * sides
     widths = take(program.upper - program.lower, tableau.nonbasic)
-    springs, own_spring = jnp.zeros_like(row), 0.0
-    if program.compliance is not None:
-        compliance = take(program.compliance, tableau.nonbasic)
-        widths = jnp.where(compliance > 0, 0.0, widths)
-        springs = jnp.where(jnp.abs(row) > _LEAST_PIVOT, compliance * row**2, 0.0)
-        own_spring = take(program.compliance, take(tableau.basic, now.row))
+    curvatures, own_curvature = jnp.zeros_like(row), 0.0
+    if program.inverse_curvature is not None:
+        inverse_curvature = take(program.inverse_curvature, tableau.nonbasic)
+        widths = jnp.where(inverse_curvature > 0, 0.0, widths)
+        curvatures = jnp.where(jnp.abs(row) > _LEAST_PIVOT, inverse_curvature * row**2, 0.0)
+        own_curvature = take(program.inverse_curvature, take(tableau.basic, now.row))
     distances = jnp.maximum(jnp.where(tableau.at_upper, -now.reduced, now.reduced), 0)
     ratios = jnp.where((rates > _LEAST_PIVOT) & (widths > 0), (distances + _TIE) / rates, jnp.inf)
 
-    curvature = own_spring + total(springs)
+    curvature = own_curvature + total(curvatures)
     column, left, unflipped = _ratio_test(ratios, rates * widths, jnp.abs(now.miss), curvature)
     is_blocked = take(ratios, column) * curvature < left  # false for NaN: no ratio, and no curvature
     is_blocked &= take(unflipped, column) < jnp.inf
@@ -152,13 +154,13 @@ def _stepped(now: _Iterate, program: Program) -> _Iterate:
     length = jnp.where(is_blocked, take(distances, column) / take(rates, column), left / curvature)
     length = jnp.where(is_empty, RAY_LENGTH, length)
     is_exchange = is_blocked
-    if program.compliance is not None:
-        column = jnp.where(is_blocked, column, jnp.argmax(springs).astype(jnp.int32))
-        is_exchange |= take(springs, column) > own_spring
+    if program.inverse_curvature is not None:
+        column = jnp.where(is_blocked, column, jnp.argmax(curvatures).astype(jnp.int32))
+        is_exchange |= take(curvatures, column) > own_curvature
 
     tableau = tableau._replace(at_upper=tableau.at_upper ^ (unflipped != ratios), steps=tableau.steps + 1)
-    strain = now.strain + jnp.where(jnp.arange(len(now.strain)) == now.row, sign * length, 0.0)
-    moved = now._replace(tableau=tableau, reduced=now.reduced + sign * length * row, strain=strain)
+    cost_shift = now.cost_shift + jnp.where(jnp.arange(len(now.cost_shift)) == now.row, sign * length, 0.0)
+    moved = now._replace(tableau=tableau, reduced=now.reduced + sign * length * row, cost_shift=cost_shift)
     return _exchanged(moved._replace(is_empty=is_empty), row, column, is_exchange, is_blocked)
 
 
@@ -199,6 +201,6 @@ def _exchanged(now: _Iterate, row: Array, column: Array, is_exchange: Array, is_
     basic, nonbasic = jnp.where(leaves, entering, basic), jnp.where(enters, leaving, nonbasic)
     return now._replace(
         tableau=Tableau(entries, basic, nonbasic, place, jnp.where(enters, now.miss > 0, at_upper), steps),
-        reduced=jnp.where(enters, -take(now.strain, now.row), now.reduced),
-        strain=jnp.where(leaves, jnp.where(is_blocked, 0.0, -take(now.reduced, column)), now.strain),
+        reduced=jnp.where(enters, -take(now.cost_shift, now.row), now.reduced),
+        cost_shift=jnp.where(leaves, jnp.where(is_blocked, 0.0, -take(now.reduced, column)), now.cost_shift),
     )

@@ -13,28 +13,28 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmp.base.arrays import Array, namespace
+from jaxmp.base.budget import TALLIES, Tally
 from jaxmp.base.flow import is_known_zero
 from jaxmp.base.labels import NO_CONFLICT
 from jaxmp.base.statuses import Reason, details_of
 from jaxmp.base.tolerances import FEASIBILITY, NOISE
-from jaxmp.first_stage import lowering as dense
+from jaxmp.first_stage import lowering
 from jaxmp.first_stage.lowering import Dense, Scaled
-from jaxmp.first_stage.search import Found, Limits, search
+from jaxmp.first_stage.search import Found, Stopping, search
 from jaxmp.first_stage.simplex import RAY_LENGTH
-from jaxmp.lowering.objective import Value, objective_at
-from jaxmp.lowering.polyhedron import polyhedron_of
-from jaxmp.pipeline.gate import criteria, duals, points
+from jaxmp.pipeline.gate import criteria, points
 from jaxmp.pipeline.gate.verdict import Claim
 from jaxmp.pipeline.marginals.conditions import values_at, with_multipliers, without_multipliers
-from jaxmp.pipeline.marginals.rates import Rates, in_groups, priced, rates_at
+from jaxmp.pipeline.marginals.rates import priced, rates_at
 from jaxmp.pipeline.report import in_the_users_sense
 from jaxmp.pipeline.state import HeadStart
-from jaxmp.problem import Problem, Product, SumOfProducts, constraint_counts
-from jaxmp.result import Constraints, Result, Stats
+from jaxmp.problem import Problem, constraint_counts, polyhedron_of
+from jaxmp.problem.constraints import Rates
+from jaxmp.problem.objective import Value
+from jaxmp.result import Result, Stats, in_fields
 
 OPEN = Reason.RUNNING
 _CLEARLY_EMPTY = 100 * FEASIBILITY  # of a row's unit. Short of that, a point within the tolerance may exist
-_LIMITS = ("lower", "upper", "ineqlin", "eqlin")
 
 Fuse = Callable[[Callable[..., Any]], Callable[..., Any]]
 
@@ -61,10 +61,8 @@ class Staged(NamedTuple):
     floor: Array  # the s of a quadratic's gap
     x: Array  # feasible, or else NaN
     unit: Array  # of each variable
-    multipliers: (
-        Array  # at x: of the bounds, of A_ub's rows and of A_eq's, as in `conditions`; or a conflict's
-    )
-    slopes: Array  # as in `Rates`, for each of `_LIMITS` in turn
+    multipliers: Array  # at x, numbered as in `conditions`; or those of a conflict
+    slopes: Array  # as `rates_at` gives them
     residuals: Array  # likewise
 
 
@@ -86,10 +84,11 @@ def result_of(problem: Problem, staged: Staged, seconds: Array, compiling: float
     none, splits = xp.zeros_like(counts), staged.splits.astype(int)
     values = in_the_users_sense(problem, staged.value, staged.bound)
     reason, conflict = _with_conflict(problem, staged)
+    others = xp.zeros((*leading, TALLIES - len(Tally._fields)))  # the first stage is the first of `BOUNDERS`
     return Result(
         x=staged.x,
         **values,
-        **_constraints_of(problem, staged, values["fun"]),
+        **in_fields(problem, priced(problem, values["fun"], Rates(staged.slopes, staged.residuals))),
         gap=staged.gap,
         status=(staged.reason // 10).astype(int),
         ray=xp.full_like(staged.x, xp.nan),
@@ -110,6 +109,7 @@ def result_of(problem: Problem, staged: Staged, seconds: Array, compiling: float
         _counts=none[..., None] + xp.asarray(constraint_counts(problem)),
         _cause=reason.astype(int),
         _conflict=conflict,
+        _tallies=xp.concatenate([xp.stack([zeros + 1, seconds, zeros + 1], axis=-1), others], axis=-1),
         _details=zeros[..., None] + xp.asarray(details_of()),
     )
 
@@ -131,31 +131,19 @@ def _with_conflict(problem: Problem, staged: Staged) -> tuple[Array, Array]:
     return xp.where(is_empty, reason, staged.reason), xp.where(is_empty[..., None], conflict, 0)
 
 
-def _constraints_of(problem: Problem, staged: Staged, fun: Array) -> dict[str, Constraints]:
-    n, counts = staged.x.shape[-1], constraint_counts(problem)
-    whole = priced(problem, fun, Rates(staged.slopes, staged.residuals))
-    groups = (in_groups(array, (n, n, *counts)) for array in vars(whole).values())
-    names = (*_LIMITS, "product_constraints", "quadratic_constraints")
-    return dict(zip(names, map(Constraints, *groups), strict=True))
-
-
 def _formulated(
     has_convex: bool, problem: Problem, x0: Array, allowed: Allowed
-) -> tuple[Scaled, Dense, Array, Limits]:
+) -> tuple[Scaled, Dense, Array, Stopping]:
     """The problem in its units and as a `DenseForm`, the first t, and the limits. Bad values get no steps."""
-    scaled, has_start = dense.scaled(problem), jnp.all(jnp.isfinite(x0))
+    scaled, has_start = lowering.scaled(problem), jnp.all(jnp.isfinite(x0))
     scaled = scaled._replace(is_valid=scaled.is_valid & (has_start | jnp.all(jnp.isnan(x0))))
-    f = problem.objective
-    if isinstance(f, Product):
-        restated = dense.as_logarithms(scaled, has_convex)
-    else:
-        restated = dense.as_squares(scaled, len(f.e) if isinstance(f, SumOfProducts) else len(x0))
+    restated = lowering.lowered(problem, scaled, has_convex)
     form = restated.form
     lower, upper = form.lower[form.k :], form.upper[form.k :]
     middle = (jnp.clip(-1, lower, upper) + jnp.clip(1, lower, upper)) / 2
     start = jnp.where(has_start, jnp.clip(jnp.append(x0 / scaled.unit, 1.0), lower, upper), middle)
     steps = jnp.where(scaled.is_valid, allowed.steps, 0)
-    limits = Limits(allowed.search_tol, restated.value_unit, restated.variation, steps, allowed.nodes)
+    limits = Stopping(allowed.search_tol, restated.value_unit, restated.variation, steps, allowed.nodes)
     return scaled, restated, form.matrix[: form.p] @ start, limits
 
 
@@ -164,7 +152,7 @@ def _verified(problem: Problem, scaled: Scaled, restated: Dense, found: Found, t
 
     An optimum whose multipliers fail their test stays open, with its bound, since the host can refine them.
     """
-    form, sign = restated.form, -1.0 if problem.maximize else 1.0
+    form, sign = restated.form, problem.sign
     x = _user_point(problem, scaled.unit, found.solution.point[form.k : -1])
     y = found.solution.multipliers[form.p :] / scaled.row_units
     multipliers, beyond = y * restated.value_unit, points.excess(problem, x)
@@ -172,7 +160,7 @@ def _verified(problem: Problem, scaled: Scaled, restated: Dense, found: Found, t
         points.is_feasible(problem, x, beyond) & points.is_exact(beyond) & found.has_root & scaled.is_valid
     )
 
-    at_x = Value(*(sign * part for part in objective_at(problem.objective, x)))
+    at_x = Value(*(sign * part for part in problem.objective.at(x)))
     gain = jnp.sum(jnp.abs(multipliers) * jnp.maximum(beyond.amount, 0))
     floor = found.floor * restated.value_unit
     unit = criteria.gap_unit(problem, x, at_x, floor, 0.0, tol)
@@ -182,7 +170,7 @@ def _verified(problem: Problem, scaled: Scaled, restated: Dense, found: Found, t
     reason, value = jnp.where(is_proven, Reason.PROVEN, OPEN), at_x.value
     bound = jnp.where(is_proven, bound, bound - gain)
 
-    if isinstance(problem.objective, Product):
+    if problem.objective.is_logarithmic:
         zeros = criteria.zeros_at(problem, x)
         is_zero = counts & zeros.best & ~zeros.worst & (gain <= 1)  # or rounding may be what makes it 0
         reason = jnp.where(is_zero, Reason.ZERO_FACTOR, jnp.where(zeros.best | zeros.worst, OPEN, reason))
@@ -197,7 +185,7 @@ def _verified(problem: Problem, scaled: Scaled, restated: Dense, found: Found, t
     )
     reason, x = jnp.where(is_empty, Reason.EMPTY, reason), jnp.where(counts, x, jnp.nan)
     known = jnp.where(reason == Reason.PROVEN, point.multipliers, jnp.nan)
-    limits = rates_at(problem, x, known, values_at(problem, x))
+    slopes, residuals = rates_at(problem, x, known, values_at(problem, x))
     return Staged(
         reason=reason,
         x=x,
@@ -206,8 +194,8 @@ def _verified(problem: Problem, scaled: Scaled, restated: Dense, found: Found, t
         gap=jnp.where(counts, gap, jnp.inf),
         floor=floor,
         multipliers=multipliers,
-        slopes=jnp.concatenate([limits[name].slopes for name in _LIMITS]),
-        residuals=jnp.concatenate([limits[name].residual for name in _LIMITS]),
+        slopes=slopes,
+        residuals=residuals,
         unit=scaled.unit,
         steps=found.steps,
         nodes=found.nodes,
@@ -227,4 +215,4 @@ def _refutation(problem: Problem, row_units: Array, ray: Array) -> tuple[Array, 
     rows, slack = polyhedron_of(problem), _CLEARLY_EMPTY * row_units
     ray = jnp.where(jnp.abs(ray) * row_units > NOISE, ray, 0.0)
     wider = rows._replace(row_lower=rows.row_lower - slack, row_upper=rows.row_upper + slack)
-    return duals.is_refuted(wider, ray), criteria.pulls_of(problem, ray)
+    return criteria.is_refuted(wider, ray), criteria.pulls_of(problem, ray)

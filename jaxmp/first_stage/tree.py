@@ -6,21 +6,21 @@ import jax
 import jax.numpy as jnp
 
 from jaxmp.base.arrays import Array
-from jaxmp.first_stage import bound as proofs
 from jaxmp.first_stage import simplex
-from jaxmp.first_stage.form import Box, DenseForm, next_anchor, relaxation
-from jaxmp.first_stage.simplex import Solution, Tableau
+from jaxmp.first_stage.bound import Chords, Proof, chords, objective_bound, reduced_ends
+from jaxmp.first_stage.form import DenseForm, Enclosure, next_anchor, relaxation
+from jaxmp.first_stage.simplex import Tableau, Vertex
 from jaxmp.first_stage.vectors import take
 
 DEPTH = 64  # the most open rectangles
 _SHRINK = 0.7  # a rectangle is bounded again whole if reduction leaves less than this share of its error
 _LOOSE = 0.3  # the same if the parabolas are off by this share of what the chords hide
-_ACCURACY = 0.02  # of the distance to the cut-off: what an elastic variable may leave unresolved
+_ACCURACY = 0.02  # of the distance to the cut-off: what a quadratic variable may leave unresolved
 _MOST_REPEATS = 100  # of one rectangle. Shrinking by `_SHRINK` that often leaves no error at all
 _NEGLIGIBLE = 0.02  # of the allowed gap: an error that no further work on it could matter for
 
 
-class Tree(NamedTuple):
+class Stack(NamedTuple):
     """The stack of open rectangles, of which there are `depth`."""
 
     ends: Array  # (DEPTH, 2, p)
@@ -37,7 +37,7 @@ class Tree(NamedTuple):
         return jnp.min(jnp.where(jnp.arange(DEPTH) < self.depth, self.bounds, jnp.inf))
 
 
-class _Verdict(NamedTuple):
+class _Successors(NamedTuple):
     """What becomes of the top rectangle: `count` of the two `halves` take its place, the last on top."""
 
     halves: Array  # (2, 2, p)
@@ -45,28 +45,28 @@ class _Verdict(NamedTuple):
     value: Array  # of the program's point; +∞ if it has none
 
 
-def planted(lower: Array, upper: Array, anchor: Array) -> Tree:
+def planted(lower: Array, upper: Array, anchor: Array) -> Stack:
     ends, zero, no = (
         jnp.broadcast_to(jnp.stack([lower, upper]), (DEPTH, 2, len(lower))),
         jnp.int32(0),
         jnp.asarray(False),
     )
-    return Tree(ends, jnp.full(DEPTH, -jnp.inf), zero + 1, anchor, no, no, zero, zero, zero)
+    return Stack(ends, jnp.full(DEPTH, -jnp.inf), zero + 1, anchor, no, no, zero, zero, zero)
 
 
 def step(
     form: DenseForm,
-    root: Box,
+    root: Enclosure,
     tableau: Tableau,
-    tree: Tree,
+    tree: Stack,
     cutoff: Array,
     allowance: Array,
     most_steps: Array,
-) -> tuple[Tableau, Tree, Array, Array]:
-    """Bound the top rectangle. Also returns the value and the image coordinates of a feasible point in it."""
+) -> tuple[Tableau, Stack, Array, Array]:
+    """Bound the top rectangle. Also returns the value and the coordinates of a feasible point in it."""
     top = tree.depth - 1
     ends, known = take(tree.ends, top), take(tree.bounds, top)
-    box, lines = root.with_ends(*ends), proofs.chords(form, *ends)
+    box, lines = root.with_ends(*ends), chords(form, *ends)
     program = relaxation(form, box, lines.slopes, tree.anchor)
     constant = jnp.sum(lines.intercepts)
     if form.has_convex:
@@ -77,18 +77,18 @@ def step(
     accuracy = jnp.where(tree.must_finish | (known == -jnp.inf), 0.0, _ACCURACY * (cutoff - known))
     accuracy = jnp.maximum(accuracy, _NEGLIGIBLE * allowance) / form.p
     tableau, solution = simplex.solve(tableau, program, most_steps, enough, accuracy)
-    proof = proofs.objective_bound(form, box, lines, solution.multipliers)
+    proof = objective_bound(form, box, lines, solution.multipliers)
     bound = jnp.fmax(proof.bound, known)
 
     is_closed = bound >= cutoff
-    unchanged = _Verdict(jnp.stack([ends, ends]), jnp.where(is_closed, 0, 1), jnp.inf)
+    unchanged = _Successors(jnp.stack([ends, ends]), jnp.where(is_closed, 0, 1), jnp.inf)
     halves, count, value = jax.lax.cond(
         ~is_closed & solution.is_optimal,
         lambda: _shrunk_or_split(form, box, lines, proof, tableau, solution, cutoff),
         lambda: unchanged,
     )
     t, depth = solution.point[: form.p], (top + count).astype(jnp.int32)
-    tree = Tree(
+    tree = Stack(
         ends=jax.lax.dynamic_update_slice_in_dim(tree.ends, halves, top, 0),
         bounds=jax.lax.dynamic_update_slice_in_dim(tree.bounds, jnp.full(2, bound), top, 0),
         depth=depth,
@@ -104,39 +104,37 @@ def step(
 
 def _shrunk_or_split(
     form: DenseForm,
-    box: Box,
-    lines: proofs.Chords,
-    proof: proofs.Proof,
+    box: Enclosure,
+    lines: Chords,
+    proof: Proof,
     tableau: Tableau,
-    solution: Solution,
+    solution: Vertex,
     cutoff: Array,
-) -> _Verdict:
+) -> _Successors:
     """Reduce an open rectangle. If that is not enough, split it on the edge whose chord hides most."""
     p, t = form.p, solution.point[: form.p]
     terms = form.terms(t)
     value = jnp.sum(form.linear * solution.point[form.k :]) + jnp.sum(terms)
     hidden = jnp.where(form.concave, terms - lines.intercepts - lines.slopes * t, 0.0)
-    lower, upper = proofs.reduced_ends(form, box, proof, tableau, cutoff)
+    lower, upper = reduced_ends(form, box, proof, tableau, cutoff)
 
     spreads = _spreads(form, lower, upper)
     errors, before = (
         jnp.abs(form.weights) * each**2 for each in (spreads, _spreads(form, box.lower[:p], box.upper[:p]))
     )
-    is_whole = jnp.sum(errors) < _SHRINK * jnp.sum(before)
+    is_integer = jnp.sum(errors) < _SHRINK * jnp.sum(before)
     if form.has_convex:
-        is_whole |= ~(value - jnp.sum(hidden) - proof.bound <= _LOOSE * jnp.sum(hidden))
+        is_integer |= ~(value - jnp.sum(hidden) - proof.bound <= _LOOSE * jnp.sum(hidden))
     # The chord of a logarithm hides most at the logarithmic mean.
-    middle = (
-        (lower + upper) / 2 if form.is_square else jnp.where(spreads > 0, (upper - lower) / spreads, lower)
-    )
-    middle = jnp.clip(middle, lower, upper)
-    edge = ~is_whole & (jnp.arange(p) == jnp.argmax(hidden))
+    logarithmic = jnp.where(spreads > 0, (upper - lower) / spreads, lower)
+    middle = jnp.clip(logarithmic if form.is_product else (lower + upper) / 2, lower, upper)
+    edge = ~is_integer & (jnp.arange(p) == jnp.argmax(hidden))
     low = jnp.stack([lower, jnp.where(edge, middle, upper)])
     high = jnp.stack([jnp.where(edge, middle, lower), upper])
     halves = jnp.where(jnp.any(edge & (t < middle)), jnp.stack([high, low]), jnp.stack([low, high]))
-    return _Verdict(halves, jnp.where(is_whole, 1, 2), value)
+    return _Successors(halves, jnp.where(is_integer, 1, 2), value)
 
 
 def _spreads(form: DenseForm, lower: Array, upper: Array) -> Array:
     """The lengths of the concave edges. A chord's error grows with the square of its edge's."""
-    return jnp.where(form.concave, upper - lower if form.is_square else jnp.log(upper / lower), 0.0)
+    return jnp.where(form.concave, form.atom.distance(lower, upper), 0.0)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxmp.base.arrays import Array
 from jaxmp.lowering.units import MODERATE
-from jaxmp.problem import Problem, Product, Quadratic
+from jaxmp.problem import Problem
 
 _MANTISSA_BITS, _BIAS = 52, 1023  # of float64
 _MOST_BITS = 128  # of data and units, either way. No product of a few then overflows, or is flushed to 0
@@ -61,12 +61,5 @@ def variable_units(problem: Problem) -> Array:
 
 def _affine_functions(problem: Problem) -> Array:
     """The rows, and the factors or the entries of the gradient, with their constants in a last column."""
-    f = problem.objective
-    parts = [(problem.A_ub, problem.b_ub), (problem.A_eq, problem.b_eq)]
-    if isinstance(f, Product):
-        parts += [(f.C, f.d)]
-    elif isinstance(f, Quadratic):
-        parts += [((f.Q + f.Q.T) / 2, f.q)]
-    else:
-        parts += [(f.C, f.e), (f.D, f.g)]
+    parts = [(problem.A_ub, problem.b_ub), (problem.A_eq, problem.b_eq), *problem.objective.affine_parts()]
     return jnp.concatenate([jnp.column_stack(part) for part in parts])

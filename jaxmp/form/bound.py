@@ -1,65 +1,83 @@
-"""The Lagrangian bound. It holds for any multipliers, and every pruning decision rests on it.
+"""The one bound. It holds for any multipliers, and every pruning decision rests on it.
 
-With multipliers w on t = Cx + d, y on the rows, and μ ≥ 0 on f₀, …, f_K, put a = μ·weights. Then
+Take multipliers w for t = Cx + d, y for the linear rows, and μ ≥ 0 for f₀, …, f_K. The Lagrangian is then a
+linear function of x, plus a function of each tⱼ. So at every feasible point of a box, μ₀·(f₀ + cost·x) is at
+least
 
-    L = μ·constants + w·d − max y·(row values) + Σᵢ min (μ₀ linear + Cᵀw + Aᵀy)ᵢ xᵢ
-        + Σⱼ min (aⱼ φ(tⱼ) − wⱼ tⱼ)
+    L = min over x of (μ₀ cost + Cᵀw + Aᵀy)·x + w·d − max y·(row values)        `dual_bound`
+        + Σⱼ min over tⱼ of ((μ·on_t − w)ⱼ tⱼ + (μ·on_z)ⱼ φ(tⱼ))                  `Atom.least`
+        + μ·constants.
 
-is at most μ₀ f₀ at every feasible point of the rectangle. Each part is lowered by its rounding error.
-Quadratic constraints add (μ·slopes)ⱼ tⱼ to the last sum.
+Each part is lowered by its rounding error. With μ₀ = 0, a positive L proves that the box is empty.
 """
 
 from typing import NamedTuple
 
 from jaxmp.base.arrays import Array, namespace
-from jaxmp.base.flow import is_known_zero
-from jaxmp.base.tolerances import EPS, FAR, INFINITE, ROUNDING
-from jaxmp.form.form import ImageProblem, phi, times
-
-_OTHER_ROUNDINGS = 4  # in EPS, besides a sum's additions: its products, a logarithm, and joining the parts
-
-
-class Terms(NamedTuple):
-    """The functions gⱼ(t) = aⱼ φ(t) − wⱼ t. Leading axes hold several sets of multipliers."""
-
-    square: Array
-    a: Array
-    w: Array
-    size: Array  # |a| before any cancellation between f₀, …, f_K
-    rounding: float
-
-    def at(self, t: Array) -> Array:
-        """g(t) rounded down, with its limit where t is infinite or φ(t) is."""
-        xp = namespace(t)
-        value = phi(self.square, t)
-        curved, straight = times(self.a, value), times(-self.w, t)
-        error = self.rounding * (times(self.size, xp.abs(value)) + xp.abs(straight))
-        if is_known_zero(xp.isinf(value)):
-            return curved + straight - error
-        limit = xp.where((self.square & (self.a != 0)) | (self.w == 0) | (t == 0), curved, straight)
-        return xp.where(xp.isinf(value), limit, curved + straight - error)
-
-    def convex(self) -> Array:
-        return namespace(self.a).where(self.square, self.a > 0, self.a < 0)
-
-    def stationary(self) -> Array:
-        """Where a convex g is least."""
-        xp = namespace(self.a)
-        return xp.where(self.square, self.w / (2 * self.a), xp.where(self.w < 0, self.a / self.w, xp.inf))
+from jaxmp.base.flow import times
+from jaxmp.base.polyhedron import Polyhedron, rounding_of
+from jaxmp.base.tolerances import FAR, INFINITE, ROUNDING
+from jaxmp.form.atoms.atom import Atom, Term
+from jaxmp.form.form import Ends, Form
 
 
-class Certificate(NamedTuple):
+class Lagrangian(NamedTuple):
     value: Array  # L; −∞ in place of NaN
-    terms: Terms
-    minima: Array  # (…, p): the least value of each gⱼ
+    atom: Atom
+    term: Term  # its function of each tⱼ
+    minima: Array  # (…, p): the least values of those
 
 
-def rounding_of(matrix: Array) -> float:
-    """The relative error of the longest sum in the bound, in whatever order it is added."""
-    return EPS * (sum(matrix.shape) / 2 + _OTHER_ROUNDINGS)
+def lagrangian(form: Form, lower: Array, upper: Array, multipliers: Array, mu: Array) -> Lagrangian:
+    """L for a rectangle (…, p), `multipliers` = (w, y) of shape (…, p + m), and `mu` (…, 1 + K)."""
+    xp, p, rounding = namespace(multipliers), len(form.offset), rounding_of(form.matrix)
+    mu = xp.maximum(mu, 0)
+    on_z = mu @ form.on_z
+    net = multipliers[..., :p] if form.on_t is None else multipliers[..., :p] - mu @ form.on_t
+    # No part of it may multiply an infinite end of t, unless φ outgrows t there.
+    outgrows = form.atom.is_convex(on_z) & xp.isinf(form.atom.slope(xp.where(net > 0, upper, lower)))
+    w = net = xp.where(outgrows, net, signed(net, lower, upper))
+    y, w_size = signed(multipliers[..., p:], form.row_lower, form.row_upper), xp.abs(w)
+    constants = mu @ form.constants - rounding * (mu @ xp.abs(form.constants))
+    if form.on_t is not None:  # what rounding leaves of this sum is charged to x and d
+        w, w_size = net + mu @ form.on_t, w_size + 2 * mu @ xp.abs(form.on_t)
+        constants -= rounding * (w_size @ xp.abs(form.offset))
+    cost, sizes = mu[..., :1] * form.cost, xp.concatenate([w_size, xp.abs(y)], axis=-1)
+    if form.magnitudes is None:
+        size, far = xp.abs(cost) + xp.max(sizes, axis=-1, keepdims=True, initial=0) * form.column_sums, None
+    else:
+        size = xp.abs(cost) + sizes @ form.magnitudes
+        ends = xp.abs(xp.concatenate([lower, upper], axis=-1))
+        far = xp.max(xp.where(xp.isinf(ends), 0.0, ends), axis=-1, keepdims=True, initial=form.far or FAR)
+    over_x = dual_bound(
+        form.rows_on_x(Ends(0, 0)), cost, xp.concatenate([w, y], axis=-1), size, rounding, far
+    )
+    term = Term(-net, on_z, mu @ xp.abs(form.on_z), rounding)
+    minima = form.atom.least(term, lower, upper)
+    value = over_x + constants + xp.sum(minima, axis=-1)
+    return Lagrangian(xp.where(xp.isnan(value), -xp.inf, value), form.atom, term, minima)
 
 
-def is_negligible(reduced: Array, size: Array, end: Array, rounding: Array) -> Array:
+def dual_bound(
+    rows: Polyhedron, cost: Array, y: Array, size: Array, rounding: float, far: Array = None
+) -> Array:
+    """The bound on cost·x that multipliers y (…, m) of the rows prove, rounded down. They must be `signed`.
+
+    `size` limits the terms that each reduced cost is summed from. With `far`, a negligible reduced cost is
+    charged only for |xᵢ| ≤ far, and then `size` must be no more than the sum of those terms' sizes.
+    """
+    xp, reduced, low, high = namespace(y), cost + y @ rows.A, rows.lower, rows.upper
+    if far is not None:
+        low = xp.where(_is_negligible(reduced, size, low, rounding), xp.clip(-far, low, high), low)
+        high = xp.where(_is_negligible(reduced, size, high, rounding), xp.clip(far, rows.lower, high), high)
+    error = rounding * size
+    at_low, at_high = (times(reduced - error * xp.sign(end), end) for end in (low, high))
+    return xp.sum(xp.minimum(at_low, at_high), axis=-1) - row_maximum(
+        y, rows.row_lower, rows.row_upper, rounding
+    )
+
+
+def _is_negligible(reduced: Array, size: Array, end: Array, rounding: Array) -> Array:
     """Whether a reduced cost counts as 0 on the way to the bound `end`, beside the `size` of its own terms.
 
     No floating-point multipliers cancel a basic variable's cost exactly, so one without a bound would
@@ -69,25 +87,6 @@ def is_negligible(reduced: Array, size: Array, end: Array, rounding: Array) -> A
     return (
         xp.abs(reduced) <= xp.where(xp.abs(end) < INFINITE, rounding, xp.maximum(ROUNDING, rounding)) * size
     )
-
-
-def box_minimum(
-    reduced: Array, size: Array, lower: Array, upper: Array, rounding: float, far: Array = None
-) -> Array:
-    """Σᵢ min reducedᵢ xᵢ over the box, rounded down. `size` limits the terms that `reduced` was summed from.
-
-    With `far`, a negligible reduced cost is charged only for |xᵢ| ≤ far. Then `size` must be no more than
-    the sum of those terms' sizes.
-    """
-    xp = namespace(reduced)
-    low, high = lower, upper
-    if far is not None:
-        low = xp.where(is_negligible(reduced, size, lower, rounding), xp.clip(-far, lower, upper), lower)
-        high = xp.where(is_negligible(reduced, size, upper, rounding), xp.clip(far, lower, upper), upper)
-    error = rounding * size
-    at_low = times(reduced - error * xp.sign(low), low)
-    at_high = times(reduced - error * xp.sign(high), high)
-    return xp.sum(xp.minimum(at_low, at_high), axis=-1)
 
 
 def far_beyond(x: Array) -> float:
@@ -117,49 +116,3 @@ def signed(y: Array, lower: Array, upper: Array) -> Array:
     """y without the parts that would multiply an infinite end."""
     xp = namespace(y)
     return xp.where(xp.isinf(xp.where(y > 0, upper, lower)), 0.0, y)
-
-
-def lagrangian(image: ImageProblem, lower: Array, upper: Array, multipliers: Array, mu: Array) -> Certificate:
-    """L for a rectangle (…, p), `multipliers` = (w, y) of shape (…, p + m), and `mu` (…, 1 + K)."""
-    xp = namespace(multipliers)
-    p, rounding = len(image.offset), rounding_of(image.matrix)
-    mu = xp.maximum(mu, 0)
-    a = mu @ image.weights
-    net = multipliers[..., :p] if image.slopes is None else multipliers[..., :p] - mu @ image.slopes
-    w = net = xp.where(image.square & (a > 0), net, signed(net, lower, upper))
-    y, w_size = signed(multipliers[..., p:], image.row_lower, image.row_upper), xp.abs(w)
-    if image.slopes is not None:  # what rounding leaves of this sum is charged to x
-        w, w_size = net + mu @ image.slopes, w_size + 2 * mu @ xp.abs(image.slopes)
-    multipliers, sizes = xp.concatenate([w, y], axis=-1), xp.concatenate([w_size, xp.abs(y)], axis=-1)
-
-    cost = mu[..., :1] * image.linear
-    if image.magnitudes is None:
-        largest = xp.max(sizes, axis=-1, keepdims=True, initial=0)
-        size, far = xp.abs(cost) + largest * image.column_sums, None
-    else:
-        size = xp.abs(cost) + sizes @ image.magnitudes
-        ends = xp.abs(xp.concatenate([lower, upper], axis=-1))
-        far = xp.max(xp.where(xp.isinf(ends), 0.0, ends), axis=-1, keepdims=True, initial=image.far or FAR)
-    value = box_minimum(cost + multipliers @ image.matrix, size, image.x_lower, image.x_upper, rounding, far)
-    value -= row_maximum(y, image.row_lower, image.row_upper, rounding)
-    value += w @ image.offset + mu @ image.constants
-    value -= rounding * (w_size @ xp.abs(image.offset) + mu @ xp.abs(image.constants))
-
-    terms = Terms(image.square, a, net, mu @ xp.abs(image.weights), rounding)
-    minima = least_values(terms, lower, upper)
-    value += xp.sum(minima, axis=-1)
-    return Certificate(xp.where(xp.isnan(value), -xp.inf, value), terms, minima)
-
-
-def closed_form(image: ImageProblem, lower: Array, upper: Array) -> Certificate:
-    """The least value of each of f₀, …, f_K over the rectangle alone: L at w = y = 0, of shape (1 + K,)."""
-    xp = namespace(lower)
-    count = len(image.constants)
-    return lagrangian(image, lower, upper, xp.zeros((count, image.matrix.shape[0])), xp.eye(count))
-
-
-def least_values(terms: Terms, lower: Array, upper: Array) -> Array:
-    """min g over each edge: at an end if g is concave, else at the clipped stationary point."""
-    xp = namespace(lower)
-    convex, inner = terms.convex(), xp.clip(terms.stationary(), lower, upper)
-    return xp.minimum(terms.at(xp.where(convex, inner, lower)), terms.at(xp.where(convex, inner, upper)))

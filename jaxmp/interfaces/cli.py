@@ -107,7 +107,7 @@ def _solve(args: argparse.Namespace) -> int:
     files = [file for file in args.files if file not in answered]
     if answered:
         _say(f"skipping {len(args.files) - len(files)} of {len(args.files)} files, answered in {args.output}")
-    log = results_log.Log(args.output, args.overwrite, _say) if args.output else None
+    log = results_log.ResultsLog(args.output, args.overwrite, _say) if args.output else None
     with contextlib.closing(log) if log else contextlib.nullcontext():
         run = _Run(files, args.json, log)
         with contextlib.suppress(KeyboardInterrupt):
@@ -139,7 +139,7 @@ def _check(args: argparse.Namespace) -> None:
 class _Run:
     """Solves files. Each record is logged as it arrives, and printed in the order of the files."""
 
-    def __init__(self, files: Sequence[str], json: bool, log: results_log.Log | None) -> None:
+    def __init__(self, files: Sequence[str], json: bool, log: results_log.ResultsLog | None) -> None:
         self.files, self.json, self.log = files, json, log
         self.statuses: dict[int, Status] = {}
         self.unprinted: dict[int, report.Record] = {}

@@ -15,7 +15,7 @@ from jaxmp.lowering.scaling import scale
 from jaxmp.lp.region import Empty
 from jaxmp.pipeline.gate.verdict import crossed_limits
 from jaxmp.pipeline.options import DEFAULT_TOL, Options
-from jaxmp.problem import Problem, Product, concrete, is_polyhedral, stack_size
+from jaxmp.problem import Problem, Product, concrete, is_polyhedral, product_of, stack_size
 
 _MOST_BITS = 1_000_000  # of the count; a larger one could fill the memory, and would tell no more
 
@@ -45,7 +45,7 @@ def iteration_bound(problem: Problem, tol: float = DEFAULT_TOL) -> int:
     if not isinstance(problem, Problem) or stack_size(problem) is not None:
         raise ValueError("problem must be a single Problem")
     problem = concrete(problem)
-    if not isinstance(problem.objective, Product) or not is_polyhedral(problem):
+    if not problem.objective.is_logarithmic or not is_polyhedral(problem):
         raise ValueError(
             "the iteration bound needs a Product objective and no product constraints, quadratic"
             " constraints or integers"
@@ -53,7 +53,7 @@ def iteration_bound(problem: Problem, tol: float = DEFAULT_TOL) -> int:
     check_values(problem, None)
     try:
         with np.errstate(all="ignore"):
-            factors = _ranges(problem, problem.objective)
+            factors = _ranges(problem, product_of(problem))
     except Empty:
         raise ValueError("the iteration bound is undefined: no point satisfies the constraints") from None
     except Stop:

@@ -14,7 +14,7 @@ _START = b'{"file": '
 _TRIED_AGAIN = (Status.INTERRUPTED, Status.INVALID)  # an invalid file may have been mended since
 
 
-class Log:
+class ResultsLog:
     """Appends records. The first failure goes to `complain` and ends the writing, but not the run."""
 
     def __init__(self, path: Path, overwrite: bool, complain: Callable[[str], None]) -> None:

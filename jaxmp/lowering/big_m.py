@@ -14,7 +14,7 @@ _PASSES = 4  # of propagation: a bound that takes more to follow is not found, a
 def without_big_ms(
     A: Array, b: np.ndarray, is_equality: np.ndarray, box: np.ndarray, is_integer: np.ndarray
 ) -> tuple[Array, np.ndarray]:
-    """A and b for a part of the polyhedron that has all its whole points. Only wide inequalities change."""
+    """A and b for a part of the polyhedron that has all its integer points. Only wide inequalities change."""
     rows = Rows(*matrices.entries(A), np.where(is_equality, b, -np.inf), b)
     is_wide = rows.are_wide() & ~is_equality
     if not is_wide.any():

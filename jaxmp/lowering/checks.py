@@ -1,15 +1,16 @@
 """The checks on values, made when solving."""
 
+import functools
 import re
 
 import numpy as np
 
 from jaxmp.base import matrices
 from jaxmp.base.arrays import Array
-from jaxmp.base.statuses import InvalidProblem, Reason, quadratic_owner
+from jaxmp.base.statuses import InvalidProblem, Reason
 from jaxmp.problem import Problem, map_arrays
 
-# Limits may be infinite on the side where that means "no limit".
+# SquareRows may be infinite on the side where that means "no limit".
 OPEN_END = {"b_ub": np.inf, "ub": np.inf, "lb": -np.inf, "bounds": np.array([-np.inf, np.inf])}
 
 
@@ -18,7 +19,7 @@ def check_values(problem: Problem, x0: np.ndarray | None) -> np.ndarray | None:
 
     An x0 that is all NaN, like the x of an infeasible result, is no start.
     """
-    map_arrays(_check_array, problem)
+    map_arrays(functools.partial(_check_array, len(problem.product_constraints)), problem)
     if x0 is None:
         return None
     n = len(problem.bounds)
@@ -27,11 +28,11 @@ def check_values(problem: Problem, x0: np.ndarray | None) -> np.ndarray | None:
         raise InvalidProblem(Reason.BAD_START, text)
     if np.isnan(x0).all():
         return None
-    _check_array("x0", x0, 1)
+    _check_array(0, "x0", x0, 1)
     return x0
 
 
-def _check_array(path: str, array: Array, _rank: int) -> None:
+def _check_array(products: int, path: str, array: Array, _rank: int) -> None:
     """Refuse the first entry that is NaN or wrongly infinite. `path` is the array's name in the problem."""
     is_dense = isinstance(array, np.ndarray | np.generic)
     if not array.size or np.isfinite(array if is_dense else array.data).all():
@@ -48,9 +49,10 @@ def _check_array(path: str, array: Array, _rank: int) -> None:
         row, column = [*map(int, places[0]), -1, -1][:2]
         constraint = -1
         if owner := re.match(r"(product|quadratic)_constraints\[(\d+)", path):
-            constraint = int(owner[2]) if owner[1] == "product" else quadratic_owner(int(owner[2]))
+            constraint = int(owner[2]) + products * (owner[1] != "product")
         raise InvalidProblem(
             Reason.BAD_ENTRY,
+            products=products,
             constraint=constraint,
             argument=argument,
             row=row,

@@ -1,6 +1,6 @@
 """Room for the rounding of the user's data, given before any reformulation can magnify that rounding.
 
-In cents, 0.82 + 571247.67 is 571248.49, but in float64 it is 1e-10 more. A whole point cannot make up for
+In cents, 0.82 + 571247.67 is 571248.49, but in float64 it is 1e-10 more. An integer point cannot make up for
 that, and beside the 0.82, or after a shift, it no longer looks like rounding. So such a row is loosened
 first, and every row that is derived from it inherits the room. Data that are exact get none.
 """
@@ -84,5 +84,5 @@ def _rounding_shares(rows: Rows, box: np.ndarray) -> np.ndarray:
 
 def is_rounded(values: np.ndarray) -> np.ndarray:
     """Whether each has so many bits that it may stand for a decimal."""
-    is_whole = (values % 1 == 0) & (np.abs(values) < 1 / EPS)
-    return np.isfinite(values) & ~is_whole & (np.ldexp(np.frexp(values)[0], _EXACT_BITS) % 1 != 0)
+    is_integer = (values % 1 == 0) & (np.abs(values) < 1 / EPS)
+    return np.isfinite(values) & ~is_integer & (np.ldexp(np.frexp(values)[0], _EXACT_BITS) % 1 != 0)

@@ -7,9 +7,9 @@ import numpy as np
 from jaxmp.base import accurate, matrices
 from jaxmp.base.arrays import Array, Index
 from jaxmp.base.budget import Stop
+from jaxmp.base.flow import times
 from jaxmp.base.statuses import InvalidProblem, Reason
-from jaxmp.base.tolerances import EPS, FEASIBILITY, LP_FEASIBILITY, ROUNDING, STRICT
-from jaxmp.form.form import times
+from jaxmp.base.tolerances import EPS, FEASIBILITY, LP_FEASIBILITY, ROUNDING, STRICT, VANISHING
 from jaxmp.lowering.leeway import factor_leeway
 from jaxmp.lowering.scaling import Scaling
 from jaxmp.lp.region import Empty, Extreme, Region
@@ -17,7 +17,6 @@ from jaxmp.problem import Problem, Product
 
 _SAME = 4 * EPS  # numbers that differ by no more were rounded from the same
 _WELL_CLEAR = 0.05  # of a factor's terms: a lower end above this is good enough without an LP of its own
-_VANISHING = ROUNDING / 10  # of a factor's terms; stricter than for other sums, since a zero ends a solve
 
 
 @dataclasses.dataclass(frozen=True)
@@ -149,11 +148,6 @@ def with_ranges(logs: Logarithms, region: Region) -> Logarithms:
     return dataclasses.replace(logs, lower=lower, upper=upper, exact=exact, vanishes=vanishes)
 
 
-def counts_as_zero(value: Array, terms: Array) -> Array:
-    """Whether a factor's value is negative or only rounding, beside the sum of the sizes of its `terms`."""
-    return value <= _VANISHING * terms
-
-
 def _factors(problem: Problem) -> tuple[Array, np.ndarray, np.ndarray, np.ndarray]:
     """C, d, γ and the origins of all the factors with a nonzero exponent."""
     products = list(enumerate(constraint.product for constraint in problem.product_constraints))
@@ -171,7 +165,7 @@ def _factors(problem: Problem) -> tuple[Array, np.ndarray, np.ndarray, np.ndarra
 
 def _functions(problem: Problem) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The owner, sign and limit in sign·ln(product / limit), for the objective and for each limit."""
-    functions = [(-1, -1.0 if problem.maximize else 1.0, 1.0)]
+    functions = [(-1, problem.sign, 1.0)]
     for i, constraint in enumerate(problem.product_constraints):
         if constraint.ub < np.inf:
             functions.append((i, 1.0, float(constraint.ub)))
@@ -234,7 +228,7 @@ def least_factor(
         if least > -FEASIBILITY:
             _require_negative(region, c, d, least / 2)
         return least, 0.0
-    return (0.0 if counts_as_zero(least, size) else least), 0.0
+    return (0.0 if least <= VANISHING * size else least), 0.0
 
 
 def _require_negative(region: Region, c: np.ndarray, d: float, value: float) -> None:

@@ -14,11 +14,13 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmp.base import matrices
+from jaxmp.base.accurate import sum_below
 from jaxmp.base.arrays import dense
-from jaxmp.base.tolerances import EPS, ROUNDING
+from jaxmp.base.polyhedron import least_product
+from jaxmp.base.tolerances import ROUNDING
 from jaxmp.lowering.logarithms import Logarithms
 from jaxmp.lp.region import Region
-from jaxmp.problem import Quadratic, SumOfProducts
+from jaxmp.problem import Polynomial, Quadratic, SumOfProducts
 
 _MOST_VARIABLES, _MOST_ROWS = 100, 400  # past these, only the product constraints themselves take part
 _LOG_OF_ZERO = -700.0  # about that of the least float64
@@ -44,7 +46,7 @@ class Posynomial(NamedTuple):
 class LogRelaxation:
     """The atoms are the factors of `logs`, the variables that cannot be negative, and those of `f`."""
 
-    def __init__(self, region: Region, logs: Logarithms, f: Quadratic | SumOfProducts | None) -> None:
+    def __init__(self, region: Region, logs: Logarithms, f: Polynomial | None) -> None:
         """Find the atoms, their ranges and their inequalities. `f` is None if the objective is a product."""
         self._region, self._logs = region, logs
         self._stated = logs.stated or logs
@@ -151,7 +153,7 @@ class LogRelaxation:
         used = np.flatnonzero(a[self.variables])
         return Signomial(a[self.variables[used]], self._atoms[len(self._logs.d) + used], float(least))
 
-    def _quadratic(self, f: Quadratic | SumOfProducts) -> Signomial | None:
+    def _quadratic(self, f: Polynomial) -> Signomial | None:
         """At most f, or None. A product of anything but atoms is replaced by its least value."""
         assert self._atoms is not None
         region, p, count = self._region, len(self._logs.d), len(self.variables)
@@ -164,28 +166,32 @@ class LogRelaxation:
             ends, linear = np.array([region.lower, region.upper]), self._linear(f.q, float(f.r))
             signs = np.where(atom >= 0, 1.0, 0.0)
         else:
+            f = f.as_products()
             i, j = np.arange(len(self._signs)).reshape(2, -1)
             if len(i) < len(f.e):
                 return None
             coefficients, atom = np.ones(len(i)), p + count + np.arange(len(self._signs))
             ends, linear, signs = self._factor_ends, self._linear(f.linear, float(f.constant)), self._signs
         is_term = signs[i] * signs[j] != 0
-        corners = np.nan_to_num(coefficients * ends[:, None, i] * ends[:, j], posinf=np.inf, neginf=-np.inf)
-        least = np.where((i == j) & (coefficients > 0), 0.0, corners.min(axis=(0, 1)))[~is_term]
+        least = np.where(
+            (i == j) & (coefficients > 0), 0.0, least_product(coefficients * ends[:, i], ends[:, j])
+        )[~is_term]
         i, j = i[is_term], j[is_term]
         powers = self._atoms[atom[i]] + self._atoms[atom[j]]
-        whole = _joined(linear, Signomial(coefficients[is_term] * signs[i] * signs[j], powers, _below(least)))
+        whole = _joined(
+            linear, Signomial(coefficients[is_term] * signs[i] * signs[j], powers, sum_below(least))
+        )
         return whole if whole.constant > -np.inf else None
 
     def _posynomial(self, terms: Signomial, offset: float = 0.0) -> list[Posynomial]:
         """terms + offset ≤ 0 as a posynomial, if it has one negative term once bounded ones are replaced."""
         coefficients, powers, constant = terms
-        constant = _below(np.array([constant, offset]))
+        constant = sum_below(np.array([constant, offset]))
         negative = coefficients < 0
         if negative.sum() + (constant < 0) > 1:
             most = -coefficients * np.where(powers > 0, self.ends[1] ** powers, 1.0).prod(axis=1)
             bounded = negative & np.isfinite(most)
-            constant = _below(np.append(-most[bounded], constant))
+            constant = sum_below(np.append(-most[bounded], constant))
             coefficients, powers = coefficients[~bounded], powers[~bounded]
         if constant != 0:
             coefficients, powers = np.append(coefficients, constant), np.pad(powers, ((0, 1), (0, 0)))
@@ -198,11 +204,5 @@ class LogRelaxation:
 
 def _joined(first: Signomial, second: Signomial) -> Signomial:
     coefficients = np.concatenate([first.coefficients, second.coefficients])
-    constant = _below(np.array([first.constant, second.constant]))
+    constant = sum_below(np.array([first.constant, second.constant]))
     return Signomial(coefficients, np.concatenate([first.powers, second.powers]), constant)
-
-
-def _below(parts: np.ndarray) -> float:
-    """The sum, rounded down."""
-    count = np.count_nonzero(parts)
-    return float(parts.sum() - (EPS * (count + 2) * np.abs(parts).sum() if count > 1 else 0.0))

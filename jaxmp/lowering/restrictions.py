@@ -12,14 +12,14 @@ from jaxmp.lowering.leeway import are_exact
 from jaxmp.lowering.scaling import Scaling
 from jaxmp.lowering.squares import QuadraticFunction, Squares
 from jaxmp.lp.region import Region
-from jaxmp.problem import Problem, Quadratic, SumOfProducts, integers_of
+from jaxmp.problem import Polynomial, Problem, integers_of
 
 _ACCURACY = 1e-9  # asked of a constraint's squares, as if it were the gap: far under what is accepted
 _DATA_ROUNDINGS = 4  # of a term: its coefficient, two variables and the limit
 _ROUNDINGS = 8  # of a constant's terms, besides those of its sums
 
 
-class Limits(NamedTuple):
+class SquareRows(NamedTuple):
     """constantsᵢ + Σⱼ (weightsᵢⱼ tⱼ² + slopesᵢⱼ tⱼ) ≤ 0 for t = Cx + d: the quadratic constraints' limits."""
 
     C: Array
@@ -28,14 +28,14 @@ class Limits(NamedTuple):
     slopes: np.ndarray
     constants: np.ndarray
     margins: np.ndarray  # the rounding error of each function
-    stated: list[tuple[Quadratic | SumOfProducts, float]]  # each function as given, and its limit with leeway
+    stated: list[tuple[Polynomial, float]]  # each function as given, and its limit with leeway
 
 
 class Restrictions(NamedTuple):
     """In scaled variables. Either part is None if the problem does not have it."""
 
     steps: Array = None  # (n,): an integer variable is a multiple of this; 0 for a continuous one
-    limits: Limits | None = None
+    limits: SquareRows | None = None
 
     def any(self) -> bool:
         return self.steps is not None or self.limits is not None
@@ -66,7 +66,7 @@ def restrictions_of(problem: Problem, scaling: Scaling, region: Region) -> Restr
 class _Side(NamedTuple):
     """squares ≤ limit."""
 
-    function: Quadratic | SumOfProducts
+    function: Polynomial
     squares: Squares
     limit: float
     noise: float  # what rounding the data is worth near the origin, however much of the function cancels
@@ -99,14 +99,14 @@ class _Directions:
         return alike[-1], 1.0, np.zeros(len(c) + 1)
 
 
-class _Term(NamedTuple):
+class _Entry(NamedTuple):
     function: int
     coordinate: int
     weight: float
     slope: float
 
 
-def _limits(sides: list[_Side], region: Region) -> Limits:
+def _limits(sides: list[_Side], region: Region) -> SquareRows:
     """Each function ≤ its limit, in coordinates that they share, and at a size of about 1."""
     constants, margins = np.zeros((2, len(sides)))
     reach = np.maximum(-region.lower, region.upper)
@@ -121,7 +121,7 @@ def _limits(sides: list[_Side], region: Region) -> Limits:
         margins[i] += noise
         for j, (weight, slope) in enumerate(zip(weights, slopes, strict=True)):
             index, sign, difference = directions.place(C[j : j + 1], d[j])
-            terms.append(_Term(i, index, weight, sign * slope))
+            terms.append(_Entry(i, index, weight, sign * slope))
             largest = np.abs(np.append(matrices.row(C, j), d[j])) @ reach
             margins[i] += (difference @ reach) * (2 * abs(weight) * largest + abs(slope))
 
@@ -134,7 +134,7 @@ def _limits(sides: list[_Side], region: Region) -> Limits:
     sizes = matrices.power_of_two(np.maximum(np.where(largest > 0, largest, np.abs(constants)), least))
     stated = [(side.function, side.limit + side.noise) for side in sides]
     C, d = matrices.vstack(directions.rows), np.array(directions.offsets)
-    return Limits(
+    return SquareRows(
         C, d, weights / sizes[:, None], slopes / sizes[:, None], constants / sizes, margins / sizes, stated
     )
 

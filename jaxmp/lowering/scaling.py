@@ -15,9 +15,10 @@ from jaxmp.base.tolerances import EPS, FAR, INFINITE, ROUNDING
 from jaxmp.form.propagation import sizing_box
 from jaxmp.lowering.big_m import without_big_ms
 from jaxmp.lowering.leeway import loosened
-from jaxmp.lowering.units import Affine, Guess, affine_functions, estimate_units, is_well_scaled
+from jaxmp.lowering.units import Guess, affine_functions, estimate_units, is_well_scaled
 from jaxmp.lp.region import Region
-from jaxmp.problem import Problem, integers_of, is_polyhedral
+from jaxmp.problem import Problem, integer_bounds, integers_of, is_polyhedral
+from jaxmp.problem.objective import Affine
 
 _NARROW = 16  # a range this many times narrower than its distance from 0 is moved to 0
 _FARTHEST = INFINITE / 100  # in units, for a finite bound, which must not come to pass for infinite
@@ -167,18 +168,12 @@ def _in_place_of_far_ends(ends: np.ndarray, implied: np.ndarray) -> np.ndarray:
     return np.where((outward * ends > FAR) & (outward * loose < outward * ends), loose, ends)
 
 
-def whole_bounds(problem: Problem) -> np.ndarray:
-    """The bounds as (2, n), with those of the integer variables rounded inward."""
-    lower, upper = problem.bounds.T
-    return np.where(integers_of(problem), [np.ceil(lower), np.floor(upper)], [lower, upper])
-
-
 def _tightened(problem: Problem) -> np.ndarray:
     """An integer's bound that comes from a row is rounded too, with an allowance for that row's rounding."""
     box = _with_rows_of_one_entry(problem)
     if problem.integrality is None:
         return box
-    given, slack = whole_bounds(problem), _MEETING * np.abs(box)
+    given, slack = integer_bounds(problem), _MEETING * np.abs(box)
     whole = np.array(
         [np.fmax(given[0], np.ceil(box[0] - slack[0])), np.fmin(given[1], np.floor(box[1] + slack[1]))]
     )

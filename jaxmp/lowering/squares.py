@@ -7,25 +7,32 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmp.base import accurate, matrices
-from jaxmp.base.arrays import Array, dense
+from jaxmp.base.arrays import Array, dense, namespace
 from jaxmp.base.budget import Stop
 from jaxmp.base.statuses import Reason
-from jaxmp.base.tolerances import EPS, INFINITE, NOISE, TINY
+from jaxmp.base.tolerances import EPS, INFINITE, NOISE, ROUNDING, TINY
 from jaxmp.lowering import spectrum
-from jaxmp.lowering.objective import floor_for, objective_at, terms_at
 from jaxmp.lowering.scaling import Scaling
 from jaxmp.lowering.spectrum import Needs, Products, Spectrum
 from jaxmp.lowering.termwise import termwise_bound
 from jaxmp.lp.extent import finite_box
 from jaxmp.lp.region import Region
-from jaxmp.problem import Quadratic, SumOfProducts
+from jaxmp.problem import Polynomial, Quadratic, SumOfProducts
 
 _PROJECTED_ENTRIES = 4_000_000  # the most that projecting on the equalities may make dense
 _FIRM = 1e-4  # equalities more nearly dependent than this would magnify rounding in a projection
 _NEGLIGIBLE_SHARE = 1e-3  # of the allowed gap: what the decomposition may lose without a second look
 _MOST_SLIGHT = 8  # concave directions of rounding size that are worth branching on
+_SMALLEST_FLOOR = 1e-2  # of a small objective's size, which only estimates its scale
 _CLEARLY_LESS = 1e-2  # of a curvature: an error under this cannot have hidden it
 _CANCELLED = 4 * EPS  # of its terms: a slope this small is what rounding the data leaves of 0
+
+
+def floor_for(size: Array) -> Array:
+    """The floor of the gap for an objective that changes by `size` over one unit of x. This is array code."""
+    xp = namespace(size)
+    size = xp.where(size > 0, xp.minimum(size, 1.0), 1.0)
+    return size * xp.maximum(size, _SMALLEST_FLOOR)
 
 
 class Squares(NamedTuple):
@@ -45,7 +52,7 @@ class QuadraticFunction:
     """A function in scaled variables, to be kept low. `scaled` keeps the form that the user gave it."""
 
     def __init__(
-        self, objective: SumOfProducts | Quadratic, scaling: Scaling, sign: float, region: Region, tol: float
+        self, objective: Polynomial, scaling: Scaling, sign: float, region: Region, tol: float
     ) -> None:
         """Scale sign·objective and diagonalise it, as accurately as a gap of `tol` on the region needs."""
         self._objective, self._scaling = objective, scaling
@@ -53,14 +60,12 @@ class QuadraticFunction:
         self._termwise: weakref.WeakKeyDictionary[Region, float] = weakref.WeakKeyDictionary()
         f = self.scaled = _scaled(objective, scaling, sign, region.is_boxed())
         origin, widths = np.clip(0, region.lower, region.upper), np.minimum(region.upper - region.lower, 1)
-        self._at_origin = objective_at(f, origin)
+        self._at_origin = f.at(origin)
         self._origin, slope = origin, np.abs(self._at_origin.gradient * widths).max()
 
-        if isinstance(f, Quadratic):
-            curved = (matrices.row_maxima(matrices.scaled(f.Q, columns=widths)) * widths).max()
-        else:
-            C, D = (matrices.row_maxima(matrices.scaled(M, columns=widths)) for M in (f.C, f.D))
-            curved = (C * D).max(initial=0)
+        products = f.as_products()
+        C, D = (matrices.row_maxima(matrices.scaled(M, columns=widths)) for M in (products.C, products.D))
+        curved = (C * D).max(initial=0)
         self._spare = _NEGLIGIBLE_SHARE * tol * float(floor_for(max(slope, curved)))
         extent = (np.maximum(-region.lower, region.upper) + np.abs(origin)) ** 2
         self._needs = Needs(self._spare / max(extent.sum(), 1.0), region.budget)
@@ -85,31 +90,27 @@ class QuadraticFunction:
         if not region.is_boxed():  # along a ray, an eigenvector's noise would pass for a slope
             C = _without_noise(C, self._spectrum.directions, np.isinf(region.upper - region.lower))
         is_known = np.array_equal(centre, self._origin)
-        value, gradient = self._at_origin if is_known else objective_at(self.scaled, centre)
+        value, gradient = self._at_origin if is_known else self.scaled.at(centre)
         constant = value - gradient @ centre - self._loss(region, centre, lost)
         return Squares(C, -(C @ centre), weights, gradient, float(constant))
 
     def termwise_bound(self, region: Region) -> float:
-        """The bound of `formulation.termwise`, which can cost an LP and so is kept for each region."""
+        """The bound of `termwise`, which can cost an LP and so is kept for each region."""
         if region not in self._termwise:
             self._termwise[region] = termwise_bound(self.scaled, region)
         return self._termwise[region]
 
     def value(self, z: np.ndarray) -> float:
-        return float(objective_at(self.scaled, z).value)
+        return float(self.scaled.at(z).value)
 
     def sensitivity(self, z: np.ndarray) -> float:
         """What a relative change of the variables that are not on a bound is worth, to first order."""
-        f, is_free = self.scaled, (z > self._box[0]) & (z < self._box[1])
-        if isinstance(f, Quadratic):
-            gradient = (f.Q @ z + z @ f.Q) / 2 + f.q
-        else:
-            gradient = (f.D @ z + f.g) @ f.C + (f.C @ z + f.e) @ f.D + f.linear
-        return float(np.abs(gradient * z) @ is_free)
+        is_free = (z > self._box[0]) & (z < self._box[1])
+        return float(np.abs(self.scaled.gradient(z, None) * z) @ is_free)
 
     def terms(self, z: np.ndarray) -> float:
         """The sum of the sizes of the objective's terms, as the user wrote them."""
-        return float(terms_at(self._objective, self._scaling.to_user(z)))
+        return float(self._objective.terms(self._scaling.to_user(z)))
 
     def _within_equalities(self, region: Region, centre: np.ndarray) -> tuple[Spectrum, np.ndarray]:
         """The spectrum along the equalities and a centre on them, if that removes concave directions."""
@@ -134,6 +135,8 @@ class QuadraticFunction:
         share = 0.5 if (C != 0).sum() == len(weights) else 1.0
         if (along.weights < 0).sum() >= share * (weights < 0).sum():
             return self._spectrum, centre
+        if self._hides_curvature(along.lost, np.isinf(region.upper - region.lower), ROUNDING):
+            return self._spectrum, centre  # a projection's noise is as large in the smallest variable
         onto_equalities = (targets - E @ centre) @ left / values @ normals
         return along._replace(lost=lost + along.lost), centre + onto_equalities
 
@@ -146,16 +149,21 @@ class QuadraticFunction:
 
         def over(box: np.ndarray) -> float:
             reach = np.abs(box - centre).max(axis=0)
-            if (is_open := (reach >= INFINITE) & (lost > 0)).any():
-                own = _own_curvatures(self.scaled, np.flatnonzero(is_open))
-                if ((own > 0) & (lost[is_open] > _CLEARLY_LESS * own)).any():
-                    return np.inf
+            if self._hides_curvature(lost, reach >= INFINITE, _CLEARLY_LESS):
+                return np.inf
             return float(lost @ np.where(reach < INFINITE, reach, 0.0) ** 2)
 
         loss = over(np.array([region.lower, region.upper]))
         if loss > self._spare and (loss := min(loss, over(finite_box(region)))) == np.inf:
             raise Stop(Reason.UNDECIDED_AT_INFINITY)
         return loss
+
+    def _hides_curvature(self, lost: np.ndarray, is_open: np.ndarray, share: float) -> bool:
+        """Whether more is lost along some open variable than that share of its own curvature."""
+        if not (variables := np.flatnonzero(is_open & (lost > 0))).size:
+            return False
+        own = _own_curvatures(self.scaled, variables)
+        return bool(((own > 0) & (lost[variables] > share * own)).any())
 
 
 def _without_noise(C: Array, unprojected: Array, is_open: np.ndarray) -> Array:
@@ -165,43 +173,38 @@ def _without_noise(C: Array, unprojected: Array, is_open: np.ndarray) -> Array:
     return matrices.scaled(C * (shares > NOISE))
 
 
-def _own_curvatures(f: SumOfProducts | Quadratic, variables: np.ndarray) -> np.ndarray:
+def _own_curvatures(f: Polynomial, variables: np.ndarray) -> np.ndarray:
     """The most curvature that one term gives each of these variables, once another variable has adjusted."""
-    if isinstance(f, Quadratic):
-        columns, diagonal = (f.Q[:, variables] + f.Q[variables].T) / 4, f.Q.diagonal() / 2
-    else:
-        columns, diagonal = (
-            (f.C.T @ f.D[:, variables] + f.D.T @ f.C[:, variables]) / 2,
-            (f.C * f.D).sum(axis=0),
-        )
+    f = f.as_products()
+    columns, diagonal = (f.C.T @ f.D[:, variables] + f.D.T @ f.C[:, variables]) / 2, (f.C * f.D).sum(axis=0)
     others, places, terms = matrices.entries(abs(columns))
     own = np.zeros(len(variables))
     np.maximum.at(own, places, terms * terms / np.maximum(np.abs(diagonal[others]), terms))
     return own
 
 
-def _spectrum_of(f: SumOfProducts | Quadratic, needs: Needs) -> Spectrum:
+def _spectrum_of(f: Polynomial, needs: Needs) -> Spectrum:
     if isinstance(f, Quadratic):
         return spectrum.of_hessian(f.Q, needs)
+    f = f.as_products()
     return spectrum.of_products(f.C, f.D, needs)
 
 
-def _scaled(
-    f: SumOfProducts | Quadratic, scaling: Scaling, sign: float, is_boxed: bool
-) -> SumOfProducts | Quadratic:
+def _scaled(f: Polynomial, scaling: Scaling, sign: float, is_boxed: bool) -> Polynomial:
     """sign·f as a function of z.
 
     What the shift leaves of terms that cancel is kept, except where a ray could magnify it into a slope.
     """
     shift, unit = scaling.shift, scaling.unit
     if isinstance(f, Quadratic):
-        value, gradient = objective_at(f, shift) if shift.any() else (f.r, f.q)
+        value, gradient = f.at(shift) if shift.any() else (f.r, f.q)
         if shift.any() and not is_boxed:
-            terms = (abs(f.Q) @ np.abs(shift) + np.abs(shift) @ abs(f.Q)) / 2 + np.abs(f.q)
-            is_noise = np.isinf(scaling.widths) & (np.abs(gradient) <= _CANCELLED * terms)
+            is_noise = np.isinf(scaling.widths) & (np.abs(gradient) <= _CANCELLED * f.gradient_terms(shift))
             gradient = np.where(is_noise, 0.0, gradient)
         Q = matrices.scaled(matrices.vstack([f.Q]), sign * unit, unit)
         return Quadratic.tree_unflatten((), (Q, sign * unit * gradient, sign * np.float64(value)))
+
+    f = f.as_products()
 
     def moved(C: Array, d: np.ndarray) -> np.ndarray:
         return accurate.affine(C, shift, d) if is_boxed and shift.any() else scaling.moved(C, d)

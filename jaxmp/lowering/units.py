@@ -7,8 +7,10 @@ import scipy.sparse as sp
 
 from jaxmp.base import matrices
 from jaxmp.base.arrays import Array
+from jaxmp.base.polyhedron import affine_range
 from jaxmp.base.tolerances import INFINITE, ROUNDING
-from jaxmp.problem import Objective, Problem, Product, Quadratic
+from jaxmp.problem import Problem
+from jaxmp.problem.objective import Affine
 
 MODERATE = 2.0**8  # data within this factor of 1 are left alone
 _STEEP = 2.0**16  # a row is steep if half of its entries are this much smaller than its largest
@@ -18,8 +20,6 @@ _MOST_BITS = 300  # of a unit, either way, so that a product of three stays with
 _PASSES = (150, 5, 5)  # the most for each fit; the later fits start from the first one's answer
 _SETTLED = 0.02  # in bits: a change far under the rounding to a power of two
 _NOISE_BITS = 4  # an entry this far under the fit counts half as much in the next
-
-Affine = tuple[Array, np.ndarray]
 
 
 class Guess(enum.Enum):
@@ -32,20 +32,10 @@ class Guess(enum.Enum):
 
 def affine_functions(problem: Problem) -> Affine:
     """The factors of the objective and the constraints; for a quadratic, the entries of its gradient."""
-    parts = _affine_parts(problem.objective)
-    parts += [(constraint.product.C, constraint.product.d) for constraint in problem.product_constraints]
-    parts += [part for limit in problem.quadratic_constraints for part in _affine_parts(limit.function)]
+    parts = []
+    for f in problem.objective, *(constraint.function for constraint in problem.nonlinear):
+        parts += f.affine_parts() + ([] if f.costs is None else [(f.costs[None], np.zeros(1))])
     return matrices.vstack([C for C, _ in parts]), np.concatenate([d for _, d in parts])
-
-
-def _affine_parts(f: Objective) -> list[Affine]:
-    if isinstance(f, Product):
-        return [(f.C, f.d)]
-    if isinstance(f, Quadratic):
-        H = f.Q + f.Q.T
-        H = H * (abs(H) > ROUNDING * abs(f.Q))  # what a skew part leaves behind says nothing about units
-        return [(H, 2 * f.q), (f.q[None], np.zeros(1))]
-    return [(f.C, f.e), (f.D, f.g), (f.linear[None], np.zeros(1))]
 
 
 def is_well_scaled(rows: Affine, functions: Affine, box: np.ndarray) -> bool:
@@ -102,11 +92,9 @@ def estimate_units(rows: Affine, functions: Affine, box: np.ndarray, guess: Gues
 def _squeezes_the_box(rows: Affine, box: np.ndarray) -> bool:
     """Whether a row leaves some variable only a sliver of its range."""
     A, offsets = rows
-    magnitudes, widths = abs(A), box[1] - box[0]
-    plus, minus = (magnitudes + A) / 2, (magnitudes - A) / 2
-    room = minus @ box[1] - plus @ box[0] - offsets  # between each row's limit and its least value on the box
-    terms = minus @ np.abs(box[1]) + plus @ np.abs(box[0]) + np.abs(offsets)
-    sliver = matrices.row_maxima(magnitudes) * widths.max() / MODERATE
+    room = -affine_range(A, offsets, *box)[0]  # between each row's limit and its least value on the box
+    terms = abs(A) @ np.abs(box).max(axis=0) + np.abs(offsets)
+    sliver = matrices.row_maxima(A) * (box[1] - box[0]).max() / MODERATE
     return bool(((room > ROUNDING * terms) & (room < sliver)).any())
 
 

@@ -8,9 +8,10 @@ from jaxmp.base import matrices
 from jaxmp.base.arrays import Array, Index
 from jaxmp.base.budget import Budget, Stop
 from jaxmp.base.lazy import cached_property
+from jaxmp.base.polyhedron import Polyhedron, affine_range, rounding_of
 from jaxmp.base.statuses import Reason
 from jaxmp.base.tolerances import ACCEPTED, FAR, LP_FEASIBILITY, NOISE, ROUNDING
-from jaxmp.form.bound import box_minimum, far_beyond, rounding_of, row_maximum, signed, with_cleaned
+from jaxmp.form.bound import dual_bound, far_beyond, signed, with_cleaned
 from jaxmp.lp.highs import ATTEMPTS, LinearProgram, State
 
 # Relative and absolute, for an LP's point. They are wide because clipping it to the bounds moves the rows.
@@ -42,6 +43,10 @@ class Region:
         self.A, self.row_lower, self.row_upper = A, row_lower, row_upper
         self.lower, self.upper, self.budget = lower, upper, budget
         self.magnitudes = abs(A)
+
+    @property
+    def polyhedron(self) -> Polyhedron:
+        return Polyhedron(self.A, self.row_lower, self.row_upper, self.lower, self.upper)
 
     def is_boxed(self) -> bool:
         return bool(np.isfinite(self.upper - self.lower).all())
@@ -132,6 +137,17 @@ class Region:
             raise Stop(Reason.LP_FAILURE)
         return best
 
+    def least(self, cost: np.ndarray) -> Extreme:
+        """The same, where failure is ordinary: the bound is +∞ if it is empty, and −∞ if nothing verifies."""
+        try:
+            return self.minimize(cost)
+        except Empty:
+            return Extreme(None, np.inf, np.empty(0))
+        except Stop as stop:
+            if stop.reason is not Reason.LP_FAILURE:
+                raise
+            return Extreme(None, -np.inf, np.empty(0))
+
     def surrogate_bound(self, cost: np.ndarray, duals: np.ndarray) -> float:
         """A bound on cost·x without an LP, from multiples of the duals of another cost."""
         return self._bound(cost, _SURROGATE_MULTIPLES[:, None] * duals)
@@ -145,17 +161,7 @@ class Region:
 
     def intervals(self, C: Array, d: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The range of Cx + d over the bounds on x alone, rounded outward."""
-        ends = np.stack([self.lower, self.upper], axis=1)
-        infinite = np.isinf(ends)
-        finite = np.where(infinite, 0.0, ends)
-        magnitudes = abs(C)
-        plus, minus = (magnitudes + C) / 2, (magnitudes - C) / 2
-        ranges = plus @ finite - minus @ finite[:, ::-1] + d[:, None]
-        sizes = plus @ np.abs(finite) + minus @ np.abs(finite[:, ::-1]) + np.abs(d)[:, None]
-        ranges += rounding_of(C) * sizes * (-1, 1)
-        if infinite.any():
-            ranges = np.where(plus @ infinite + minus @ infinite[:, ::-1] > 0, (-np.inf, np.inf), ranges)
-        return ranges[:, 0], ranges[:, 1]
+        return affine_range(C, d, self.lower, self.upper)
 
     def end(self, C: Array, d: np.ndarray, index: Index, side: int) -> float:
         """The proven lower (side −1) or upper (side +1) end of one row of Cx + d."""
@@ -171,14 +177,13 @@ class Region:
         return bool(max(-self.lower.min(), self.upper.max()) > FAR)
 
     def _bound(self, cost: np.ndarray, duals: np.ndarray, reach: float = FAR) -> float:
-        """The best bound that any row of `duals` proves. `reach` is the `far` of `box_minimum`."""
+        """The best bound that any row of `duals` proves. `reach` is the `far` of `dual_bound`."""
         y, rounding = signed(np.atleast_2d(duals), self.row_lower, self.row_upper), rounding_of(self.A)
         far = reach if self._has_far_bounds else None
         if far is not None:
             y = np.concatenate(with_cleaned(y))
         size = np.abs(cost) + np.abs(y) @ self.magnitudes
-        least = box_minimum(cost + y @ self.A, size, self.lower, self.upper, rounding, far)
-        bounds = least - row_maximum(y, self.row_lower, self.row_upper, rounding)
+        bounds = dual_bound(self.polyhedron, cost, y, size, rounding, far)
         return float(np.fmax.reduce(bounds, initial=-np.inf))
 
     def _refutation(self, ray: np.ndarray) -> np.ndarray | None:

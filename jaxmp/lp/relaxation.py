@@ -2,7 +2,7 @@
 
 Each tⱼ is written as an anchor plus a sum of *pieces*, which are columns. A concave term has its chord's
 slope on every piece; a convex term has one tangent per piece. So a new rectangle or new tangents change
-only costs and bounds (and the rows of product constraints), and the basis survives.
+only costs and bounds (and the rows of nonlinear constraints), and the basis survives.
 """
 
 from typing import NamedTuple
@@ -11,8 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from jaxmp.base import matrices
-from jaxmp.form.form import ImageProblem, concavity, phi, phi_slope, times
-from jaxmp.form.relaxation import chord_slope, chord_value, tangent_pieces
+from jaxmp.base.flow import times
+from jaxmp.form.form import Form
 from jaxmp.lp.highs import LinearProgram, State
 from jaxmp.lp.region import Region
 
@@ -24,7 +24,7 @@ _LEAST_UNIT = 1e-4  # of a function's steepest piece, so that a flat anchor does
 
 
 class Relaxed(NamedTuple):
-    """An LP's answer, with its duals as the arguments of `kernels.bound.lagrangian`."""
+    """An LP's answer, with its duals as the arguments of `form.bound.lagrangian`."""
 
     state: State
     x: np.ndarray = np.empty(0)
@@ -36,20 +36,20 @@ class Relaxed(NamedTuple):
 class Relaxation:
     """The LP of any rectangle of one subproblem. Each solve starts from the basis of the one before."""
 
-    def __init__(self, image: ImageProblem, region: Region) -> None:
-        """The columns are x and the pieces. The rows are t's definition, A, and the product constraints."""
-        self._image = image
-        (k, n), p, count = image.matrix.shape, len(image.offset), len(image.constants) - 1
-        self._concave = concavity(image.square, image.weights) > 0
-        self._slopes = np.zeros_like(image.weights) if image.slopes is None else image.slopes
-        self.convex = (~self._concave & (image.weights != 0)).any(axis=0)
+    def __init__(self, form: Form, region: Region) -> None:
+        """The columns are x and the pieces. The rows are t's definition, A, and the nonlinear rows."""
+        self._form = form
+        (k, n), p, count = form.matrix.shape, len(form.offset), len(form.constants) - 1
+        self._concave = form.concavity > 0
+        self._on_t = np.zeros_like(form.on_z) if form.on_t is None else form.on_t
+        self.convex = (~self._concave & (form.on_z != 0)).any(axis=0)
         self._owner = np.repeat(np.arange(p), np.where(self.convex, len(_TANGENTS), 1))
         self._curved = self.convex[self._owner]
         pieces = len(self._owner)
         self._pieces = n + np.arange(pieces)
         self._edited_rows = np.concatenate([np.arange(p), k + np.arange(count)])
 
-        rows, columns, values = matrices.entries(image.matrix)
+        rows, columns, values = matrices.entries(form.matrix)
         places = np.concatenate([rows, self._owner]), np.concatenate([columns, self._pieces])
         matrix = sp.csr_array((np.concatenate([values, -np.ones(pieces)]), places), (k + count, n + pieces))
         self._program = LinearProgram(
@@ -71,50 +71,42 @@ class Relaxation:
         local: bool = False,
         attempt: int = 0,
     ) -> Relaxed:
-        """Minimise over the rectangle, with tangents within `spread` of `anchor` (in logarithms, for ln).
+        """Minimise over the rectangle, with tangents within `spread` of `anchor`.
 
         With `local`, concave terms get their tangent at the anchor: no relaxation, but a descent step.
         """
-        image, owner = self._image, self._owner
-        square, n = image.square, len(image.linear)
-        at_anchor, tangent = phi(square, anchor), phi_slope(square, anchor)
+        form, owner = self._form, self._owner
+        atom, n = form.atom, len(form.cost)
+        at_anchor, tangent = atom.value(anchor), atom.slope(anchor)
         line, line_value = tangent, at_anchor
         if not local:
-            line, line_value = chord_slope(square, lower, upper), chord_value(square, lower, upper, anchor)
+            line, line_value = atom.chord_slope(lower, upper), atom.chord(lower, upper, anchor)
         # A concave term on an edge with an infinite value has no line under it.
         missing = ~np.isfinite(line + line_value)
         line = np.where(missing, np.where(np.isfinite(tangent), tangent, 0.0), line)
 
         piece_lower, piece_upper, slopes = self._pieces_for(lower, upper, anchor, spread)
         concave = self._concave[:, owner]
-        rates = (
-            times(image.weights[:, owner], np.where(concave, line[owner], slopes)) + self._slopes[:, owner]
-        )
-        levels = image.constants + times(image.weights, np.where(self._concave, line_value, at_anchor)).sum(
-            axis=1
-        )
-        levels += times(self._slopes, anchor).sum(axis=1)
-        units = np.maximum(
-            np.abs(times(image.weights, np.where(self._concave, line, tangent)) + self._slopes).max(
-                axis=1, initial=0
-            ),
-            _LEAST_UNIT * np.abs(rates).max(axis=1, initial=0),
-        )
-        units[0] = max(units[0], np.abs(image.linear).max())
+        rates = times(form.on_z[:, owner], np.where(concave, line[owner], slopes)) + self._on_t[:, owner]
+        terms = times(form.on_z, np.where(self._concave, line_value, at_anchor))
+        levels = form.constants + terms.sum(axis=1) + times(self._on_t, anchor).sum(axis=1)
+        at_hand = form.slopes(np.where(self._concave, line, tangent))
+        units = np.maximum(matrices.row_maxima(at_hand), _LEAST_UNIT * matrices.row_maxima(rates))
+        units[0] = max(units[0], np.abs(form.cost).max())
         dropped = ~np.isfinite(levels + units) | (self._concave & missing).any(axis=1)
         units = np.where(np.isfinite(units) & (units > 0), units, 1.0)
         rates = np.where(np.isfinite(rates), rates, 0.0)
 
-        program, k = self._program, image.matrix.shape[0]
+        program, k = self._program, form.matrix.shape[0]
         program.set_bounds(self._pieces, piece_lower, piece_upper)
         for i in range(1, len(levels)):
-            used = (image.weights[i, owner] != 0) | (self._slopes[i, owner] != 0)
+            used = (form.on_z[i, owner] != 0) | (self._on_t[i, owner] != 0)
             program.set_entries(k + i - 1, self._pieces[used], rates[i, used] / units[i])
-        targets, limits = anchor - image.offset, np.where(dropped, np.inf, -levels / units)[1:]
+        targets, limits = anchor - form.offset, np.where(dropped, np.inf, -levels / units)[1:]
         floors = np.full(len(limits), -np.inf)
         program.set_row_bounds(self._edited_rows, np.append(targets, floors), np.append(targets, limits))
 
-        cost = np.concatenate([image.linear, rates[0]])
+        cost = np.concatenate([form.cost, rates[0]])
         state, z, duals = program.solve(cost, unit=units[0], attempt=attempt)
         if state not in (State.SOLVED, State.INFEASIBLE):
             return Relaxed(state)
@@ -134,16 +126,12 @@ class Relaxation:
             np.zeros(len(owner)),
         )
         if convex.any():
-            square = self._image.square[convex]
-            low, high, centre = lower[convex, None], upper[convex, None], anchor[convex, None]
-            moves = spread[convex, None] * _TANGENTS
-            points = np.clip(np.where(square[:, None], centre + moves, centre * np.exp(moves)), low, high)
-            tangents, kinks = tangent_pieces(square, points)
-            left, right = np.hstack([low, kinks]), np.hstack([kinks, high])
+            atom, low, high, centre = self._form.atom[convex], lower[convex], upper[convex], anchor[convex]
+            points = np.clip(atom.moved(centre, spread[convex] * _TANGENTS[:, None]), low, high)
+            kinks = np.clip(atom.where_tangents_cross(points[:-1], points[1:]), points[:-1], points[1:])
+            left, right = np.vstack([low, kinks]), np.vstack([kinks, high])
             nearest = np.clip(centre, left, right)
-            piece_lower[self._curved], piece_upper[self._curved] = (
-                (left - nearest).ravel(),
-                (right - nearest).ravel(),
-            )
-            slopes[self._curved] = tangents.ravel()
+            piece_lower[self._curved] = (left - nearest).T.ravel()
+            piece_upper[self._curved] = (right - nearest).T.ravel()
+            slopes[self._curved] = atom.slope(points).T.ravel()
         return piece_lower, piece_upper, slopes

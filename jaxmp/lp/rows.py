@@ -56,13 +56,13 @@ def without(rows: Rows, dropped: np.ndarray, box: np.ndarray) -> Rows:
     return rows.only(~dropped)._replace(upper=_room(rows.only(dropped), box))
 
 
-def with_small_ms(rows: Rows, box: np.ndarray, is_whole: np.ndarray) -> Rows:
-    """The same whole points of the box keep these upper limits, with each big M as small as it can be.
+def with_small_ms(rows: Rows, box: np.ndarray, is_integer: np.ndarray) -> Rows:
+    """The same integer points of the box keep these upper limits, with each big M as small as it can be.
 
     An integer's entry need not exceed the most by which its row can fail, since one step then ends that.
     """
     excess = _room(rows._replace(values=-rows.values, upper=-rows.upper), box)
-    is_cut = is_whole[rows.columns] & (np.abs(rows.values) > excess[rows.rows]) & (excess > 0)[rows.rows]
+    is_cut = is_integer[rows.columns] & (np.abs(rows.values) > excess[rows.rows]) & (excess > 0)[rows.rows]
     values = np.where(is_cut, np.sign(rows.values) * excess[rows.rows], rows.values)
     # The row stays what it was where these integers are at their worst ends.
     upper = _room(rows.only(is_cut), box[::-1])

@@ -6,11 +6,11 @@ import numpy as np
 
 from jaxmp.base.budget import Stop
 from jaxmp.base.tolerances import ACCEPTED, STRICT
-from jaxmp.lowering.scaling import Hints, Scaling, scale, whole_bounds
+from jaxmp.lowering.scaling import Hints, Scaling, scale
 from jaxmp.lowering.units import Guess
 from jaxmp.pipeline.gate.correction import corrected
 from jaxmp.pipeline.state import Attempt, Findings, SolveState
-from jaxmp.problem import integers_of, is_polyhedral
+from jaxmp.problem import integer_bounds, integers_of, is_polyhedral
 from jaxmp.search.incumbent import Trail
 
 _NEW_UNITS = 30  # units that differ by a smaller factor are not worth another attempt
@@ -73,7 +73,7 @@ def _attempt(state: SolveState, choice: int, hints: Hints | None, is_literal: bo
 def _moved_inside(state: SolveState, x0: np.ndarray, scaling: Scaling) -> np.ndarray:
     """The nearest feasible point to x0 that has its integers, rounded; or else x0 within its bounds."""
     problem = state.problem
-    x = np.clip(np.where(integers_of(problem), np.round(x0), x0), *whole_bounds(problem))
+    x = np.clip(np.where(integers_of(problem), np.round(x0), x0), *integer_bounds(problem))
     with contextlib.suppress(Stop):
         return corrected(problem, x, scaling.unit, state.budget).x
     return x

@@ -4,20 +4,19 @@ import contextlib
 
 import numpy as np
 
-from jaxmp.base import matrices
+from jaxmp.base import accurate, matrices
+from jaxmp.base.arrays import without_noise
 from jaxmp.base.budget import Budget, Stop
 from jaxmp.base.statuses import Reason, Status
 from jaxmp.lowering.scaling import Hints, Scaling, scale
 from jaxmp.lp.region import Empty, Region
-from jaxmp.pipeline.cases.rays import without_noise
-from jaxmp.pipeline.cases.restricted import whole_ray
-from jaxmp.pipeline.gate import points
+from jaxmp.pipeline.cases.restricted import integer_ray
 from jaxmp.pipeline.gate.correction import corrected, without_excess
-from jaxmp.pipeline.gate.rays import Curve
 from jaxmp.pipeline.gate.verdict import ZERO_REASONS, Claim, judge
 from jaxmp.pipeline.optimum import with_gain
 from jaxmp.pipeline.state import Attempt, Outcome, SolveState
-from jaxmp.problem import Problem, Product, integers_of, is_polyhedral
+from jaxmp.problem import Problem, Product, integers_of, is_polyhedral, product_of
+from jaxmp.problem.rays import Curve
 
 
 def bare_claim(problem: Problem, attempt: Attempt, outcome: Outcome) -> Claim:
@@ -57,10 +56,10 @@ def _user_point(problem: Problem, scaling: Scaling, z: np.ndarray) -> np.ndarray
 
 def _with_corrected_point(state: SolveState, claim: Claim) -> Claim:
     problem, scaling = state.problem, state.attempts[-1].scaling
-    f, zero = problem.objective, None
-    if isinstance(f, Product) and claim.reason in ZERO_REASONS:
+    zero = None
+    if claim.reason in ZERO_REASONS:
         is_numerator = problem.maximize == (claim.reason is Reason.ZERO_EVERYWHERE)
-        zero = _vanishing_factor(f, is_numerator, scaling, claim.x)
+        zero = _vanishing_factor(product_of(problem), is_numerator, scaling, claim.x)
     x, is_hopeless = corrected(problem, claim.x, scaling.unit, state.budget, zero)
     if claim.reason is Reason.ZERO_FACTOR:  # the zero must not be what x gains from the rounding of a limit
         settled = without_excess(problem, x, scaling.unit, state.budget, 0.0, zero)
@@ -70,7 +69,7 @@ def _with_corrected_point(state: SolveState, claim: Claim) -> Claim:
 
 def _vanishing_factor(f: Product, is_numerator: bool, scaling: Scaling, x: np.ndarray) -> int:
     """Of the factors with positive exponents, or with negative ones, the nearest to 0 at x."""
-    t = points.sums(f.C, x, f.d)
+    t = accurate.sums(f.C, x, f.d)
     distances = np.where(t.value <= t.rounding, 0.0, t.value / (t.terms + abs(f.C) @ scaling.unit))
     return int(np.argmin(np.where(f.gamma > 0 if is_numerator else f.gamma < 0, distances, np.inf)))
 
@@ -90,13 +89,12 @@ def _with_refutation(problem: Problem, region: Region, claim: Claim, hints: Hint
 
 def _with_dead_factor(problem: Problem, claim: Claim, budget: Budget, hints: Hints | None) -> Claim:
     """Multipliers that show a denominator to be zero on the whole polyhedron, if the rows alone do that."""
-    f = problem.objective
-    assert isinstance(f, Product)
+    f = product_of(problem)
     if not is_polyhedral(problem) or claim.x is None:
         return claim._replace(by_search=True)
     scaling, region = scale(problem, budget, hints, tighten=False)
     denominators = f.gamma > 0 if problem.maximize else f.gamma < 0
-    for j in np.flatnonzero(denominators & points.zero_factors(f, claim.x)).tolist():
+    for j in np.flatnonzero(denominators & f.zero_factors(claim.x)).tolist():
         with contextlib.suppress(Empty):
             z, _, duals = region.minimize(-matrices.row(f.C, j) * scaling.unit, prove=False)
             candidate = claim._replace(multipliers=duals * scaling.rows, factor=j) if z is not None else claim
@@ -110,4 +108,4 @@ def _user_curve(problem: Problem, scaling: Scaling, x: np.ndarray, outcome: Outc
     if outcome.ray is None:
         return None
     limit = x if outcome.limit is None else _user_point(problem, scaling, without_noise(outcome.limit))
-    return Curve(limit, whole_ray(scaling.unit * outcome.ray, integers_of(problem)), outcome.speed)
+    return Curve(limit, integer_ray(scaling.unit * outcome.ray, integers_of(problem)), outcome.speed)

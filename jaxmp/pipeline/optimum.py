@@ -8,7 +8,6 @@ import numpy as np
 from jaxmp.base.budget import Stop
 from jaxmp.base.statuses import Reason
 from jaxmp.base.tolerances import PRUNING_SHARE
-from jaxmp.lowering.objective import objective_at
 from jaxmp.lowering.scaling import scale
 from jaxmp.pipeline.gate import points
 from jaxmp.pipeline.gate.correction import corrected, without_excess
@@ -17,7 +16,7 @@ from jaxmp.pipeline.marginals.conditions import Stationary, placeholder
 from jaxmp.pipeline.marginals.multipliers import stationary
 from jaxmp.pipeline.marginals.refinement import nearby_optima
 from jaxmp.pipeline.state import SolveState
-from jaxmp.problem import Problem, Product, is_polyhedral
+from jaxmp.problem import Problem, is_polyhedral
 
 _UNCOUNTED = (1 - PRUNING_SHARE) / 2  # of the allowed gap: a gain that is not worth moving the point for
 _MOST_ROUNDS = 3  # of moving toward a local optimum, each from the best point of the one before
@@ -35,7 +34,7 @@ def with_gain(state: SolveState, claim: Claim) -> Claim:
         return claim
     if not (beyond.amount > 0).any():
         return claim._replace(gain=0.0, is_literal=True)
-    size = 1.0 if isinstance(problem.objective, Product) else abs(objective_at(problem.objective, x).value)
+    size = 1.0 if problem.objective.is_logarithmic else abs(problem.objective.at(x).value)
     allowed = _UNCOUNTED * state.options.search_tol * max(size, claim.floor)
     if is_polyhedral(problem) and claim.reason is Reason.PROVEN:
         point = _stationary(state, x)
@@ -48,7 +47,7 @@ def with_gain(state: SolveState, claim: Claim) -> Claim:
     return claim._replace(x=x + 0.0, gain=max(gain, _worth(problem, point)), point=point)
 
 
-def with_prices(state: SolveState, verdict: Verdict) -> tuple[Verdict, Stationary]:
+def with_marginals(state: SolveState, verdict: Verdict) -> tuple[Verdict, Stationary]:
     """The multipliers, if they pass their test. To have some, an optimum may move to a point as good."""
     problem, claim = state.problem, state.claim
     if verdict.reason is not Reason.PROVEN or claim is None:  # at a zero factor there is no derivative

@@ -8,25 +8,27 @@ from jaxmp.base.statuses import Reason
 from jaxmp.pipeline.claims import bare_claim
 from jaxmp.pipeline.gate.verdict import Claim, Verdict
 from jaxmp.pipeline.marginals.conditions import values_at
-from jaxmp.pipeline.marginals.rates import constraints_at
-from jaxmp.pipeline.optimum import with_prices
+from jaxmp.pipeline.marginals.rates import priced, rates_at
+from jaxmp.pipeline.optimum import with_marginals
 from jaxmp.pipeline.state import SolveState
 from jaxmp.pipeline.verify import judge_with_earlier
-from jaxmp.problem import Problem, Product
-from jaxmp.result import Result, Stats, blank
+from jaxmp.problem import Problem
+from jaxmp.result import Result, Stats, blank, in_fields
 
 
 def report(state: SolveState, verdict: Verdict) -> Result:
     """The verdict in the user's sense of the objective, with the work done."""
-    problem, (verdict, point) = state.problem, with_prices(state, verdict)
+    problem, (verdict, point) = state.problem, with_marginals(state, verdict)
     known = {name: array for name, array in (("x", verdict.x), ("ray", verdict.ray)) if array is not None}
     known |= in_the_users_sense(problem, np.float64(verdict.value), np.float64(verdict.bound))
     if verdict.x is not None:
         multipliers = np.where(point.is_smooth, point.multipliers, np.nan)
-        known |= constraints_at(problem, verdict.x, known["fun"], multipliers, values_at(problem, verdict.x))
+        rates = rates_at(problem, verdict.x, multipliers, values_at(problem, verdict.x))
+        known |= in_fields(problem, priced(problem, known["fun"], rates))
     known |= {
         "gap": np.float64(verdict.gap),
         "stats": _stats(state.budget),
+        "_tallies": state.budget.tallies.flatten(),
         "_conflict": np.array(verdict.conflict),
     }
     return blank(problem, verdict.reason, verdict.details, **known)
@@ -36,7 +38,7 @@ def in_the_users_sense(problem: Problem, value: Array, bound: Array) -> dict[str
     """Four fields of a `Result`, from a value and a bound for minimising, and of ln for a product."""
     xp = namespace(value)
     fun, bound = (0.0 - each if problem.maximize else each + 0.0 for each in (value, bound))
-    if isinstance(problem.objective, Product):
+    if problem.objective.is_logarithmic:
         return {"fun": xp.exp(fun), "bound": xp.exp(bound), "log_fun": fun, "log_bound": bound}
     return {"fun": fun, "bound": bound, "log_fun": fun * xp.nan, "log_bound": fun * xp.nan}
 

@@ -7,19 +7,21 @@ import numpy as np
 
 from jaxmp.base.budget import Stop
 from jaxmp.base.statuses import Reason
+from jaxmp.lowering.joining import subproblem_of
 from jaxmp.lowering.logarithms import Logarithms
 from jaxmp.lowering.restrictions import UNRESTRICTED, Restrictions
 from jaxmp.lowering.squares import Squares
 from jaxmp.lp.region import Empty, Region
 from jaxmp.pipeline.options import Options
-from jaxmp.pipeline.state import INFEASIBLE, Findings, Outcome, Round
-from jaxmp.search import controller
-from jaxmp.search.auto import Auto
+from jaxmp.pipeline.state import INFEASIBLE, Findings, Outcome
+from jaxmp.search.bounder import Search
+from jaxmp.search.heuristics.polish import Polisher
 from jaxmp.search.incumbent import Allowance, Incumbent
-from jaxmp.search.kernel_calls import RunKernel
+from jaxmp.search.kernel_calls import Kernels, RunKernel
+from jaxmp.search.methods import AUTO, Method
 from jaxmp.search.race import Race
-from jaxmp.search.strategy import DEFAULT_BATCH_SIZE, MakeStrategy, Rounds
 from jaxmp.search.subproblem import Subproblem
+from jaxmp.search.tree import DEFAULT_BATCH_SIZE, Round
 
 _AUXILIARY_TOL = 1e-6  # an auxiliary search answers yes or no, so the user's tol has no bearing on it
 
@@ -32,9 +34,9 @@ class Searcher(NamedTuple):
     options: Options
     accepted: float  # by how much a point may miss a constraint
     findings: Findings
-    strategy: MakeStrategy
+    method: Method
     run_kernel: RunKernel
-    announce: Callable[[Round], None]
+    announce: Callable[[Subproblem | None, Round], None]
     restrictions: Restrictions = UNRESTRICTED
     covers_all: bool = True  # False within a part of the region, whose bounds do not hold for the whole
 
@@ -44,14 +46,14 @@ class Searcher(NamedTuple):
 
     def subproblem(self, region: Region, logs: Logarithms, squares: Squares | None = None) -> Subproblem:
         """With the problem's integers and quadratic constraints."""
-        return Subproblem(region, logs, squares, self.restrictions)
+        return subproblem_of(region, logs, squares, self.restrictions)
 
     def auxiliary(self) -> "Searcher":
         """A searcher whose points and bounds do not count for the problem."""
         return self._replace(
             findings=Findings(trail=self.findings.trail, floor=self.findings.floor),
-            strategy=Auto,
-            announce=lambda ended: self.announce(ended._replace(subproblem=None)),
+            method=AUTO,
+            announce=lambda _, ended: self.announce(None, ended),
         )
 
     def unrestricted(self) -> "Searcher":
@@ -65,6 +67,12 @@ class Searcher(NamedTuple):
     ) -> Incumbent:
         """A new one, whose points no limit can lose."""
         return Incumbent(subproblem, allowance, target, self.accepted, self.findings.trail)
+
+    def new_search(self, subproblem: Subproblem, incumbent: Incumbent) -> Search:
+        kernels = Kernels(
+            self.options.batch_size or DEFAULT_BATCH_SIZE, self.run_kernel, subproblem.region.budget
+        )
+        return Search(subproblem, incumbent, Polisher(subproblem, incumbent), kernels)
 
     def search(
         self,
@@ -137,21 +145,15 @@ class Searcher(NamedTuple):
     def _branch_and_bound(
         self, subproblem: Subproblem, incumbent: Incumbent, known: float, outside: float, lift: Lift | None
     ) -> Outcome:
-        """Run the controller to its end. However that comes, the findings have what it found."""
-        rounds = Rounds(
-            self.options.batch_size or DEFAULT_BATCH_SIZE, self.run_kernel, subproblem.region.budget
-        )
-        strategy = self.strategy(subproblem, incumbent, rounds)
+        """Run the search to its end. However that comes, the findings have what it found."""
         self.note(incumbent, min(known, outside), lift)
         try:
-            race = Race(strategy, known, self.options.memory_limit)
+            race = Race(self.new_search(subproblem, incumbent), self.method, known, self.options.memory_limit)
             while not race.is_finished():
-                is_own = race.step()  # the nodes of a rival are not rectangles of the subproblem
+                ended = race.step()
                 self.note(incumbent, min(race.bound, outside), lift)
-                self.announce(
-                    Round(subproblem, *((race.state.bounded, race.state.relaxed) if is_own else ((), ())))
-                )
-            controller.finish(strategy)
+                self.announce(subproblem, ended)
+            race.finish()
         except Empty:  # a point within tolerance of an empty region proves nothing
             return _outcome(subproblem, incumbent, np.inf if incumbent.x is None else -np.inf)
         finally:

@@ -1,7 +1,7 @@
 """Everything that is known about one problem at a moment of its solve."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +14,9 @@ from jaxmp.lp.region import Region
 from jaxmp.pipeline.gate.verdict import Claim, Verdict
 from jaxmp.pipeline.options import Options
 from jaxmp.problem import Problem
-from jaxmp.search.frontier import Node
 from jaxmp.search.incumbent import Trail
 from jaxmp.search.subproblem import Subproblem
+from jaxmp.search.tree import Round
 
 
 class Outcome(NamedTuple):
@@ -85,12 +85,5 @@ class SolveState(NamedTuple):
         return self.verdict is not None and self.verdict.reason.status is not Status.NUMERICAL
 
 
-class Round(NamedTuple):
-    """One round of a search, for whoever is watching."""
-
-    subproblem: Subproblem | None  # None in an auxiliary search, which has another objective
-    bounded: Sequence[Node]
-    relaxed: Sequence[Node]  # those of them that HiGHS bounded
-
-
-Observer = Callable[[SolveState, Round], None]
+# It is told of each round. The subproblem is None in an auxiliary search, which has another objective.
+Observer = Callable[[SolveState, Subproblem | None, Round], None]

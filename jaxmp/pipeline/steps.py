@@ -1,4 +1,4 @@
-"""One solve from top to bottom: check, formulate, search, verify, report."""
+"""One solve from top to bottom: check, lower, search, verify, report."""
 
 import functools
 from typing import Any, NamedTuple
@@ -9,28 +9,28 @@ from jaxmp.base.budget import Budget, Stop
 from jaxmp.base.statuses import InvalidProblem, Reason
 from jaxmp.lowering.checks import check_values
 from jaxmp.lowering.logarithms import Logarithms, logarithms
+from jaxmp.lowering.methods import method_for
 from jaxmp.lowering.restrictions import Restrictions, restrictions_of
 from jaxmp.lowering.squares import QuadraticFunction
 from jaxmp.lp.region import Empty
 from jaxmp.pipeline.attempts import next_attempt
 from jaxmp.pipeline.cases.analysis import solve_case
 from jaxmp.pipeline.gate.verdict import Claim, crossed_limits, judge
-from jaxmp.pipeline.methods import strategy_for
 from jaxmp.pipeline.options import Options
 from jaxmp.pipeline.report import report, report_so_far
 from jaxmp.pipeline.searcher import Searcher
-from jaxmp.pipeline.state import INFEASIBLE, Observer, Outcome, Round, SolveState
+from jaxmp.pipeline.state import INFEASIBLE, Observer, Outcome, SolveState
 from jaxmp.pipeline.verify import judge_with_earlier, last_resort, verify
-from jaxmp.problem import Problem, Product
+from jaxmp.problem import Polynomial, Problem
 from jaxmp.result import Result
 from jaxmp.search.kernel_calls import RunKernel
-from jaxmp.search.strategy import MakeStrategy
+from jaxmp.search.methods import Method
 
 
-class Formulation(NamedTuple):
+class Lowered(NamedTuple):
     """The problem as sums of logarithms and of squares, in an attempt's units, and the method for it."""
 
-    strategy: MakeStrategy
+    method: Method
     logs: Logarithms
     quadratic: QuadraticFunction | None  # the objective, unless that is the product in `logs`
     restrictions: Restrictions
@@ -57,7 +57,7 @@ def solve_one(
             while (attempt := next_attempt(state)) is not None:
                 state = state._replace(attempts=(*state.attempts, attempt))
                 try:
-                    outcome = search(state, formulate(state), run_kernel, on_round)
+                    outcome = search(state, lower(state), run_kernel, on_round)
                 except (Empty, Stop, np.linalg.LinAlgError) as end:
                     outcome = _cut_short(state, end)
                 except KeyboardInterrupt:
@@ -92,27 +92,26 @@ def inherit(state: SolveState, known: Claim | None) -> SolveState:
     return state._replace(claim=claim, verdict=verdict)
 
 
-def formulate(state: SolveState) -> Formulation:
+def lower(state: SolveState) -> Lowered:
     """Restate the objective and the constraints. Refuses a factor that goes negative."""
     problem, options, attempt = state.problem, state.options, state.attempts[-1]
-    strategy = strategy_for(options.method, problem, attempt.scaling)
+    method = method_for(options.method, problem, attempt.scaling)
     logs = logarithms(problem, attempt.scaling, attempt.region)
     restrictions = restrictions_of(problem, attempt.scaling, attempt.region)
-    if isinstance(problem.objective, Product):
-        return Formulation(strategy, logs, None, restrictions)
-    sign = -1.0 if problem.maximize else 1.0
+    if not isinstance(problem.objective, Polynomial):
+        return Lowered(method, logs, None, restrictions)
     quadratic = QuadraticFunction(
-        problem.objective, attempt.scaling, sign, attempt.region, options.search_tol
+        problem.objective, attempt.scaling, problem.sign, attempt.region, options.search_tol
     )
-    return Formulation(strategy, logs, quadratic, restrictions)
+    return Lowered(method, logs, quadratic, restrictions)
 
 
-def search(state: SolveState, formulation: Formulation, run_kernel: RunKernel, on_round: Observer) -> Outcome:
+def search(state: SolveState, lowered: Lowered, run_kernel: RunKernel, on_round: Observer) -> Outcome:
     """Deal with zero factors and rays, and run branch and bound on what is left."""
-    attempt, (strategy, logs, quadratic, restrictions) = state.attempts[-1], formulation
+    attempt, (method, logs, quadratic, restrictions) = state.attempts[-1], lowered
     announce = functools.partial(on_round, state)
     searcher = Searcher(
-        state.options, attempt.accepted, attempt.findings, strategy, run_kernel, announce, restrictions
+        state.options, attempt.accepted, attempt.findings, method, run_kernel, announce, restrictions
     )
     return solve_case(searcher, attempt.region, logs, quadratic)
 
@@ -125,10 +124,10 @@ def _cut_short(state: SolveState, end: Exception) -> Outcome:
     return state.attempts[-1].findings.best._replace(reason=reason)
 
 
-def _announce(observer: Observer | None, user_errors: Any, state: SolveState, ended: Round) -> None:
+def _announce(observer: Observer | None, user_errors: Any, state: SolveState, *ended: Any) -> None:
     """Tell the observer of a round, and then the user's callback, under the user's own NumPy settings."""
     if observer is not None:
-        observer(state, ended)
+        observer(state, *ended)
     if state.options.callback is not None:
         so_far = report_so_far(state)
         with np.errstate(**user_errors):

@@ -90,7 +90,7 @@ class Dispatcher:
     def _admit(self, request: KernelCall) -> tuple["_Pool", int]:
         kernel = request.kernel
         shapes = tuple(array.shape for array in (*kernel.leaves, *(part[0] for part in request.rows)))
-        key = kernel.function, kernel.capacity, shapes
+        key = kernel.function, kernel.capacity, kernel.structure, shapes
         pool = next((pool for pool in self._pools.get(key, ()) if pool.free), None)
         if pool is None:
             for old in [old for old, pools in self._pools.items() if all(pool.is_idle() for pool in pools)]:
@@ -128,7 +128,8 @@ class _Pool:
             return Program(map_rectangles, (kernel.function, width), arguments, device)
 
         shapes = tuple(np.shape(array) for array in (*self._host, *(part[0] for part in request.rows)))
-        self.executable = executable((kernel.function, width, self._capacity, shapes, device), program)
+        key = kernel.function, width, self._capacity, self._structure, shapes, device
+        self.executable = executable(key, program)
 
     def is_idle(self) -> bool:
         return len(self.free) == self._slots

@@ -13,7 +13,7 @@ from jaxmp.base import waiting
 from jaxmp.base.compiling.executables import COMPILE_SECONDS
 from jaxmp.base.compiling.settings import chosen_device, mode
 from jaxmp.base.machine import cores
-from jaxmp.first_stage.calls import Outcome, Stage
+from jaxmp.first_stage.calls import Sorted, Stage
 from jaxmp.first_stage.shapes import Shape, has_convex_terms, shape_of
 from jaxmp.pipeline.options import Options
 from jaxmp.problem import Problem
@@ -35,7 +35,7 @@ _CALLS_PER_CORE = 6  # under way at once, so that no core waits while Python sor
 class _Call(NamedTuple):
     chunk: Chunk
     places: np.ndarray
-    outcome: Future[Outcome]
+    outcome: Future[Sorted]
 
     def entries(self) -> Entries:
         """Wait for the call. Its closed instances come as one batch of results, and the others as tasks."""

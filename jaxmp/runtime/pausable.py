@@ -12,7 +12,7 @@ import greenlet
 
 from jaxmp.base.budget import Stop
 from jaxmp.base.statuses import InvalidProblem, Reason
-from jaxmp.pipeline.state import Round, SolveState
+from jaxmp.pipeline.state import SolveState
 from jaxmp.pipeline.steps import solve_one
 from jaxmp.result import Result, blank
 from jaxmp.runtime.tasks import Task
@@ -90,7 +90,7 @@ class PausableSolve:
             raise answer
         return answer
 
-    def _take_turns(self, _state: SolveState, _ended: Round) -> None:
+    def _take_turns(self, _state: SolveState, *_: Any) -> None:
         if self.budget.rounds % _ROUNDS_PER_TURN == 0:
             self._pause(None)
 

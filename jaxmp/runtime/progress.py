@@ -2,11 +2,12 @@
 
 import contextlib
 from collections.abc import Iterator
+from typing import Any
 
 from jaxmp.base.compiling import background
 from jaxmp.base.statuses import Status
 from jaxmp.pipeline.report import report_so_far
-from jaxmp.pipeline.state import Round, SolveState
+from jaxmp.pipeline.state import SolveState
 from jaxmp.result import Result
 from jaxmp.runtime.display import Display, display
 
@@ -19,7 +20,7 @@ class SearchLine:
     def __init__(self, shown: Display) -> None:
         self._shown = shown
 
-    def __call__(self, state: SolveState, _ended: Round) -> None:
+    def __call__(self, state: SolveState, *_: Any) -> None:
         self._shown.update(state.budget.nodes, lambda: _remark(report_so_far(state)))
 
     def end(self, result: Result) -> None:

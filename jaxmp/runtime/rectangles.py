@@ -15,8 +15,7 @@ import numpy as np
 
 from jaxmp.base.arrays import Array
 from jaxmp.runtime import blas
-from jaxmp.search.bounders.sweeps.kernel import Repeat
-from jaxmp.search.kernel_calls import KernelCall, Stages
+from jaxmp.search.kernel_calls import KernelCall, Repeat, Stages
 
 
 def run_in_numpy(call: KernelCall) -> tuple[np.ndarray, ...]:

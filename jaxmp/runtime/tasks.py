@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmp.base.budget import Budget
+from jaxmp.base.budget import Budget, Tally
 from jaxmp.base.statuses import Reason
 from jaxmp.pipeline.gate.verdict import Claim
 from jaxmp.pipeline.options import Options
@@ -39,6 +39,7 @@ class Task(NamedTuple):
         if (spent := self.head_start) is not None:
             budget.nodes = budget.screened = spent.nodes
             budget.splits, budget.rounds = spent.splits, 1
+            budget.count("first stage", Tally(1, spent.seconds, 0))
             budget.seconds |= {"kernel": spent.seconds, "compile": spent.compile_seconds}
         return budget
 

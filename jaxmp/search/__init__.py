@@ -1,1 +1,1 @@
-"""Branch and bound on a `Subproblem`: one controller, and a bounding strategy per method."""
+"""Branch and bound on a form: one loop, and a list of bounders for each method."""

@@ -2,10 +2,16 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from jaxmp.base.arrays import Array, namespace
-from jaxmp.base.tolerances import ACCEPTED, TINY
-from jaxmp.form.form import ImageProblem, concavity, times, values_at
-from jaxmp.form.relaxation import chord_error, largest_chord_error
+from jaxmp.base.flow import times
+from jaxmp.base.tolerances import ACCEPTED, HORIZON, TINY
+from jaxmp.form.form import Form
+from jaxmp.form.reduction import Reduced
+from jaxmp.search.bounder import Search
+from jaxmp.search.heuristics.polish import inner_point
+from jaxmp.search.node import Split, split_at
 
 _LARGEST_ERROR_WEIGHT = 0.25  # of an edge's largest error, beside the error at the point, which may be 0
 _NO_CHORD = 1e30  # the error of an edge that has no chord: it beats any other, and can still be summed
@@ -13,19 +19,19 @@ _EXPLAINED = 0.25  # of the gap: if the Lagrangian's chords hide this much, spli
 # The Lagrangian's weight in the choice is on one side of the violated constraints' or the other.
 _FIRST_WEIGHT, _VIOLATION_WEIGHT, _LAST_WEIGHT = 1.0, 0.5, 0.01
 _TIE_BREAK = 1e-9  # where nothing has a share, this picks an edge on which some chord has an error
-_STRIDE = 32  # an open edge is split about this many times as far out as its end, so few splits cross it
+_END_ZONE = 0.15  # of an edge: a split nearer to its end would leave one half nearly as long
+_NEGLIGIBLE = 1e-3  # of the allowed gap or violation: chords that hide no more are not worth splitting
+_LEAST_POSITION = 1e-3 / HORIZON  # an edge that starts at a pole is not split nearer to it
 
 
 class Branching(NamedTuple):
     coordinate: Array
     position: Array
     error: Array  # the most that the chords can hide in the Lagrangian
-    violation_error: Array  # the same for the product constraints that the relaxed point violates
+    violation_error: Array  # the same for the nonlinear rows that the relaxed point violates
 
 
-def choose_split(
-    image: ImageProblem, lower: Array, upper: Array, point: Array, mu: Array, gap: Array
-) -> Branching:
+def choose_split(form: Form, lower: Array, upper: Array, point: Array, mu: Array, gap: Array) -> Branching:
     """Halve the edge whose chord hides most, given the relaxed `point` (p,) and multipliers `mu` (1 + K,).
 
     The largest error on an edge counts as well as the error at the point: following the point alone
@@ -33,14 +39,14 @@ def choose_split(
     first once the Lagrangian's chords hide too little to explain the `gap` to the cut-off.
     """
     xp = namespace(lower)
-    square = image.square
-    largest = largest_chord_error(square, lower, upper)
-    here = chord_error(square, lower, upper, point)
+    atom = form.atom
+    largest = atom.largest_error(lower, upper)
+    here = atom.error(lower, upper, point)
     errors = xp.where(xp.isfinite(largest), _LARGEST_ERROR_WEIGHT * largest + here, _NO_CHORD)
 
-    concave = concavity(square, image.weights)
-    values = values_at(image, point)
-    violated = ~(values <= ACCEPTED) & (xp.arange(len(image.constants)) > 0)
+    concave = form.concavity
+    values = form.values(point)
+    violated = ~(values <= ACCEPTED) & (xp.arange(len(form.constants)) > 0)
     weights = xp.stack([mu @ concave, xp.where(violated, 1.0, 0.0) @ concave])  # priced, and claimed
     scores = times(weights, errors)
     totals = xp.sum(scores, axis=-1, keepdims=True)
@@ -49,16 +55,27 @@ def choose_split(
     splittable = xp.sign(times(xp.sum(concave, axis=0), errors))
     merits = priority * shares[0] + _VIOLATION_WEIGHT * shares[1] + _TIE_BREAK * splittable
     coordinate = xp.argmax(merits, axis=-1, keepdims=True)
-    position = xp.take_along_axis(midpoints(square, lower, upper), coordinate, axis=-1)
+    position = xp.take_along_axis(atom.split(lower, upper), coordinate, axis=-1)
     return Branching(coordinate[..., 0], position[..., 0], *xp.sum(times(weights, largest), axis=-1))
 
 
-def midpoints(square: Array, lower: Array, upper: Array) -> Array:
-    """The middle of each edge, geometric for ln. An edge without a middle gives a point well inside it."""
-    xp = namespace(lower)
-    open_below, open_above = xp.where(square, xp.isinf(lower), lower <= 0), xp.isinf(upper)
-    middle = xp.where(square, (lower + upper) / 2, xp.sqrt(lower) * xp.sqrt(upper))
-    up = lower + (_STRIDE - 1) * xp.abs(lower) + 1
-    down = xp.where(square, upper - (_STRIDE - 1) * xp.abs(upper) - 1, upper / _STRIDE)
-    whole = xp.where(square, 0.0, 1.0)
-    return xp.where(open_below, xp.where(open_above, whole, down), xp.where(open_above, up, middle))
+def useful_split(search: Search, rectangle: Reduced, point: Array, mu: Array) -> Split | None:
+    """The same choice for one rectangle, at the incumbent if it can be. None if no split can help."""
+    (subproblem, incumbent, *_), (bound, lower, upper) = search, rectangle
+    if not subproblem.concave.any():
+        return None
+    form, t = subproblem.form, inner_point(subproblem, point, lower, upper)
+    j, position, error, violation_error = choose_split(form, lower, upper, t, mu, incumbent.cutoff - bound)
+    if incumbent.x is not None:
+        # Chords are exact at the ends, so a split through the optimum closes its neighbours soonest.
+        best = subproblem.coordinates(incumbent.x)[j]
+        if _END_ZONE < (best - lower[j]) / (upper[j] - lower[j]) < 1 - _END_ZONE:
+            position = best
+    is_exact = (
+        error <= _NEGLIGIBLE * incumbent.allowance and violation_error <= _NEGLIGIBLE * incumbent.accepted
+    )
+    is_too_far = np.isinf(upper[j] - lower[j]) and abs(position) > HORIZON
+    is_too_near_0 = form.atom[j].is_positive and lower[j] == 0 and position < _LEAST_POSITION
+    if is_exact or is_too_far or is_too_near_0 or not lower[j] < position < upper[j]:
+        return None
+    return split_at("t", j, position)

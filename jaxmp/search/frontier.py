@@ -1,52 +1,20 @@
-"""The open rectangles."""
+"""The open nodes."""
 
-import dataclasses
 import heapq
 import itertools
-from typing import NamedTuple
 
 import numpy as np
 
-from jaxmp.base.arrays import Array
+from jaxmp.search.node import Node
 
-_NODE_OVERHEAD = 800  # bytes of Python objects around a node's arrays
-
-
-class Split(NamedTuple):
-    coordinate: int
-    position: float
+_NODE_OVERHEAD = 1200  # bytes of Python objects around a node's arrays
 
 
-@dataclasses.dataclass(slots=True, eq=False)
-class Node:
-    """A rectangle. Its arrays are never written to, so children share them."""
-
-    lower: np.ndarray
-    upper: np.ndarray
-    bound: float = -np.inf
-    point: Array = None  # the relaxation's solution, once there is one
-    carried: Array = None  # what a kernel hands on: the ascents' warm start, or a paper's relaxation
-    failures: int = 0  # generations in a row without a usable LP
-    may_lift: bool = True  # until the lifted bound has gained too little on it or an ancestor
-    is_lifted: bool = False  # whether `carried` is for the lifted sweeps
-    stalls: int = 0  # sweeps in a row that did not shrink it
-    split: Split | None = None  # None to bound it again whole
-    stuck: bool = False  # no split or further work can raise its bound
-
-    def narrow(self, bound: float, lower: np.ndarray, upper: np.ndarray) -> None:
-        """Take on a reduction's result."""
-        self.bound, self.lower, self.upper = max(self.bound, float(bound)), lower, upper
-
-    def nbytes(self) -> int:
-        return _NODE_OVERHEAD + 3 * self.lower.nbytes + (0 if self.carried is None else self.carried.nbytes)
-
-    def children(self) -> list["Node"]:
-        if self.split is None:
-            return [self]
-        lower, upper = self.lower.copy(), self.upper.copy()
-        lower[self.split.coordinate] = upper[self.split.coordinate] = self.split.position
-        inherited = self.bound, self.point, self.carried, self.failures, self.may_lift, self.is_lifted
-        return [Node(self.lower, upper, *inherited), Node(lower, self.upper, *inherited)]
+def _bytes_of(node: Node) -> int:
+    """An estimate. Most nodes share their ends of x with the root."""
+    divides_x = node.last.split is not None and node.last.split.part == "x"
+    remembered = sum(getattr(part, "nbytes", 0) for memory in node.memory.values() for part in memory)
+    return _NODE_OVERHEAD + 3 * (node.box.x if divides_x else node.box.t).lower.nbytes + remembered
 
 
 class Frontier:
@@ -67,10 +35,10 @@ class Frontier:
     def push(self, nodes: list[Node]) -> None:
         overflow = []
         for node in nodes:
-            if self._stack or self._bytes + node.nbytes() > self._memory_limit:
+            if self._stack or self._bytes + _bytes_of(node) > self._memory_limit:
                 overflow.append(node)
             else:
-                self._bytes += node.nbytes()
+                self._bytes += _bytes_of(node)
                 heapq.heappush(self._heap, (node.bound, next(self._order), node))
         self._stack += sorted(overflow, key=lambda node: -node.bound)
 
@@ -87,5 +55,5 @@ class Frontier:
                 self._heap, self._bytes = [], 0
             else:
                 taken.append(heapq.heappop(self._heap)[2])
-                self._bytes -= taken[-1].nbytes()
+                self._bytes -= _bytes_of(taken[-1])
         return taken

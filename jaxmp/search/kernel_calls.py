@@ -6,7 +6,20 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxmp.base.arrays import Array
+from jaxmp.base.budget import Budget
+
 Stages = Callable[..., tuple] | tuple[Callable[..., tuple], ...]
+
+
+_CLOSED_FORM = 3e-4  # seconds that NumPy takes for a closed-form bound and reduction
+
+
+class Repeat(NamedTuple):
+    """A kernel's results, and whether to apply it to them again."""
+
+    rows: tuple
+    again: Array
 
 
 class Kernel:
@@ -42,3 +55,20 @@ class KernelCall(NamedTuple):
 
 # Returns the kernel's results. In a batch, other problems are worked on before it does.
 RunKernel = Callable[[KernelCall], tuple[np.ndarray, ...]]
+
+
+class Kernels(NamedTuple):
+    """A search's way to its kernels."""
+
+    batch_size: int  # the nodes that a round splits, and so half of the most in a call
+    run_kernel: RunKernel
+    budget: Budget
+
+    def new(
+        self, function: Stages, data: Any, width: int = 1, seconds: float = _CLOSED_FORM, numpy_width: int = 1
+    ) -> Kernel:
+        return Kernel(function, data, 2 * self.batch_size, width, seconds, numpy_width)
+
+    def run(self, kernel: Kernel, *rows: Sequence[np.ndarray] | np.ndarray) -> tuple[np.ndarray, ...]:
+        self.budget.kernel_work += len(rows[0]) * kernel.seconds
+        return self.run_kernel(KernelCall(kernel, rows, self.budget.time_limit - self.budget.elapsed()))

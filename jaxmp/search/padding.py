@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxmp.form.form import ImageProblem
+from jaxmp.form.form import Form
 
 _STEP = 4  # the least between two padded sizes
 VARIABLE_STEP = 8  # the same for the variables, where a few more cost little
@@ -30,28 +30,28 @@ def pad_rows(array: np.ndarray, p: int, size: int, m: int, fill: float = 0) -> n
     return result
 
 
-def pad_image(image: ImageProblem, p: int, m: int, n: int) -> ImageProblem:
+def pad_form(form: Form, p: int, m: int, n: int) -> Form:
     """Added coordinates are the constant 1, added variables are 0, and added constraints always hold."""
-    count = 1 if len(image.constants) == 1 else 1 + padded(len(image.constants) - 1)
-    matrix = pad(image.matrix, (len(image.matrix), n))
-    return ImageProblem(
-        matrix=pad_rows(matrix, len(image.offset), p, m),
-        offset=pad(image.offset, (p,), 1),
-        row_lower=pad(image.row_lower, (m,), -np.inf),
-        row_upper=pad(image.row_upper, (m,), np.inf),
-        x_lower=pad(image.x_lower, (n,)),
-        x_upper=pad(image.x_upper, (n,)),
-        column_sums=pad(image.column_sums, (n,)),
-        linear=pad(image.linear, (n,)),
-        weights=pad(image.weights, (count, p)),
-        constants=pad(image.constants, (count,), -1),
-        square=pad(image.square, (p,)),
-        slopes=None if image.slopes is None else pad(image.slopes, (count, p)),
+    count = 1 if len(form.constants) == 1 else 1 + padded(len(form.constants) - 1)
+    matrix = pad(form.matrix, (len(form.matrix), n))
+    return Form(
+        matrix=pad_rows(matrix, len(form.offset), p, m),
+        offset=pad(form.offset, (p,), 1),
+        row_lower=pad(form.row_lower, (m,), -np.inf),
+        row_upper=pad(form.row_upper, (m,), np.inf),
+        x_lower=pad(form.x_lower, (n,)),
+        x_upper=pad(form.x_upper, (n,)),
+        column_sums=pad(form.column_sums, (n,)),
+        cost=pad(form.cost, (n,)),
+        on_z=pad(form.on_z, (count, p)),
+        constants=pad(form.constants, (count,), -1),
+        atom=form.atom.padded(p),
+        on_t=None if form.on_t is None else pad(form.on_t, (count, p)),
     )
 
 
-def pad_terms(image: ImageProblem) -> ImageProblem:
+def pad_terms(form: Form) -> Form:
     """The padded image without its matrix, which the closed-form bound does not use."""
-    p, n, nothing = len(image.offset), len(image.linear), np.zeros(0)
-    bare = image._replace(matrix=np.zeros((p, n)), row_lower=nothing, row_upper=nothing)
-    return pad_image(bare, padded(p), 0, padded(n, VARIABLE_STEP))
+    p, n, nothing = len(form.offset), len(form.cost), np.zeros(0)
+    bare = form._replace(matrix=np.zeros((p, n)), row_lower=nothing, row_upper=nothing)
+    return pad_form(bare, padded(p), 0, padded(n, VARIABLE_STEP))

@@ -1,11 +1,18 @@
-"""Two searches of one problem that share an incumbent. Each is complete, so the better bound counts."""
+"""One search by a method. Its tree may be joined by a rival's, which divides something else.
+
+The two share the incumbent. Each is complete, so the better bound counts.
+"""
 
 import dataclasses
+import math
 
 from jaxmp.base.budget import Budget
-from jaxmp.search import controller
-from jaxmp.search.controller import SearchState
-from jaxmp.search.strategy import Strategy
+from jaxmp.search.bounder import Search
+from jaxmp.search.bounders.shor.bounder import Shor
+from jaxmp.search.methods import Method
+from jaxmp.search.node import Node
+from jaxmp.search.root import finite_box_of
+from jaxmp.search.tree import Round, Tree
 
 _LEADERS_SHARE = 8  # times the other's work
 _PROGRESS = 0.5  # of its gap. A leader gets its larger share only while it keeps reaching that
@@ -14,55 +21,81 @@ _LP_SECONDS, _NODE_SECONDS = 2e-3, 1e-3  # estimates; the second covers repeated
 
 
 @dataclasses.dataclass
-class _Runner:
-    strategy: Strategy
-    state: SearchState
+class _Contender:
+    tree: Tree
     work: float = 0.0  # estimated seconds, so that no choice depends on the clock
     charged: float = 0.0  # the same, with the leader's discounted
-    mark: float = -float("inf")  # its bound when it last made progress
+    mark: float = -math.inf  # its bound when it last made progress
     work_at_mark: float = 0.0
 
 
 class Race:
-    """The search of a strategy, joined by that of its `rival` once it names one."""
+    """The trees take turns by their work, with a round of local search after each."""
 
-    def __init__(self, strategy: Strategy, known_bound: float, memory_limit: float) -> None:
-        self._strategy, self._memory_limit = strategy, memory_limit
-        self.state = controller.start(strategy, known_bound, memory_limit)  # of the strategy's own search
-        self._runners = [_Runner(strategy, self.state)]
+    def __init__(self, search: Search, method: Method, known_bound: float, memory_limit: float) -> None:
+        self._search, self._method, self._memory_limit = search, method, memory_limit
+        bounders = [bounder for bounder in method.bounders if bounder.suits(search.subproblem)]
+        self._root, self._known_bound, self._first_split = (
+            method.root(search, bounders),
+            known_bound,
+            search.budget.splits,
+        )
+        root = self._root._replace(bound=max(self._root.bound, known_bound))
+        self._contenders = [
+            _Contender(Tree(search, bounders, [root], search.kernels.batch_size, memory_limit))
+        ]
+        self._rival = method.rival if method.rival and method.rival.suits(search.subproblem) else None
+        self._has_begun = False
 
     @property
     def bound(self) -> float:
-        return max(runner.state.bound for runner in self._runners)
+        return max(self._known_bound, *(contender.tree.bound for contender in self._contenders))
 
     def is_finished(self) -> bool:
-        """The rival cannot tell when it is stuck, so it does not outlast the strategy's own search."""
-        is_proven = self.state.root is None and self.bound >= self._strategy.incumbent.cutoff
-        return is_proven or controller.is_finished(self._strategy, self.state)
+        """The rival cannot tell when it is stuck, so it does not outlast the method's own tree."""
+        is_decided = self.bound >= self._search.cutoff or self._search.incumbent.hit_target()
+        return self._has_begun and (is_decided or self._contenders[0].tree.is_finished())
 
-    def step(self) -> bool:
-        """Run one round. Returns whether it was the strategy's own."""
-        runner = min(self._running(), key=lambda each: each.charged)
-        budget, is_leader = runner.strategy.budget, runner.state.bound >= self.bound
-        before = _work(budget)
-        runner.state = controller.step(runner.strategy, runner.state)
-        self._charge(runner, _work(budget) - before, is_leader)
-        self.state = self._runners[0].state
-        if len(self._runners) == 1 and not self.is_finished() and (rival := self._strategy.rival()):
-            self._runners.append(_Runner(rival, controller.start(rival, -float("inf"), self._memory_limit)))
-            self._runners[0].charged = 0.0
-        return runner.strategy is self._strategy
+    def step(self) -> Round:
+        """Run one round. A rival's nodes are not shown."""
+        search, budget = self._search, self._search.budget
+        running = (contender for contender in self._contenders if not contender.tree.is_finished())
+        contender, before = min(running, key=lambda each: each.charged), _work(budget)
+        is_leader, ended = contender.tree.bound >= self.bound, contender.tree.step()
+        self._has_begun = True
+        budget.enter("polish")
+        if not budget.is_spent():  # or it would stop the search before this round's bound is noted
+            search.polisher.follow_up()
+        budget.enter("other")
+        self._charge(contender, _work(budget) - before, is_leader)
+        if (
+            self._rival
+            and not self.is_finished()
+            and self._rival.is_due(search, budget.splits - self._first_split)
+        ):
+            self._start_rival(self._rival)
+        return ended if contender is self._contenders[0] else Round()
 
-    def _running(self) -> list[_Runner]:
-        return [each for each in self._runners if not controller.is_finished(each.strategy, each.state)]
+    def finish(self) -> None:
+        self._search.budget.enter("polish")
+        if self._method.refines:
+            self._search.polisher.finish()
+        self._search.budget.enter("setup")
 
-    def _charge(self, runner: _Runner, work: float, is_leader: bool) -> None:
-        cutoff = runner.strategy.incumbent.cutoff
-        runner.work += work
-        if cutoff - runner.state.bound < _PROGRESS * (cutoff - runner.mark):
-            runner.mark, runner.work_at_mark = runner.state.bound, runner.work
-        is_moving = runner.work - runner.work_at_mark < max(_LEAST_PATIENCE, runner.work_at_mark)
-        runner.charged += work / _LEADERS_SHARE if is_leader and is_moving else work
+    def _start_rival(self, rival: Shor) -> None:
+        search, self._rival = self._search, None
+        if (box := finite_box_of(search.subproblem, self._root.box)) is not None:
+            tree = Tree(search, [rival], [Node(box)], search.kernels.batch_size, self._memory_limit)
+            self._contenders.append(_Contender(tree))
+            self._contenders[0].charged = 0.0
+
+    def _charge(self, contender: _Contender, work: float, is_leader: bool) -> None:
+        cutoff = self._search.cutoff
+        contender.work += work
+        if cutoff - contender.tree.bound < _PROGRESS * (cutoff - contender.mark):
+            contender.mark, contender.work_at_mark = contender.tree.bound, contender.work
+        is_moving = contender.work - contender.work_at_mark < max(_LEAST_PATIENCE, contender.work_at_mark)
+        contender.charged += work / _LEADERS_SHARE if is_leader and is_moving else work
 
 
 def _work(budget: Budget) -> float:

@@ -1,105 +1,61 @@
-"""What one search minimises, in image coordinates: the functions, the polyhedron and the root rectangle."""
+"""What one search minimises: a form, with HiGHS's models of it, its integers, and the ranges of its t."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from jaxmp.base import matrices
 from jaxmp.base.arrays import Array
-from jaxmp.base.tolerances import ACCEPTED, FAR, FINEST_STEP, LP_FEASIBILITY, ROUNDING
-from jaxmp.form.form import ImageProblem, concavity, sums_of_terms
-from jaxmp.lowering.logarithms import Logarithms, counts_as_zero
-from jaxmp.lowering.restrictions import UNRESTRICTED, Restrictions
-from jaxmp.lowering.squares import Squares
+from jaxmp.base.lazy import cached_property
+from jaxmp.base.tolerances import ACCEPTED, FAR, FINEST_STEP, LP_FEASIBILITY, ROUNDING, VANISHING
+from jaxmp.form.atoms import joined
+from jaxmp.form.atoms.atom import Atom
+from jaxmp.form.form import Box, Ends, Form
 from jaxmp.lp.region import Region
+from jaxmp.lp.relaxation import Relaxation
+from jaxmp.search.lattices import Lattices, lattices_of
 
-_SPREAD = 100  # by chance, all of a variable's entries in a few eigenvectors can be this many times smaller
 
+class Block(NamedTuple):
+    """Some of the t = Cx + d, which have one kind of atom, and their columns of the nonlinear rows."""
 
-class _Coordinates(NamedTuple):
-    """Some of the t = Cx + d."""
-
+    atom: Atom
     C: Array
     sizes: Array  # what the rounding of C's entries is relative to
     d: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
-    weights: np.ndarray  # in each function
-    exact: np.ndarray  # (2, ·): which of the ends came from an LP
-    square: np.ndarray
-
-
-def _squared(region: Region, C: Array, d: np.ndarray, weights: np.ndarray) -> _Coordinates:
-    """An eigenvector's entries are as uncertain as its largest, unless all of a variable's are smaller.
-
-    A coordinate that is never squared is no eigenvector.
-    """
-    is_squared, square = np.asarray(weights.any(axis=0)), np.ones(len(d), bool)
-    is_entry = matrices.scaled(abs(C) > 0, rows=1.0 * is_squared)
-    by_rows = matrices.scaled(is_entry, rows=matrices.row_maxima(C))
-    by_columns = matrices.scaled(is_entry, columns=_SPREAD * matrices.row_maxima(C.T))
-    blurred = by_rows.minimum(by_columns) if sp.issparse(C) else np.minimum(by_rows, by_columns)
-    blurred = blurred + matrices.scaled(abs(C), rows=1.0 - is_squared)
-    return _Coordinates(C, blurred, d, *region.intervals(C, d), weights, np.zeros((2, len(d)), bool), square)
-
-
-def _in_rows(table: np.ndarray, first: int, count: int) -> np.ndarray:
-    """`count` rows of zeros, with the table in them from the row `first` on."""
-    whole = np.zeros((count, table.shape[1]))
-    whole[first : first + len(table)] = table
-    return whole
+    ends: Ends  # on the polyhedron
+    on_z: np.ndarray
+    on_t: np.ndarray | None = None
+    exact: np.ndarray | None = None  # (2, ·): which of the ends came from an LP
+    units: Array = 1.0  # the user knows each coordinate as this multiple
+    origins: Array = None  # (·, 2), for plots: the constraint and the row of each factor
 
 
 class Subproblem:
-    """The objective's squares come first, then the logarithms, and then what quadratic constraints add."""
+    """It also tells the values and the feasibility of points."""
 
     def __init__(
         self,
         region: Region,
-        logs: Logarithms | None = None,
-        squares: Squares | None = None,
-        restrictions: Restrictions = UNRESTRICTED,
+        blocks: Sequence[Block],
+        constants: np.ndarray,
+        margins: np.ndarray | float = 0.0,
+        cost: np.ndarray | None = None,
+        steps: Array = None,
     ) -> None:
-        """Join them all into one `ImageProblem`, without the factors that no function uses."""
-        n, count, limits = len(region.lower), 1 if logs is None else len(logs.constants), restrictions.limits
-        self.steps = restrictions.steps
-        extra = 0 if limits is None else len(limits.constants)
-        self.constants, margins = np.zeros((2, count + extra))
-        self.units, self.origins = np.zeros(0), np.zeros((0, 2), int)  # of the logarithms
-        parts: list[_Coordinates] = []
-        if squares is not None:
-            self.constants[0] = squares.constant
-            parts.append(
-                _squared(region, squares.C, squares.d, _in_rows(squares.weights[None], 0, count + extra))
-            )
-        if logs is not None:
-            self.constants[:count] += logs.constants
-            margins[:count] += logs.margins
-            used = np.flatnonzero(logs.weights.any(axis=0))
-            self.units, self.origins = logs.units[used], logs.origins[used]
-            C, d, lower, upper = (array[used] for array in (logs.C, logs.d, logs.lower, logs.upper))
-            weights, square = _in_rows(logs.weights[:, used], 0, count + extra), np.zeros(len(used), bool)
-            parts.append(_Coordinates(C, abs(C), d, lower, upper, weights, logs.exact[:, used], square))
-        if limits is not None:
-            self.constants[count:], margins[count:] = limits.constants, limits.margins
-            parts.append(_squared(region, limits.C, limits.d, _in_rows(limits.weights, count, count + extra)))
-        blocks, sizes, *rest = zip(*parts, strict=True)
-        self.d, self.lower, self.upper, weights, self.exact, square = (
-            np.concatenate(part, axis=-1) for part in rest
+        """Bounds allow for the `margins` of the constants. An integer variable is a multiple of its step."""
+        self.region, self.blocks, self.constants, self.steps = region, blocks, constants, steps
+        self.d, on_z = np.concatenate([b.d for b in blocks]), np.hstack([b.on_z for b in blocks])
+        self.lower, self.upper = np.hstack([b.ends for b in blocks])
+        self.exact = np.hstack(
+            [np.zeros((2, len(b.d)), bool) if b.exact is None else b.exact for b in blocks]
         )
-        slopes = None
-        if limits is not None:
-            slopes = np.zeros_like(weights)
-            slopes[count:, len(self.d) - len(limits.d) :] = limits.slopes
-
-        self.region, p = region, len(self.d)
-        matrix, magnitudes = (
-            matrices.vstack([*blocks, region.A]),
-            matrices.vstack([*sizes, region.magnitudes]),
-        )
-        self.C = matrix[:p]
-        self.image = ImageProblem(
+        on_t = np.hstack([0 * b.on_z if b.on_t is None else b.on_t for b in blocks])
+        matrix = matrices.vstack([*(b.C for b in blocks), region.A])
+        magnitudes = matrices.vstack([*(b.sizes for b in blocks), region.magnitudes])
+        self.C = matrix[: len(self.d)]
+        self.form = Form(
             matrix=matrix,
             offset=self.d,
             row_lower=region.row_lower,
@@ -107,18 +63,31 @@ class Subproblem:
             x_lower=region.lower,
             x_upper=region.upper,
             column_sums=magnitudes.sum(axis=0),
-            linear=np.zeros(n) if squares is None else squares.linear,
-            weights=weights,
-            constants=self.constants - margins,
-            square=square,
+            cost=np.zeros(len(region.lower)) if cost is None else cost,
+            on_z=on_z,
+            constants=constants - margins,
+            atom=joined([(b.atom, len(b.d)) for b in blocks]),
+            on_t=None if all(b.on_t is None for b in blocks) else on_t,
             magnitudes=magnitudes if max(-region.lower.min(), region.upper.max()) > FAR else None,
-            slopes=slopes,
         )
-        concave = concavity(self.image.square, weights) > 0
-        self.concave = concave.any(axis=0)
-        self.constrained = count + extra > 1
+        self.box = Box(Ends(region.lower, region.upper), Ends(self.lower, self.upper))
+        self.concave = np.asarray((self.form.concavity > 0).any(axis=0))
+        self.constrained = len(constants) > 1
         # Without convex terms and nonlinear constraints, every local optimum is a vertex.
-        self.curved = self.constrained or bool((~concave & (weights != 0)).any())
+        self.curved = self.constrained or bool(self.form.atom.is_convex(on_z).any())
+
+    @property
+    def units(self) -> np.ndarray:
+        return np.concatenate([np.broadcast_to(block.units, len(block.d)) for block in self.blocks])
+
+    @cached_property
+    def relaxation(self) -> Relaxation:
+        """Bounds and descents share it, and so each other's bases."""
+        return Relaxation(self.form, self.region)
+
+    @cached_property
+    def lattices(self) -> Lattices:
+        return lattices_of(self.form, self.steps)
 
     def rounded(self, x: np.ndarray) -> np.ndarray:
         """x within its bounds, and with whole numbers for the integer variables.
@@ -153,14 +122,13 @@ class Subproblem:
         t = self.C @ x + self.d
         if self.lower.all():
             return t
-        tiny = counts_as_zero(t, abs(self.C) @ np.abs(x) + np.abs(self.d))
-        return np.where(tiny & (self.lower == 0) & ~self.image.square, 0.0, t)
+        tiny = t <= VANISHING * (abs(self.C) @ np.abs(x) + np.abs(self.d))
+        return np.where(tiny & (self.lower == 0) & self.form.atom.is_positive, 0.0, t)
 
     def values(self, x: np.ndarray, t: np.ndarray) -> np.ndarray:
         """f₀, …, f_K at x, whose coordinates are t."""
-        image = self.image
-        values = self.constants + sums_of_terms(image, t)
-        values[0] += image.linear @ x
+        values = self.constants + self.form.sums(t)
+        values[0] += self.form.cost @ x
         return values
 
     def is_feasible(self, x: np.ndarray, values: np.ndarray, accepted: float = ACCEPTED) -> bool:

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from pytest import approx
 
 import jaxmp.cvxpy
-from experiments import cvxpy_models, judge
+from experiments.judges import cvxpy_models, judge
 
 X, Y = cp.Variable(bounds=[1, 2]), cp.Variable(bounds=[1, 2])
 SIGNED, ZERO = cp.Variable(bounds=[-2, 2]), cp.Parameter(nonneg=True, value=0.0)

@@ -12,15 +12,15 @@ import numpy as np
 import pytest
 
 import jaxmp
-from experiments import campaign, scip
-from experiments.exact.arithmetic import ln, power, rational, round_down, round_up
-from experiments.exact.case import Case
-from experiments.exact.evaluation import broken_constraint, objective_value, sense
-from experiments.exact.faces import optimal_point
-from experiments.exact.judge import fault, judge
-from experiments.exact.rays import ray_fault
-from experiments.hard import HARD_FAMILIES, generate
-from experiments.judge import value_at, violation
+from experiments.instances.hard import HARD_FAMILIES, generate
+from experiments.judges import campaign, scip
+from experiments.judges.exact.arithmetic import ln, power, rational, round_down, round_up
+from experiments.judges.exact.case import Case
+from experiments.judges.exact.evaluation import broken_constraint, objective_value, sense
+from experiments.judges.exact.faces import optimal_point
+from experiments.judges.exact.judge import fault, judge
+from experiments.judges.exact.rays import ray_fault
+from experiments.judges.judge import value_at, violation
 from jaxmp import (
     Linear,
     Problem,
@@ -236,7 +236,7 @@ MODERATE = {
 @pytest.mark.parametrize("family", HARD_FAMILIES)
 def test_truths_agree_with_scip_on_moderate_members(family, monkeypatch):
     for name, value in MODERATE[family].items():
-        monkeypatch.setattr(f"experiments.hard.{family}.{name}", value)
+        monkeypatch.setattr(f"experiments.instances.hard.{family}.{name}", value)
     cases, agreements = (
         [case for case in every_variant(family) if case.ray is None and not case.may_lack_marginals],
         0,

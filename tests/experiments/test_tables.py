@@ -8,10 +8,10 @@ import jax
 import pytest
 
 import jaxmp
-from experiments import table_runs, tables
-from experiments.table_report import summarise
-from experiments.table_rows import EXAMPLES, TABLES
-from experiments.table_runs import Run
+from experiments.papers import table_runs, tables
+from experiments.papers.table_report import summarise
+from experiments.papers.table_rows import EXAMPLES, TABLES
+from experiments.papers.table_runs import Run
 
 
 def records(folder):

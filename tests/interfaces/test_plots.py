@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.path import Path
 
 import jaxmp
-from experiments.table_rows import EXAMPLES
+from experiments.papers.table_rows import EXAMPLES
 from jaxmp import Problem, Product, Status
 from jaxmp.interfaces.cli import main
 from jaxmp.interfaces.plotting import trace

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from experiments.instances import KINDS
-from experiments.judge import judge, value_at, violation
+from experiments.instances.ordinary import KINDS
+from experiments.judges.judge import judge, value_at, violation
 from jaxmp import Problem, Product, ProductConstraint, Quadratic, Status, SumOfProducts, random_problem, solve
 
 I2, FREE = np.eye(2), (None, None)
@@ -89,7 +89,7 @@ def test_optimum(name, method):
     result = solve(problem, method=method)
     assert result.status is Status.OPTIMAL and result.gap <= 1e-6
     assert result.fun == pytest.approx(optimum, rel=1e-6, abs=1e-6)
-    assert (result.bound - optimum) * (-1 if problem.maximize else 1) <= 1e-7 * max(1, abs(optimum))
+    assert (result.bound - optimum) * (problem.sign) <= 1e-7 * max(1, abs(optimum))
 
 
 @pytest.mark.parametrize("maximize", [False, True])

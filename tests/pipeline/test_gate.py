@@ -10,12 +10,10 @@ import scipy.sparse as sp
 from jaxmp import Problem, Product, ProductConstraint, Quadratic, Status, SumOfProducts
 from jaxmp.base import accurate
 from jaxmp.base.statuses import Reason
-from jaxmp.lowering.objective import objective_at
-from jaxmp.lowering.polyhedron import polyhedron_of
-from jaxmp.pipeline.gate import duals, points, rays
-from jaxmp.pipeline.gate.rays import Curve
+from jaxmp.pipeline.gate import criteria, points
 from jaxmp.pipeline.gate.verdict import Claim, judge
-from jaxmp.problem import concrete
+from jaxmp.problem import concrete, polyhedron_of
+from jaxmp.problem.rays import Curve
 
 # Maximise xy under x + y ≤ 2. The optimum is 1, at (1, 1).
 SQUARE = Problem(Product(np.eye(2)), A_ub=[[1, 1]], b_ub=[2], maximize=True)
@@ -81,12 +79,12 @@ def evidence_tests(problem, x, ray, y):
     return (
         points.is_feasible(problem, x, beyond),
         points.is_exact(beyond),
-        rays.escapes(problem, x, Curve(x, ray, 1.0)),
-        rays.stays_feasible(problem, x, ray),
-        duals.is_refuted(
-            duals.Polyhedron(problem.A_ub, problem.b_ub - np.inf, problem.b_ub, *problem.bounds.T), y
+        points.escapes(problem, x, Curve(x, ray, 1.0)),
+        problem.nonlinear[0].holds_all_along(x, ray),
+        criteria.is_refuted(
+            criteria.Polyhedron(problem.A_ub, problem.b_ub - np.inf, problem.b_ub, *problem.bounds.T), y
         ),
-        objective_at(problem.objective, x).value,
+        problem.objective.at(x).value,
     )
 
 
@@ -117,8 +115,8 @@ def test_the_tests_agree_under_jit_and_vmap(kind):
 
 def test_equalities_take_multipliers_of_either_sign():
     problem = concrete(Problem(Product(np.eye(2)), A_eq=[[1, 1]], b_eq=[3], bounds=(0, 1)))
-    assert duals.is_refuted(polyhedron_of(problem), np.array([-1.0]))
-    assert not duals.is_refuted(polyhedron_of(problem), np.array([1.0]))
+    assert criteria.is_refuted(polyhedron_of(problem), np.array([-1.0]))
+    assert not criteria.is_refuted(polyhedron_of(problem), np.array([1.0]))
 
 
 @pytest.mark.parametrize("storage", ["dense", "sparse", "jit"])

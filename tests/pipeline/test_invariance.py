@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from experiments.instances import in_other_units
+from experiments.instances.ordinary import in_other_units
 from jaxmp import Problem, Product, ProductConstraint, Quadratic, Status, SumOfProducts, solve
 
 N = 3

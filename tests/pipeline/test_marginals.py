@@ -11,8 +11,8 @@ import scipy.optimize
 import scipy.sparse as sp
 
 import jaxmp
-from experiments.instances import wider, with_integers, with_quadratic_constraints
-from experiments.large_problems import convex_product, flow_network
+from experiments.instances.large import convex_product, flow_network
+from experiments.instances.ordinary import wider, with_integers, with_quadratic_constraints
 from jaxmp import Linear, Problem, Product, ProductConstraint, Quadratic, QuadraticConstraint
 from tests.paths import FIXTURES
 
@@ -96,7 +96,7 @@ def test_a_linear_program_has_the_marginals_and_residuals_of_linprog(seed, sign)
 def assert_stationary(problem, result, gradient):
     """The marginals add up to the gradient, and have the signs of their limits."""
     total = result.ineqlin.marginals @ problem.A_ub + result.eqlin.marginals @ problem.A_eq
-    size, sign = np.abs(gradient).max(), -1 if problem.maximize else 1
+    size, sign = np.abs(gradient).max(), problem.sign
     np.testing.assert_allclose(
         total + result.lower.marginals + result.upper.marginals, gradient, atol=1e-7 * size
     )

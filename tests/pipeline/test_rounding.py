@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import jaxmp
-from experiments.campaign import check
-from experiments.hard import HARD_FAMILIES
+from experiments.instances.hard import HARD_FAMILIES
+from experiments.judges.campaign import check
 from jaxmp import Problem, Product, ProductConstraint, Quadratic, Status, SumOfProducts
 from jaxmp.interfaces.cli import main
 from tests.paths import FIXTURES
@@ -16,7 +16,7 @@ from tests.paths import FIXTURES
 @pytest.fixture(autouse=True)
 def judged_by_nodes(monkeypatch):
     """So that no verdict on a hard family depends on the machine's speed."""
-    monkeypatch.setattr("experiments.exact.judge.LIMITS", {"node_limit": 300})
+    monkeypatch.setattr("experiments.judges.exact.judge.LIMITS", {"node_limit": 300})
 
 
 FAULTS = FIXTURES / "faults"

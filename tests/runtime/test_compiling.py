@@ -15,7 +15,7 @@ import pytest
 import threadpoolctl
 
 import jaxmp
-from experiments.instances import KINDS
+from experiments.instances.ordinary import KINDS
 from jaxmp.base.compiling import background, cache, executables, program
 from jaxmp.base.compiling.executables import Executable
 from jaxmp.base.compiling.program import Program, shapes_of

@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 
 import jaxmp
-from experiments import scip
-from experiments.forcing import force
-from experiments.instances import KINDS, box_qp
+from experiments.instances.ordinary import KINDS, box_qp
+from experiments.judges import scip
+from experiments.judges.forcing import force
 from jaxmp.runtime import alone, dispatch
 from jaxmp.search.bounders.lifted.kernel import lifted_sweep
 from jaxmp.search.bounders.shor.ascent import ascend

@@ -12,9 +12,9 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from experiments.campaign import Trial, check
-from experiments.instances import signed_sum
-from experiments.judge import judge
+from experiments.instances.ordinary import signed_sum
+from experiments.judges.campaign import Trial, check
+from experiments.judges.judge import judge
 from jaxmp import Problem, Product, Quadratic, Status, random_problem, solve, solve_batch
 from jaxmp.first_stage import calls, program, records, shapes
 from jaxmp.first_stage.calls import Stage

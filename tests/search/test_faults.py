@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import jaxmp
-from experiments.instances import KINDS
-from experiments.judge import violation
+from experiments.instances.ordinary import KINDS
+from experiments.judges.judge import violation
 from jaxmp import Problem, Product, Status
 from jaxmp.runtime.dispatch import Dispatcher
 
@@ -49,7 +49,7 @@ def faulty_highs(fault, rate):
 
 
 def assert_trustworthy(problem, result, truth):
-    sign = -1 if problem.maximize else 1
+    sign = problem.sign
     assert result.status in (truth.status, Status.NUMERICAL, Status.NODE_LIMIT)
     if np.isfinite(result.x).all():
         assert violation(problem, result.x) <= 1e-7

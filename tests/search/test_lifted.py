@@ -4,7 +4,8 @@ import jax
 import numpy as np
 import pytest
 
-from jaxmp.form.form import ImageProblem
+from jaxmp.form.atoms.square import Square
+from jaxmp.form.form import Form
 from jaxmp.form.reduction import Reduced
 from jaxmp.search.bounders.lifted.bound import Multipliers, tighten
 from tests.form.test_bound import M, N, P, assert_keeps, sampled_form
@@ -18,11 +19,11 @@ def infinite_values_are_ordinary():
         yield
 
 
-def arbitrary_multipliers(rng, image, lower, upper):
+def arbitrary_multipliers(rng, form, lower, upper):
     """Their κ is near where definiteness ends, on either side."""
     size = 10 ** rng.uniform(-2, 0, (SETS, 1))
     lam, kappa = size * rng.uniform(0.1, 2, (SETS, N)), rng.uniform(-0.5, 1, (SETS, P))
-    scaled = image.matrix[:P] / np.sqrt(lam)[:, None]
+    scaled = form.matrix[:P] / np.sqrt(lam)[:, None]
     largest = np.linalg.eigvalsh(scaled.mT @ (kappa[..., None] * scaled))[:, -1:]
     kappa *= rng.choice([0.3, 0.9, 1.0, 1.005, 1.3, 30], (SETS, 1)) / np.maximum(largest, 0.1)
     return Multipliers(
@@ -38,12 +39,12 @@ def test_no_bound_exceeds_a_value_and_no_reduction_loses_a_better_point(is_jitte
         0,
     )
     for _ in range(300):
-        image, lower, upper, t, values = sampled_form(rng, open_ends=False)
+        form, lower, upper, t, values = sampled_form(rng, open_ends=False)
         if not len(values):
             continue
-        cutoff, multipliers = np.quantile(values, 0.02), arbitrary_multipliers(rng, image, lower, upper)
+        cutoff, multipliers = np.quantile(values, 0.02), arbitrary_multipliers(rng, form, lower, upper)
         with jax.enable_x64(True):
-            reduced = function(image, Reduced(-np.inf, lower, upper), multipliers, cutoff)
+            reduced = function(form, Reduced(-np.inf, lower, upper), multipliers, cutoff)
         reduced = Reduced(*map(np.asarray, reduced))
         assert_keeps(reduced, t, values, cutoff)
         shrunk += (reduced.upper - reduced.lower < upper - lower).any()
@@ -53,11 +54,11 @@ def test_no_bound_exceeds_a_value_and_no_reduction_loses_a_better_point(is_jitte
 def square_of_a_sum():
     """The least of −(x₁ + x₂)² − (x₁ − x₂)² on [−1, 1]² is −4. Chords give −8."""
     C, nothing, ones = np.array([[1.0, 1], [1, -1]]), np.zeros(0), np.ones(2)
-    image = ImageProblem(
-        C, 0 * ones, nothing, nothing, -ones, ones, 2 * ones, 0 * ones, -ones[None], np.zeros(1), ones > 0
+    form = Form(
+        C, 0 * ones, nothing, nothing, -ones, ones, 2 * ones, 0 * ones, -ones[None], np.zeros(1), Square()
     )
     return (
-        image,
+        form,
         Reduced(-np.inf, -2 * ones, 2 * ones),
         Multipliers(*np.array([0, 1, 2, 0])[:, None, None] * ones),
     )
@@ -68,14 +69,14 @@ def test_it_is_exact_where_the_shor_relaxation_is():
 
 
 def test_multipliers_that_are_not_definite_prove_nothing():
-    image, rectangle, multipliers = square_of_a_sum()
-    assert tighten(image, rectangle, multipliers._replace(lam=multipliers.lam / 2), 0.0).bound == -np.inf
+    form, rectangle, multipliers = square_of_a_sum()
+    assert tighten(form, rectangle, multipliers._replace(lam=multipliers.lam / 2), 0.0).bound == -np.inf
 
 
 @pytest.mark.parametrize("poison", [np.nan, np.inf, -np.inf, -1e308, 1e308, -1.0, 0.0])
 @pytest.mark.parametrize("field", Multipliers._fields)
 def test_broken_multipliers_never_prune(field, poison):
-    image, rectangle, multipliers = square_of_a_sum()
+    form, rectangle, multipliers = square_of_a_sum()
     getattr(multipliers, field)[0, 0] = poison
     t = np.array([[2.0, 0], [0, -2], [-2, 0], [0, 2]])
-    assert_keeps(tighten(image, rectangle, multipliers, -3.9), t, np.full(4, -4.0), -3.9)
+    assert_keeps(tighten(form, rectangle, multipliers, -3.9), t, np.full(4, -4.0), -3.9)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxmp
-from experiments.judge import violation
+from experiments.judges.judge import violation
 from jaxmp import Status
 from jaxmp.search.frontier import Frontier
 

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import jaxmp
-from experiments.instances import degenerate, in_other_units
-from experiments.table_rows import EXAMPLES
+from experiments.instances.ordinary import degenerate, in_other_units
+from experiments.papers.table_rows import EXAMPLES
 from jaxmp import Problem, Product, ProductConstraint, Quadratic, Status, SumOfProducts
 from jaxmp.interfaces.families import FAMILIES
 
@@ -21,7 +21,7 @@ def minimised(problem, result):
     """The value and the bound, as for minimising, and in logarithms for a product."""
     is_product = isinstance(problem.objective, Product)
     pair = (result.log_fun, result.log_bound) if is_product else (result.fun, result.bound)
-    return np.array(pair) * (-1 if problem.maximize else 1)
+    return np.array(pair) * (problem.sign)
 
 
 def assert_consistent_with_auto(problem, result):

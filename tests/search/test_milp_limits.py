@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import jaxmp
-from experiments import model_instances as models
-from experiments.judge import violation
+from experiments.instances import models
+from experiments.judges.judge import violation
 from jaxmp import Linear, Problem, Quadratic, QuadraticConstraint, Status
 from jaxmp.base.budget import Budget
 from jaxmp.lp.milp import runner as milp_runner
@@ -27,14 +27,14 @@ def run_out(monkeypatch):
 
 
 def at_the_first_point(action, monkeypatch):
-    note, is_first = milp_runner.Findings.note, iter([True])
+    note, is_first = milp_runner.Progress.note, iter([True])
 
     def watched(self, stage, x, bound):
         note(self, stage, x, bound)
         if x is not None and next(is_first, False):
             action()
 
-    monkeypatch.setattr(milp_runner.Findings, "note", watched)
+    monkeypatch.setattr(milp_runner.Progress, "note", watched)
 
 
 def ctrl_c():

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import jaxmp
-from experiments import model_instances as models
-from experiments import scip
-from experiments.campaign import check
+from experiments.instances import models
+from experiments.judges import scip
+from experiments.judges.campaign import check
 from jaxmp import Linear, Problem, Product, Quadratic, QuadraticConstraint, Status, SumOfProducts
 from tests.paths import FIXTURES
 

@@ -7,33 +7,24 @@ import numpy as np
 import pytest
 
 import jaxmp
-from experiments import scip
-from experiments.forcing import force
-from experiments.instances import box_qp, many_directions
+from experiments.instances.ordinary import box_qp, many_directions
+from experiments.judges import scip
+from experiments.judges.forcing import force
 from jaxmp.search import race
-from jaxmp.search.bounders.lifted import bounder as lifting
-from jaxmp.search.bounders.shor.bound import NO_CERTIFICATE
-from jaxmp.search.bounders.shor.bounder import Shor
+from jaxmp.search.bounders.shor.bound import NO_PARABOLOID
 
 
 @pytest.fixture
 def early(monkeypatch, request):
-    """The bound in the test's name is used from the first round on. The list gets its class when it is."""
-    used = []
+    """The bound in the test's name is used from the first round on."""
     force("lifted" if "lifted" in request.node.name else "shor", monkeypatch.setattr)
-    for owner, name in (lifting.Lifting, "_sweep"), (Shor, "screen"):
-        method = getattr(owner, name)
-        monkeypatch.setattr(
-            owner, name, lambda self, nodes, f=method: used.append(type(self)) or f(self, nodes)
-        )
-    return used
 
 
 @pytest.mark.parametrize("seed", range(6))
 def test_lifted_products_agree_with_the_chords(seed, early):
     problem = many_directions(3 * seed + 2)
     result, plain = jaxmp.solve(problem), jaxmp.solve(problem, method="chord")
-    assert result.success and lifting.Lifting in early
+    assert result.success and "lifted" in result.bounders
     assert result.log_bound <= plain.log_fun and result.log_fun == pytest.approx(plain.log_fun, abs=1e-6)
 
 
@@ -50,7 +41,7 @@ def test_box_qps_agree_with_enumeration(seed, early):
     corners = np.array(list(itertools.product([0, 1], repeat=14)))
     best = (((corners @ Q) * corners).sum(axis=1) / 2 + corners @ f.q).max()
     result = jaxmp.solve(jaxmp.Problem(jaxmp.Quadratic(Q, f.q), bounds=(0, 1), maximize=True))
-    assert result.success and Shor in early
+    assert result.success and "shor" in result.bounders
     assert result.bound >= best and result.fun == pytest.approx(best, rel=1e-6)
 
 
@@ -73,17 +64,17 @@ def test_a_dense_box_qp_needs_few_nodes_and_limits_leave_a_valid_bound():
 def test_a_rival_that_gets_nowhere_leaves_the_proof_to_the_rectangles(early, monkeypatch):
     problem = box_qp(12, 100, 1)
     expected = jaxmp.solve(problem).fun
-    monkeypatch.setattr("jaxmp.search.bounders.shor.bounder.certify", lambda *_: NO_CERTIFICATE)
+    monkeypatch.setattr("jaxmp.search.bounders.shor.bounder.certify", lambda *_: NO_PARABOLOID)
     monkeypatch.setattr(race, "_LEAST_PATIENCE", 0.0)
     result = jaxmp.solve(problem)
-    assert result.success and Shor in early and result.fun == pytest.approx(expected, rel=1e-6)
+    assert result.success and "shor" in result.bounders and result.fun == pytest.approx(expected, rel=1e-6)
 
 
 def test_shifted_multipliers_raise_the_bound_where_upper_bounds_are_only_implied(monkeypatch):
     problem = jaxmp.random_problem("mixed", 6, 45, 210, 2)
     optimum = jaxmp.solve(problem, method="chord").log_fun
     relieved = jaxmp.solve(problem)
-    monkeypatch.setattr("jaxmp.search.bounders.sweeps.plan._relief", lambda *_: None)
+    monkeypatch.setattr("jaxmp.search.bounders.sweeps.plan._repair", lambda *_: None)
     assert relieved.success and relieved.log_bound <= optimum <= relieved.log_fun + 1e-6
     assert relieved.stats.nodes < jaxmp.solve(problem).stats.nodes
 

@@ -9,10 +9,11 @@ from scipy.optimize import linprog
 
 import jaxmp
 from jaxmp import Problem, Product, Status, SumOfProducts
-from jaxmp.form.form import ImageProblem
+from jaxmp.form.atoms.log import Log
+from jaxmp.form.form import Form
 from jaxmp.pipeline.options import Options
 from jaxmp.runtime.alone import run_alone
-from jaxmp.search.papers.direct import Bilinear, relax_directly
+from jaxmp.search.papers.direct import Cofactors, relax_directly
 from jaxmp.search.papers.linearisation import Factors, linearise, screen_box
 from jaxmp.search.papers.two_pieces import estimator, screen_two_pieces
 
@@ -129,10 +130,10 @@ def test_piecewise_takes_the_printed_steps_in_order(gamma):
     objective = Product(drawn.objective.C, 0.1, gamma)
     problem = Problem(objective, A_ub=drawn.A_ub, b_ub=drawn.b_ub, bounds=(0, 1))
 
-    def observe(state, ended):
-        best, units = state.attempts[-1].findings.best.value, ended.subproblem.units
+    def observe(state, subproblem, ended):
+        best, units = state.attempts[-1].findings.best.value, subproblem.units
         seen.extend(
-            [*node.lower * units, *node.upper * units, min(node.bound, best)] for node in ended.relaxed
+            [*np.ravel(node.box.t * units), min(node.bound, best)] for node in itertools.compress(*ended)
         )
 
     run_alone(problem, Options(method="piecewise", batch_size=1, node_limit=17), observe)
@@ -229,7 +230,7 @@ def test_the_reduction_of_2011_keeps_every_point_under_the_cutoff():
 def test_the_direct_relaxation_is_under_the_objective_also_for_negative_x_and_converges(width):
     rng = np.random.default_rng(0)
     for _ in range(30):
-        f = Bilinear(*(rng.uniform(-1, 1, shape) for shape in [(2, 3), 2, 3, (), 3]))
+        f = Cofactors(*(rng.uniform(-1, 1, shape) for shape in [(2, 3), 2, 3, (), 3]))
         box = rng.uniform(-2, 2, 2) + np.array([[0], [width]])
         x, alpha = f.origin + rng.uniform(0, 1, (200, 3)), rng.uniform(*box, (200, 2))
         values = (alpha * (x @ f.C.T + f.e)).sum(axis=1) + x @ f.linear + f.constant
@@ -240,11 +241,11 @@ def test_the_direct_relaxation_is_under_the_objective_also_for_negative_x_and_co
 
 def test_the_methods_kernels_lower_for_cuda():
     one, none = np.ones(2), np.zeros(0)
-    image = ImageProblem(np.eye(2), one, none, none, one, one, one, one, one[None], one[:1], one < 0)
+    form = Form(np.eye(2), one, none, none, one, one, one, one, one[None], one[:1], Log())
     kernels = [
-        (screen_two_pieces, image, [(2, 2), (), (4, 2)]),
+        (screen_two_pieces, form, [(2, 2), (), (4, 2)]),
         (screen_box, sampled_box(0, 1)[0], [(2, 3), (), (2, 3), (2,)]),
-        (relax_directly, Bilinear(np.eye(2), one, one, one[0], one), [(2, 2), (2,), (2,), ()]),
+        (relax_directly, Cofactors(np.eye(2), one, one, one[0], one), [(2, 2), (2,), (2,), ()]),
     ]
     with jax.enable_x64(True):
         for kernel, data, shapes in kernels:

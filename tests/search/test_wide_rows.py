@@ -11,10 +11,10 @@ from jaxmp import Linear, Problem, Product, ProductConstraint, QuadraticConstrai
 from jaxmp.lowering.big_m import without_big_ms
 
 
-@pytest.mark.parametrize("is_whole", [1, 0])
+@pytest.mark.parametrize("is_integer", [1, 0])
 @pytest.mark.parametrize("seed", range(16))
-def test_jobs_on_one_machine_with_a_big_m(seed, is_whole):
-    rng, big, jobs = np.random.default_rng(seed), 10.0 ** (6 + seed % (4 if is_whole else 3)), 4
+def test_jobs_on_one_machine_with_a_big_m(seed, is_integer):
+    rng, big, jobs = np.random.default_rng(seed), 10.0 ** (6 + seed % (4 if is_integer else 3)), 4
     lengths, weights, releases = rng.integers(1, 10, (3, jobs))
     pairs, columns = list(itertools.combinations(range(jobs), 2)), np.eye(jobs + 6)
     rows = np.array([columns[i] - columns[j] + big * columns[jobs + k] for k, (i, j) in enumerate(pairs)])
@@ -24,7 +24,7 @@ def test_jobs_on_one_machine_with_a_big_m(seed, is_whole):
         A_ub=np.vstack([rows, -rows]),
         b_ub=limits,
         bounds=[(release, [None, big, 100][seed % 3]) for release in releases] + [(0, 1)] * 6,
-        integrality=[is_whole] * jobs + [1] * 6,
+        integrality=[is_integer] * jobs + [1] * 6,
     )
 
     def cost(order):

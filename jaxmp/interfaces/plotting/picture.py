@@ -12,7 +12,7 @@ from jaxmp.interfaces.plotting.plane import plane
 from jaxmp.interfaces.plotting.trace import Trace
 from jaxmp.lp.region import Empty
 from jaxmp.pipeline.options import Options
-from jaxmp.problem import Problem, Product, concrete, labels_of, stack_size
+from jaxmp.problem import Problem, concrete, labels_of, stack_size
 from jaxmp.result import Result, labelled
 from jaxmp.runtime.alone import run_best_first
 from jaxmp.runtime.progress import search_line
@@ -69,7 +69,7 @@ def plot(
         f"{result.status.name.lower().replace('_', ' ')}, objective {result.fun:.7g}   "
         f"({settings.method}; rectangles: {stats.nodes:,}, LPs: {stats.lp_solves:,})"
     )
-    quantity = "ln objective" if isinstance(problem.objective, Product) else "objective"
+    quantity = "ln objective" if problem.objective.is_logarithmic else "objective"
     drawing.draw(figure, title, quantity, np.array(trace.progress), leaves, seen)
     if figure is not target:
         figure.savefig(target)

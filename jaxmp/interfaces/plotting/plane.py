@@ -7,13 +7,12 @@ import numpy as np
 from jaxmp.base import matrices
 from jaxmp.base.arrays import Array, dense
 from jaxmp.base.budget import Budget
+from jaxmp.base.flow import times
 from jaxmp.base.tolerances import TINY
-from jaxmp.form.form import phi, times
 from jaxmp.interfaces.plotting.outline import outline
 from jaxmp.interfaces.plotting.trace import Leaves
 from jaxmp.lp.region import Region
 from jaxmp.pipeline.state import SolveState
-from jaxmp.problem import SumOfProducts
 from jaxmp.search.subproblem import Subproblem
 
 _GRID = 120  # points along each side, for the level curves
@@ -71,7 +70,7 @@ def plane(leaves: Leaves, pair: tuple[int, int] | None) -> Plane | None:
 
 
 def _axes(state: SolveState, subproblem: Subproblem) -> _Axes:
-    """What the method branches on: the variables, the factors Dx + g, or the image coordinates."""
+    """What the method branches on: the variables, the factors Dx + g, or the coordinates."""
     problem, scaling, n = state.problem, state.attempts[-1].scaling, len(subproblem.region.lower)
     method = state.options.method
     projective = n > len(scaling.unit)
@@ -82,19 +81,19 @@ def _axes(state: SolveState, subproblem: Subproblem) -> _Axes:
         names = problem.variables or [f"x[{i}]" for i in range(n)]
         return _Axes(identity, zeros, scaling.unit, scaling.shift, list(names))
     if method == "outer-space":
-        assert isinstance(problem.objective, SumOfProducts)
-        D, g = scaling.affine(problem.objective.D, problem.objective.g)
+        D, g = scaling.affine(*problem.objective.affine_parts()[1])
         return _Axes(D, g, np.ones(len(g)), np.zeros(len(g)), [f"(Dx + g)[{j}]" for j in range(len(g))])
-    square, unit = subproblem.image.square, np.ones(len(subproblem.d))
     labels = [
         f"{'concave' if is_concave else 'convex'} direction {j}"
         for j, is_concave in enumerate(subproblem.concave)
     ]
-    for j, (constraint, row) in zip(np.flatnonzero(~square), subproblem.origins, strict=True):
-        name = f"factor {row}" + f" of constraint {constraint}" * int(constraint >= 0)
-        labels[j] = "τ" if row < 0 else name + " × τ" * projective
-    unit[~square] = subproblem.units
-    return _Axes(subproblem.C, subproblem.d, unit, np.zeros(len(unit)), labels)
+    first = 0
+    for block in subproblem.blocks:
+        for j, (constraint, row) in enumerate(() if block.origins is None else block.origins, first):
+            name = f"factor {row}" + f" of constraint {constraint}" * int(constraint >= 0)
+            labels[j] = "τ" if row < 0 else name + " × τ" * projective
+        first += len(block.d)
+    return _Axes(subproblem.C, subproblem.d, subproblem.units, 0 * subproblem.d, labels)
 
 
 def _most_divided(leaves: Leaves) -> list[int]:
@@ -125,8 +124,8 @@ def _view(ranges: np.ndarray, points: np.ndarray) -> np.ndarray:
 
 def _heights(subproblem: Subproblem, x: np.ndarray, M: np.ndarray, steps: np.ndarray) -> np.ndarray:
     """The objective where x moves as little as it can to reach each point of the grid."""
-    image, moves = subproblem.image, np.linalg.pinv(M)
+    form, moves = subproblem.form, np.linalg.pinv(M)
     grid = np.stack(np.meshgrid(*np.linspace(steps[0], steps[1], _GRID).T), axis=-1)
     t = subproblem.coordinates(x)
-    rises = phi(image.square, t + grid @ (subproblem.C @ moves).T) - phi(image.square, t)
-    return times(image.weights[0], rises).sum(axis=-1) + grid @ (image.linear @ moves)
+    rises = form.atom.value(t + grid @ (subproblem.C @ moves).T) - form.atom.value(t)
+    return times(form.on_z[0], rises).sum(axis=-1) + grid @ (form.cost @ moves)

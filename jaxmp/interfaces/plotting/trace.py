@@ -7,10 +7,11 @@ import numpy as np
 
 from jaxmp.base.statuses import Status
 from jaxmp.pipeline.report import report_so_far
-from jaxmp.pipeline.state import Round, SolveState
-from jaxmp.problem import Problem, Product
+from jaxmp.pipeline.state import SolveState
+from jaxmp.problem import Problem
 from jaxmp.result import Result
 from jaxmp.search.subproblem import Subproblem
+from jaxmp.search.tree import Round
 
 MOST_RECTANGLES = 4000  # more cannot be told apart in a picture
 
@@ -39,17 +40,16 @@ class Trace:
         self.progress: list[tuple[float, ...]] = []
         self._searches: dict[Subproblem, tuple[SolveState, list[tuple]]] = {}
 
-    def __call__(self, state: SolveState, ended: Round) -> None:
+    def __call__(self, state: SolveState, subproblem: Subproblem | None, ended: Round) -> None:
         self.note(state.problem, report_so_far(state))
-        if ended.subproblem is not None:
-            _, seen = self._searches.setdefault(ended.subproblem, (state, []))
-            if len(seen) <= MOST_RECTANGLES:
-                seen += [
-                    (node.lower, node.upper, node.bound, node in ended.relaxed) for node in ended.bounded
-                ]
+        if subproblem is not None:
+            _, seen = self._searches.setdefault(subproblem, (state, []))
+            for node, used_highs in zip(*ended, strict=True) if len(seen) <= MOST_RECTANGLES else ():
+                ends = node.box.x if state.options.method == "branch-reduce" else node.box.t
+                seen.append((*ends, node.bound, used_highs))
 
     def note(self, problem: Problem, result: Result) -> None:
-        is_product = isinstance(problem.objective, Product)
+        is_product = problem.objective.is_logarithmic
         values = (result.log_fun, result.log_bound) if is_product else (result.fun, result.bound)
         self.progress.append((result.stats.seconds, *values, result.gap))
 
@@ -64,7 +64,7 @@ class Trace:
             not ((lower[i + 1 :] >= lower[i]) & (upper[i + 1 :] <= upper[i])).all(axis=1).any()
             for i in range(len(seen))
         ]
-        findings, is_product = state.attempts[-1].findings, isinstance(state.problem.objective, Product)
+        findings, is_product = state.attempts[-1].findings, state.problem.objective.is_logarithmic
         best = findings.best.value
         if np.isfinite(best):
             best -= state.options.search_tol * (1.0 if is_product else max(abs(best), findings.floor))

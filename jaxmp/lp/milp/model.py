@@ -20,11 +20,11 @@ _WIDE_TOLERANCE = 1e-7
 CONTINUOUS_RANGE = 64
 
 
-class Model(NamedTuple):
+class IntegerModel(NamedTuple):
     rows: Rows
     allowed: np.ndarray  # by how much of its terms a point may miss each row
     box: np.ndarray  # (2, columns)
-    is_whole: np.ndarray
+    is_integer: np.ndarray
 
     def tolerance(self) -> float:
         """The one that HiGHS works to."""
@@ -32,7 +32,7 @@ class Model(NamedTuple):
 
 
 def solve(
-    rows: Rows, box: np.ndarray, is_whole: np.ndarray, cost: np.ndarray, aim: Aim, budget: Budget
+    rows: Rows, box: np.ndarray, is_integer: np.ndarray, cost: np.ndarray, aim: Aim, budget: Budget
 ) -> Mixed:
     """One search by HiGHS. Rows and columns are magnified, so that they hold about as closely as in an LP.
 
@@ -43,11 +43,11 @@ def solve(
     centred = np.clip(np.abs(rows.upper) / WIDE, np.sqrt(least * largest), largest)
     sizes = matrices.power_of_two(np.where(is_wide, centred, finest * np.minimum(largest, 1.0)))
     units = matrices.power_of_two(np.maximum(np.minimum(box[1] - box[0], 1.0) / CONTINUOUS_RANGE, finest))
-    units = np.where(is_whole | is_wide.any(), 1.0, units)
+    units = np.where(is_integer | is_wide.any(), 1.0, units)
 
     matrix = rows._replace(values=rows.values * units[rows.columns] / sizes[rows.rows]).matrix(len(cost))
     lower, upper = box / units
     program = MixedProgram(matrix, rows.lower / sizes, rows.upper / sizes, lower, upper, budget)
     aim = aim._replace(may_presolve=aim.may_presolve and not is_wide.any())
-    x, bound = program.search(cost * units, np.flatnonzero(is_whole), aim)
+    x, bound = program.search(cost * units, np.flatnonzero(is_integer), aim)
     return Mixed(None if x is None else x * units, bound)

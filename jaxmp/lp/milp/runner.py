@@ -24,7 +24,7 @@ _MANY_INTEGERS = 5000  # from here on HiGHS can be deaf for a second, and starti
 _PATIENCE = 0.5  # seconds that HiGHS gets to stop by itself
 
 
-class Findings:
+class Progress:
     """What a job has reported so far."""
 
     def __init__(self, cost: np.ndarray) -> None:
@@ -46,9 +46,9 @@ class Findings:
         return np.inf if self.x is None else float(self._cost @ self.x)
 
 
-def run_job(job: Job, cost: np.ndarray, integers: int, budget: Budget) -> Findings:
+def run_job(job: Job, cost: np.ndarray, integers: int, budget: Budget) -> Progress:
     """What HiGHS finds before the job is over or the budget is spent. Ctrl-C marks that as interrupted."""
-    findings = Findings(cost)
+    findings = Progress(cost)
     process = _new_process() if integers >= _MANY_INTEGERS else None
     if process is None:
         _wait_for(lambda: milp_job.run(job, findings.note, budget.is_spent), budget, _PATIENCE)
@@ -102,7 +102,7 @@ def _new_process() -> subprocess.Popen[bytes] | None:
         return None
 
 
-def _converse(process: subprocess.Popen[bytes], job: Job, findings: Findings) -> None:
+def _converse(process: subprocess.Popen[bytes], job: Job, findings: Progress) -> None:
     """Send the job, and take reports until the process ends."""
     assert process.stdin and process.stdout
     with contextlib.suppress(EOFError, OSError, pickle.UnpicklingError), process.stdout, process.stdin:

@@ -8,7 +8,7 @@ from jaxmp.base import matrices
 from jaxmp.base.tolerances import ROUNDING
 from jaxmp.lowering.logarithms import Logarithms
 from jaxmp.lp.region import Region
-from jaxmp.pipeline.gate.rays import net_powers
+from jaxmp.problem.rays import net_powers
 
 _MOST_GROWING = 8  # factors with positive exponents: the bound looks at their subsets
 

@@ -15,7 +15,6 @@ from jaxmp.base.tolerances import FAR, HORIZON, PRUNING_SHARE, ROUNDING
 from jaxmp.lowering.logarithms import Logarithms
 from jaxmp.lowering.posynomials import LogRelaxation
 from jaxmp.lowering.squares import QuadraticFunction
-from jaxmp.lp.node import solve_node
 from jaxmp.lp.region import Empty, Region
 from jaxmp.pipeline.searcher import Searcher
 from jaxmp.pipeline.state import Outcome
@@ -95,7 +94,7 @@ def _bound(
     """A product's bound under the cut-off, which is +∞ if nothing is there, and the points that were cut."""
     least = -np.inf
     for _ in range(1 + cuts * relaxation.is_geometric):
-        s, found = solve_node(region := relaxation.under(cutoff, touching), relaxation.costs())
+        s, found, _ = (region := relaxation.under(cutoff, touching)).least(relaxation.costs())
         if found == -np.inf and s is None and _least_excess(region) > 0:
             found = np.inf
         least = max(least, found)
@@ -111,7 +110,7 @@ def _least_excess(region: Region) -> float:
     A = matrices.hstack([region.A, -np.ones((len(region.row_upper), 1))])
     ends = np.append(region.lower, -1.0), np.append(region.upper, 1.0)
     elastic = Region(A, region.row_lower, region.row_upper, *ends, region.budget)
-    return solve_node(elastic, np.eye(1, A.shape[1], A.shape[1] - 1)[0])[1]
+    return elastic.least(np.eye(1, A.shape[1], A.shape[1] - 1)[0]).bound
 
 
 def _good_point(
@@ -150,7 +149,7 @@ def _within(
     ends, relaxed = before.copy(), relaxation.under(cutoff, touching)
     for side, j in np.argwhere([before[0] == 0, before[1] > FAR])[:_MOST_OPEN_ENDS]:
         outward = 2 * side - 1
-        least = solve_node(relaxed, -outward * np.eye(1, len(relaxed.lower), j)[0])[1]
+        least = relaxed.least(-outward * np.eye(1, len(relaxed.lower), j)[0]).bound
         end = np.exp(outward * (_SLACK - least))
         if 1 / HORIZON < end < HORIZON and outward * end < outward * before[side, j]:
             ends[side, j] = end

@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxmp.base.arrays import Index
 from jaxmp.base.statuses import Reason
+from jaxmp.lowering.joining import subproblem_of
 from jaxmp.lowering.logarithms import Logarithms
 from jaxmp.lp.region import Empty, Region
 from jaxmp.pipeline.cases.geometric import narrowed
@@ -12,7 +13,6 @@ from jaxmp.pipeline.cases.rays import always_zero, escape, is_positive, require_
 from jaxmp.pipeline.searcher import Searcher
 from jaxmp.pipeline.state import INFEASIBLE, Outcome
 from jaxmp.search.root import root_rectangle
-from jaxmp.search.subproblem import Subproblem
 
 _CLEARANCE = 1e-4  # small enough to lose few points, and far above the LPs' tolerance
 
@@ -88,8 +88,8 @@ def _search(searcher: Searcher, region: Region, logs: Logarithms) -> Outcome:
             return INFEASIBLE
         if proven is not None:
             return proven
-        subproblem = Subproblem(region, logs)
-    convex = subproblem.image.weights[0] < 0
+        subproblem = subproblem_of(region, logs)
+    convex = subproblem.form.on_z[0] < 0
     upper = subproblem.upper
     if subproblem.constrained and not region.is_boxed():
         wanted = np.array([np.zeros_like(convex), convex & np.isinf(upper)])

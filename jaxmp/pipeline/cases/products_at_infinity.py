@@ -13,14 +13,15 @@ import numpy as np
 from jaxmp.base import matrices
 from jaxmp.base.statuses import Reason
 from jaxmp.base.tolerances import LP_FEASIBILITY, ROUNDING
+from jaxmp.lowering.joining import subproblem_of
 from jaxmp.lowering.logarithms import Logarithms
 from jaxmp.lp.region import Region
 from jaxmp.pipeline.cases.far_bound import FarBound
-from jaxmp.pipeline.cases.ratios import bound_by_ratios
 from jaxmp.pipeline.cases.rays import ray_classes, support, widest_ray
-from jaxmp.pipeline.gate.rays import net_powers
 from jaxmp.pipeline.searcher import Searcher
 from jaxmp.pipeline.state import Outcome
+from jaxmp.problem.rays import net_powers
+from jaxmp.search.bounders.ratios import Ratios
 from jaxmp.search.subproblem import Subproblem
 
 _RADII = (1e2, 1e4, 1e8)  # in multiples of a factor's least value; further out LPs cannot be trusted
@@ -35,7 +36,7 @@ def search_unbounded(searcher: Searcher, region: Region, logs: Logarithms) -> Ou
     exponents, constrained = logs.weights[0], len(logs.constants) > 1
     ray, grows = widest_ray(region, logs.C, np.zeros(len(exponents), dtype=bool))
     if not (grows & (exponents < 0)).any():
-        return searcher.search(Subproblem(region, logs))
+        return searcher.search(subproblem_of(region, logs))
     x, _ = support(region, logs.C, logs.d)
     if net_powers(exponents, grows) < 0 and not constrained:
         return Outcome(Reason.RAY, x, ray=ray)
@@ -77,7 +78,7 @@ def _projective_subproblem(
         origins=np.vstack([logs.origins, [-1, -1]]),
         units=np.append(logs.units, 1.0),
     )
-    return Subproblem(cone, projected)
+    return subproblem_of(cone, projected)
 
 
 def _search_projective(searcher: Searcher, subproblem: Subproblem, inner: np.ndarray) -> Outcome:
@@ -113,28 +114,23 @@ def _search_within_radius(searcher: Searcher, region: Region, logs: Logarithms, 
         if radius == _RADII[-1] and is_hopeless:
             break
         near = region.with_rows(logs.C[capped], np.full(len(capped), -np.inf), limit)
-        outcome = searcher.search(Subproblem(near, logs), known=base, outside=outside)
+        outcome = searcher.search(subproblem_of(near, logs), known=base, outside=outside)
         if radius == _RADII[0] and outcome.reason is Reason.UNDECIDED_AT_INFINITY:
-            beyond = [
-                region.with_rows(logs.C[j : j + 1], np.array([end]), np.array([np.inf]))
-                for j, end in zip(capped, limit, strict=True)
-            ]
-            outcome = _with_far_parts(
-                searcher, Subproblem(region, logs), Subproblem(near, logs), beyond, logs
-            )
+            ends = np.full(len(logs.d), np.inf)
+            ends[capped] = least * radius
+            whole, used = subproblem_of(region, logs), logs.weights.any(axis=0)
+            outcome = _with_far_parts(searcher, whole, subproblem_of(near, logs), ends[used])
         if outcome.value - outcome.bound <= searcher.tol:
             break
     return outcome
 
 
-def _with_far_parts(
-    searcher: Searcher, whole: Subproblem, near: Subproblem, beyond: list[Region], logs: Logarithms
-) -> Outcome:
-    """Search the parts `beyond` by ratios, and then the near part under their bound."""
+def _with_far_parts(searcher: Searcher, whole: Subproblem, near: Subproblem, limits: np.ndarray) -> Outcome:
+    """Search the points with a factor over its limit by ratios, and then the near part under their bound."""
     incumbent = searcher.incumbent(whole, lambda value, x: searcher.tol)
     if searcher.findings.best.x is not None:
         incumbent.offer(searcher.findings.best.x)
-    outside = bound_by_ratios(beyond, logs, incumbent)
+    outside = Ratios().beyond(searcher.new_search(whole, incumbent), limits)
     searcher.note(incumbent)
     if outside < incumbent.cutoff:
         return searcher.findings.best._replace(reason=Reason.UNDECIDED_AT_INFINITY)

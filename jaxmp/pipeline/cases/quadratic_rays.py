@@ -5,20 +5,19 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxmp.base import matrices
-from jaxmp.base.arrays import Array
+from jaxmp.base.arrays import Array, without_noise
+from jaxmp.lowering.joining import subproblem_of
 from jaxmp.lowering.squares import Squares
 from jaxmp.lp.region import Region
-from jaxmp.pipeline.cases.rays import verified, without_noise
-from jaxmp.pipeline.gate.rays import bend_along, rates, slope_at
-from jaxmp.problem import Quadratic, SumOfProducts
+from jaxmp.pipeline.cases.rays import verified
+from jaxmp.problem import Polynomial
+from jaxmp.problem.rays import rates
 from jaxmp.search.subproblem import Subproblem
 
 Side = tuple[int, int]  # a concave coordinate, and the sign in which it is unbounded
 
 
-def straight_descent(
-    region: Region, f: Quadratic | SumOfProducts, squares: Squares, x: np.ndarray
-) -> np.ndarray | None:
+def straight_descent(region: Region, f: Polynomial, squares: Squares, x: np.ndarray) -> np.ndarray | None:
     """A ray along which the squares of f stay put, and f falls from x."""
     cone = region.cone()
     box = cone.with_bounds(*np.clip([cone.lower, cone.upper], -1, 1))
@@ -26,7 +25,7 @@ def straight_descent(
         return None
     zeros = np.zeros(len(squares.d))
     ray = box.with_rows(squares.C, zeros, zeros).minimize(squares.linear, prove=False).x
-    if ray is None or slope_at(bend := bend_along(f, without_noise(ray)), x) >= 0:
+    if ray is None or (bend := f.bend_along(without_noise(ray))).slope_at(x) >= 0:
         return None
     return verified(cone.with_rows(squares.C, zeros, zeros) if bend.curvature > 0 else cone, ray)
 
@@ -49,7 +48,7 @@ def far_subproblem(
     lower = np.array([1.0 if each == side else -np.inf for each in sides])
     far = region.homogenised(1 / radius).with_rows(_outward(C, sides), lower, np.ones(len(sides)))
     size = abs(squares.weights[side[0]])
-    return Subproblem(far, squares=Squares(C, 0 * squares.d, squares.weights / size, linear / size, 0.0))
+    return subproblem_of(far, squares=Squares(C, 0 * squares.d, squares.weights / size, linear / size, 0.0))
 
 
 def within_radius(region: Region, squares: Squares, sides: list[Side], radius: float) -> Region:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxmp.base.tolerances import LP_FEASIBILITY, PRUNING_SHARE, ROUNDING
+from jaxmp.lowering.joining import subproblem_of
 from jaxmp.lowering.logarithms import Logarithms
 from jaxmp.lowering.squares import QuadraticFunction, Squares
 from jaxmp.lp.region import Region
@@ -10,7 +11,6 @@ from jaxmp.pipeline.cases.geometric import narrowed
 from jaxmp.pipeline.cases.quadratics_at_infinity import QuadraticCase, minimize_quadratic
 from jaxmp.pipeline.searcher import Searcher
 from jaxmp.pipeline.state import Outcome
-from jaxmp.search.subproblem import Subproblem
 
 
 def solve_quadratic(
@@ -19,7 +19,7 @@ def solve_quadratic(
     """Search with the squares centred near 0, and again at the answer if that cost too many digits."""
     searcher.findings.floor = function.floor
     if logs.stated is not None and not searcher.restrictions.any():
-        subproblem = Subproblem(region, logs, function.expand(region))
+        subproblem = subproblem_of(region, logs, function.expand(region))
         allowance = QuadraticCase(searcher, logs, function).allowance
         region, logs, _, proven = narrowed(searcher, subproblem, logs, function, allowance)
         if proven is not None:

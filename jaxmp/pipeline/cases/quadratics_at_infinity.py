@@ -12,10 +12,11 @@ from collections.abc import Iterable
 import numpy as np
 
 from jaxmp.base import matrices
-from jaxmp.base.arrays import Array
+from jaxmp.base.arrays import Array, without_noise
+from jaxmp.base.polyhedron import rounding_of
 from jaxmp.base.statuses import Reason
 from jaxmp.base.tolerances import FAR, PRUNING_SHARE, ROUNDING, X_ROUNDING
-from jaxmp.form.bound import rounding_of
+from jaxmp.lowering.joining import subproblem_of
 from jaxmp.lowering.logarithms import Logarithms
 from jaxmp.lowering.squares import QuadraticFunction, Squares
 from jaxmp.lp.region import Empty, Region
@@ -33,14 +34,12 @@ from jaxmp.pipeline.cases.rays import (
     is_proven_nonpositive,
     ray_classes,
     verified,
-    without_noise,
 )
-from jaxmp.pipeline.gate.rays import bend_along, net_powers, slope_at
 from jaxmp.pipeline.searcher import Searcher
 from jaxmp.pipeline.state import INFEASIBLE, Outcome
+from jaxmp.problem.rays import net_powers
 from jaxmp.search.heuristics.polish import Polisher
 from jaxmp.search.root import root_rectangle
-from jaxmp.search.subproblem import Subproblem
 
 _MOST_FACES = 3000  # their number can be exponential; past this the case stays undecided
 _CLEARLY_CURVED = 1e-3  # relative curvature along rays from which a radius is worth looking for
@@ -145,7 +144,7 @@ def _curvature_along_rays(
         directions = far_subproblem(region, squares, sides, side, np.inf, np.zeros(len(x) + 1))
         least = case.searcher.decide(directions, _CLEARLY_CURVED)
         ray = None if least.x is None else exact_ray(region.cone(), least.x[:-1])
-        curves_down = ray is not None and bend_along(case.function.scaled, ray).curvature < 0
+        curves_down = ray is not None and case.function.scaled.bend_along(ray).curvature < 0
         if curves_down and (escaping := _along(case, x, ray)) is not None:
             return escaping, False
         is_curved &= least.bound >= _CLEARLY_CURVED
@@ -167,7 +166,7 @@ def _within_constraints(region: Region, logs: Logarithms) -> Region:
     """The region with the limits on the factors that the product constraints imply."""
     if len(logs.constants) == 1:
         return region
-    subproblem = Subproblem(region, logs.with_objective(0))
+    subproblem = subproblem_of(region, logs.with_objective(0))
     _, lower, upper = root_rectangle(subproblem, np.inf, np.zeros((2, len(subproblem.d)), dtype=bool))
     return region.with_rows(subproblem.C, lower - subproblem.d, upper - subproblem.d)
 
@@ -216,8 +215,8 @@ def _feasible_descent(case: QuadraticCase, found: Outcome, x: Array) -> Outcome 
     if found.ray is not None:
         for origin in (found.x, x):
             start = None if origin is None else _feasible_tail(case, origin, found.ray)
-            bend = bend_along(case.function.scaled, found.ray)
-            if start is not None and (bend.curvature or slope_at(bend, start)) < 0:
+            bend = case.function.scaled.bend_along(found.ray)
+            if start is not None and (bend.curvature or bend.slope_at(start)) < 0:
                 return Outcome(Reason.RAY, start, ray=found.ray)
     return None
 
@@ -272,7 +271,7 @@ def _split_into_faces(case: QuadraticCase, region: Region, squares: Squares, sid
     if found is None or towards @ found < 0.5:
         return undecided
     ray = verified(cone, found)
-    bend = bend_along(case.function.scaled, ray)
+    bend = case.function.scaled.bend_along(ray)
     if bend.curvature < 0:
         return Outcome(Reason.RAY, region.point(), ray=ray)
 
@@ -286,7 +285,7 @@ def _split_into_faces(case: QuadraticCase, region: Region, squares: Squares, sid
                 beyond = -np.abs(slope).max() - bend.offset_terms - sign * offset
                 x = region.with_rows(sign * slope[None], np.array([-np.inf]), beyond).point()
                 return Outcome(Reason.RAY, x, ray=sign * ray)
-            if sign * slope_at(bend, x := without_noise(x)) < 0:
+            if sign * bend.slope_at(x := without_noise(x)) < 0:
                 return Outcome(Reason.RAY, x, ray=sign * ray)
             blur = ROUNDING * (np.abs(slope) @ np.abs(x) + bend.offset_terms)
             if not is_proven_nonpositive(region, -sign * slope, -sign * bend.offset - blur, x, duals):

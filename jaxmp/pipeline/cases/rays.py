@@ -4,18 +4,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxmp.base.arrays import Array, Index
+from jaxmp.base.arrays import Array, Index, without_noise
 from jaxmp.base.budget import Stop
+from jaxmp.base.flow import times
 from jaxmp.base.statuses import Reason
 from jaxmp.base.tolerances import ACCEPTED, NOISE, ROUNDING
 from jaxmp.form.bound import with_cleaned
-from jaxmp.form.form import times
 from jaxmp.lowering.logarithms import Logarithms
-from jaxmp.lowering.polyhedron import Polyhedron
 from jaxmp.lp.region import Empty, Region
-from jaxmp.pipeline.gate.duals import is_never_positive
-from jaxmp.pipeline.gate.rays import net_powers
+from jaxmp.pipeline.gate.criteria import is_never_positive
 from jaxmp.pipeline.state import Outcome
+from jaxmp.problem.rays import net_powers
 
 _MOST_SUPPORTS = 500  # their number can be exponential; past this the case stays undecided
 _LEAST_TERMS = 0.01  # added to a factor's terms, since near x = 0 they are themselves an LP's noise
@@ -56,8 +55,7 @@ def always_zero(region: Region, C: Array, d: np.ndarray) -> np.ndarray:
 
 def is_proven_nonpositive(region: Region, c: np.ndarray, d: float, x: np.ndarray, duals: np.ndarray) -> bool:
     """Whether the point and the duals of the LP that maximises c·x + d prove that to be at most 0."""
-    polyhedron = Polyhedron(region.A, region.row_lower, region.row_upper, region.lower, region.upper)
-    return any(is_never_positive(polyhedron, c, d, y, x) for y in with_cleaned(duals))
+    return any(is_never_positive(region.polyhedron, c, d, y, x) for y in with_cleaned(duals))
 
 
 def zero_face(region: Region, logs: Logarithms, j: Index) -> Region:
@@ -81,11 +79,6 @@ def exact_ray(cone: Region, ray: np.ndarray) -> np.ndarray | None:
     """The ray at unit size, or None. HiGHS's tolerance would let a long, thin region pass for a ray."""
     ray = cone.clip(without_noise(ray / (np.abs(ray).max() or 1.0)))
     return ray if cone.satisfies_rows(ray, ROUNDING, NOISE) else None
-
-
-def without_noise(z: np.ndarray) -> np.ndarray:
-    """An LP's point or ray, with 0 for the entries that are rounding beside the largest."""
-    return np.where(np.abs(z) <= NOISE * np.abs(z).max(), 0.0, z)
 
 
 def widest_ray(region: Region, C: Array, frozen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -10,26 +10,26 @@ from jaxmp.base import matrices
 from jaxmp.base.budget import Stop
 from jaxmp.base.statuses import Reason, Status
 from jaxmp.base.tolerances import FAR
+from jaxmp.form.form import Ends
 from jaxmp.lowering.envelopes import with_envelopes
 from jaxmp.lowering.logarithms import Logarithms, with_ranges
-from jaxmp.lowering.restrictions import Limits
+from jaxmp.lowering.restrictions import SquareRows
 from jaxmp.lowering.squares import QuadraticFunction
 from jaxmp.lp.extent import finite_box
 from jaxmp.lp.region import Empty, Region
-from jaxmp.pipeline.gate.rays import bend_along, slope_at
 from jaxmp.pipeline.searcher import Searcher
 from jaxmp.pipeline.state import Outcome
-from jaxmp.search.root import bound_variables, root_rectangle
+from jaxmp.search.root import implied_ends, root_rectangle
 
 _LARGEST_DENOMINATOR = 10**5  # with larger ones, any number is within rounding of a fraction
 _PASSES = 4  # of bounding x; each must close an end for another to follow
-_LEAST_DESCENT = 1e-3  # of a fractional point's slope along a ray: what a whole point must keep of it
+_LEAST_DESCENT = 1e-3  # of a fractional point's slope along a ray: what an integer point must keep of it
 _CLEARANCE = 0.01  # relative, and far above the error of a plane
 
 SolveCase = Callable[[Searcher, Region, Logarithms, QuadraticFunction | None], Outcome]
 
 
-def within_limits(searcher: Searcher, region: Region, logs: Logarithms, limits: Limits) -> Region:
+def within_limits(searcher: Searcher, region: Region, logs: Logarithms, limits: SquareRows) -> Region:
     """The region with the bounds on x that the constraints imply, where the given ones are far.
 
     Convex squares give some, and planes under the products others. Each kind can help the other.
@@ -42,14 +42,14 @@ def within_limits(searcher: Searcher, region: Region, logs: Logarithms, limits: 
         bound, lower, upper = root_rectangle(subproblem, np.inf, np.zeros((2, len(subproblem.d)), dtype=bool))
         if bound == np.inf:
             raise Empty
-        image = bound_variables(subproblem, lower, upper, use_lps=True)
-        region = _within_envelopes(region.with_bounds(image.x_lower, image.x_upper), limits)
+        implied = implied_ends(subproblem, Ends(lower, upper), use_lps=True)
+        region = _within_envelopes(region.with_bounds(*implied), limits)
         if (is_far == (np.abs([region.lower, region.upper]) > FAR)).all():
             break
     return region
 
 
-def _within_envelopes(region: Region, limits: Limits) -> Region:
+def _within_envelopes(region: Region, limits: SquareRows) -> Region:
     """The new bounds are set a little outside, so that none binds. Emptiness is left to the search."""
     box, outward = np.array([region.lower, region.upper]), np.array([[-1.0], [1.0]])
     try:
@@ -87,15 +87,15 @@ def escape_within(
     if searcher.restrictions.steps is None:
         return outcome
     if function is not None and outcome.x is not None and outcome.ray is not None:
-        bend = bend_along(function.scaled, outcome.ray)
-        if bend.curvature == 0 and slope_at(bend, x) >= 0:
-            # Along this ray the objective falls only from some points, and a whole one is needed.
-            most = np.array([_LEAST_DESCENT * slope_at(bend, outcome.x) - bend.offset])
+        bend = function.scaled.bend_along(outcome.ray)
+        if bend.curvature == 0 and bend.slope_at(x) >= 0:
+            # Along this ray the objective falls only from some points, and an integer one is needed.
+            most = np.array([_LEAST_DESCENT * bend.slope_at(outcome.x) - bend.offset])
             x = searcher.feasible_point(inner.with_rows(bend.slope[None], most - np.inf, most), logs).x
     return None if x is None else outcome._replace(x=x)
 
 
-def whole_ray(ray: np.ndarray, is_integer: np.ndarray) -> np.ndarray:
+def integer_ray(ray: np.ndarray, is_integer: np.ndarray) -> np.ndarray:
     """A multiple of the ray that moves the integers by whole numbers, or else a rounded one, for the gate."""
     if not ray[is_integer].any():
         return ray
@@ -105,7 +105,7 @@ def whole_ray(ray: np.ndarray, is_integer: np.ndarray) -> np.ndarray:
     return np.where(is_integer, np.round(ray), ray)
 
 
-def _inside(region: Region, limits: Limits, x: np.ndarray) -> Region:
+def _inside(region: Region, limits: SquareRows, x: np.ndarray) -> Region:
     """The part where convex squares stay as at x, and the rest of each function does not rise at first."""
     t = limits.C @ x + limits.d
     held = np.flatnonzero((limits.weights > 0).any(axis=0))

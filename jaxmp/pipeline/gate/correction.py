@@ -9,14 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmp.base import accurate, matrices
-from jaxmp.base.arrays import Array, dense
+from jaxmp.base.arrays import dense
 from jaxmp.base.budget import Budget
-from jaxmp.base.tolerances import EPS, LP_FEASIBILITY, ROUNDING, STRICT, TINY
-from jaxmp.lowering.objective import normal_at, objective_at
-from jaxmp.lowering.polyhedron import polyhedron_of
+from jaxmp.base.tolerances import EPS, LP_FEASIBILITY, STRICT, TINY
 from jaxmp.lp.highs import LinearProgram, State
-from jaxmp.pipeline.gate import duals, points
-from jaxmp.problem import Problem, Product, integers_of, is_polyhedral
+from jaxmp.pipeline.gate import criteria, points
+from jaxmp.problem import Problem, integers_of, is_polyhedral, polyhedron_of, product_of
+from jaxmp.problem.constraints import Excess, Linearised
 
 _MOST_STEPS = 40  # where two limits touch, each step only halves the distance
 _LEEWAY = 0.6  # of the excess that rounding explains: a step may leave this, and rounding x adds the rest
@@ -40,14 +39,6 @@ class Settled(NamedTuple):
     is_literal: bool  # whether a step was found that removes it all. If not, the gain is an estimate
 
 
-class _Limits(NamedTuple):
-    """Linearised limits: normals·step ≤ leeway·rounding − excess, for each row."""
-
-    normals: Array
-    excess: np.ndarray
-    rounding: np.ndarray
-
-
 def corrected(
     problem: Problem, x: np.ndarray, units: np.ndarray, budget: Budget, zero: int | None = None
 ) -> Corrected:
@@ -56,17 +47,16 @@ def corrected(
     Variables move in proportion to `units`. If it cannot be done, x comes back as it is.
     """
     start, beyond, units = x, points.excess(problem, x), units * ~integers_of(problem)
-    is_curved = problem.product_constraints or problem.quadratic_constraints
-    if zero is None and not is_curved and not points.is_exact(beyond):
+    if zero is None and not problem.nonlinear and not points.is_exact(beyond):
         refined = _refined_vertex(problem, x, units, beyond)
         if points.is_exact(after := points.excess(problem, refined)):
             x, beyond = refined, after
     for _ in range(_MOST_STEPS):
-        if points.is_exact(beyond) and (zero is None or points.zero_factors(_product(problem), x)[zero]):
+        if points.is_exact(beyond) and (zero is None or product_of(problem).zero_factors(x)[zero]):
             return Corrected(x)
         step, ray = _shortest_step(problem, x, units, budget, _LEEWAY, zero)
         if step is None:
-            is_hopeless = ray is not None and bool(duals.is_refuted(polyhedron_of(problem), ray))
+            is_hopeless = ray is not None and bool(criteria.is_refuted(polyhedron_of(problem), ray))
             return Corrected(start, is_hopeless=is_hopeless)
         if np.array_equal(x, x := _after(problem, x, step)):
             return Corrected(start)
@@ -86,9 +76,9 @@ def without_excess(
 
     The objective's factor `zero` is held at 0 meanwhile.
     """
-    units, sign = units * ~integers_of(problem), -1.0 if problem.maximize else 1.0
+    units, sign = units * ~integers_of(problem), problem.sign
     for _ in range(_MOST_STEPS):
-        beyond, gradient = points.excess(problem, x), sign * objective_at(problem.objective, x).gradient
+        beyond, gradient = points.excess(problem, x), sign * problem.objective.at(x).gradient
         if not (beyond.amount > 0).any():
             return Settled(x, 0.0, True)
         step, _ = _shortest_step(problem, x, units, budget, 0.0, zero)
@@ -109,7 +99,7 @@ def without_excess(
     return Settled(x, float(_LONGEST_SUM * EPS * terms.sum()), False)  # what rounding x is worth
 
 
-def _is_nearer(problem: Problem, x: np.ndarray, before: points.Excess) -> bool:
+def _is_nearer(problem: Problem, x: np.ndarray, before: Excess) -> bool:
     """Whether x exceeds the limits by less in all, with each excess measured by its own rounding."""
     after, scales = points.excess(problem, x), before.rounding + TINY
     totals = (np.sum(np.fmax(each.amount / scales, 0)) for each in (after, before))
@@ -122,7 +112,7 @@ def _has_rigid_excess(problem: Problem, x: np.ndarray, units: np.ndarray) -> boo
     return any(((part.excess > 0) & (abs(part.normals) @ units == 0)).any() for part in parts)
 
 
-def _refined_vertex(problem: Problem, x: np.ndarray, units: np.ndarray, beyond: points.Excess) -> np.ndarray:
+def _refined_vertex(problem: Problem, x: np.ndarray, units: np.ndarray, beyond: Excess) -> np.ndarray:
     """x after a step of iterative refinement, if it is an LP's vertex that is only some roundings off."""
     active = np.flatnonzero(beyond.amount > -_VERTEX_ROUNDINGS * beyond.rounding)
     free = np.flatnonzero(points.is_free(problem, x))
@@ -136,11 +126,6 @@ def _refined_vertex(problem: Problem, x: np.ndarray, units: np.ndarray, beyond: 
     step = np.zeros(len(x))
     step[free] = -units[free] * np.linalg.lstsq(A / sizes[:, None], residuals / sizes, rcond=_FIRM)[0]
     return _after(problem, x, step)
-
-
-def _product(problem: Problem) -> Product:
-    assert isinstance(problem.objective, Product)
-    return problem.objective
 
 
 def _after(problem: Problem, x: np.ndarray, step: np.ndarray) -> np.ndarray:
@@ -169,7 +154,7 @@ def _shortest_step(
     distances = np.concatenate([problem.bounds[:, 1] - x, x - problem.bounds[:, 0]])
     lengths = np.tile(units, 2) * size
     upper = np.where(lengths > 0, distances / lengths, 0.0)
-    prices = np.nan_to_num(np.abs(objective_at(problem.objective, x).gradient * units), posinf=0)
+    prices = np.nan_to_num(np.abs(problem.objective.at(x).gradient * units), posinf=0)
     prices = np.tile(prices / (prices.max() or 1.0) + _LEAST_PRICE, 2)
     row_ends = np.full(len(near), -np.inf), room[near] / size
     ends = np.zeros(len(upper)), np.where(upper < _OUT_OF_REACH, upper, np.inf)
@@ -186,32 +171,16 @@ def _shortest_step(
     return None, np.concatenate([on_ub, above - below])
 
 
-def _linearised(problem: Problem, x: np.ndarray, zero: int | None) -> list[_Limits]:
+def _linearised(problem: Problem, x: np.ndarray, zero: int | None) -> list[Linearised]:
     """A_ub's rows, A_eq's from above and from below, and then the other constraints' limits."""
-    ub, eq = points.sums(problem.A_ub, x, -problem.b_ub), points.sums(problem.A_eq, x, -problem.b_eq)
+    ub, eq = accurate.sums(problem.A_ub, x, -problem.b_ub), accurate.sums(problem.A_eq, x, -problem.b_eq)
     parts = [
-        _Limits(problem.A_ub, ub.value, ub.rounding),
-        _Limits(problem.A_eq, eq.value, eq.rounding),
-        _Limits(-problem.A_eq, -eq.value, eq.rounding),
+        Linearised(problem.A_ub, ub.value, ub.rounding),
+        Linearised(problem.A_eq, eq.value, eq.rounding),
+        Linearised(-problem.A_eq, -eq.value, eq.rounding),
     ]
     if zero is not None:
-        parts.append(_at_zero(_product(problem), x, np.array([zero])))
-    for constraint in problem.product_constraints:
-        f = constraint.product
-        t, gradient = points.sums(f.C, x, f.d), objective_at(f, x).gradient
-        amounts, roundings = points.product_excess(f, constraint.lb, constraint.ub, x)
-        for side, (sign, has_limit) in enumerate([(1, constraint.ub < np.inf), (-1, constraint.lb > 0)]):
-            vanishing = np.flatnonzero((sign * f.gamma > 0) & (t.value <= ROUNDING * t.terms))
-            if has_limit and vanishing.size:
-                parts.append(_at_zero(f, x, vanishing))
-            elif has_limit and np.isfinite(gradient).all():
-                parts.append(_Limits(sign * gradient[None], amounts[side, None], roundings[side, None]))
-    for limit in problem.quadratic_constraints:
-        gradient, beyond = normal_at(limit.function, x), points.quadratic_excess(limit, x)
-        parts.append(_Limits(np.array([gradient, -gradient]), beyond.amount, beyond.rounding))
-    return parts
-
-
-def _at_zero(f: Product, x: np.ndarray, factors: np.ndarray) -> _Limits:
-    t = points.sums(f.C[factors], x, f.d[factors])
-    return _Limits(f.C[factors], t.value, t.rounding)
+        f = product_of(problem)
+        t = accurate.sums(f.C[[zero]], x, f.d[[zero]])
+        parts.append(Linearised(f.C[[zero]], t.value, t.rounding))
+    return parts + [rows for constraint in problem.nonlinear for rows in constraint.linearised(x)]

@@ -1,17 +1,17 @@
-"""What the gate asks of an optimum, as array code: for one claim on the host, or a batch on the device."""
+"""What the gate asks of a claim, as array code: for one claim on the host, or a batch on the device."""
 
 from typing import NamedTuple
 
 from jaxmp.base.arrays import Array, namespace
 from jaxmp.base.labels import LISTED
+from jaxmp.base.layout import in_groups
+from jaxmp.base.polyhedron import Polyhedron
 from jaxmp.base.statuses import Reason
-from jaxmp.base.tolerances import FEASIBILITY, ROUNDING
-from jaxmp.form.bound import signed
-from jaxmp.lowering.objective import Value
-from jaxmp.lowering.polyhedron import polyhedron_of
+from jaxmp.base.tolerances import EPS, FEASIBILITY, ROUNDING
+from jaxmp.form.bound import dual_bound, signed
 from jaxmp.pipeline.gate import points
-from jaxmp.pipeline.marginals.rates import in_groups
-from jaxmp.problem import Problem, Product
+from jaxmp.problem import Problem, polyhedron_of, product_of
+from jaxmp.problem.objective import Value
 
 
 class Gap(NamedTuple):
@@ -28,7 +28,7 @@ class Zeros(NamedTuple):
 
 def gap_unit(problem: Problem, x: Array, at_x: Value, floor: Array, resolution: Array, tol: Array) -> Array:
     """The denominator of the gap. `floor` and `resolution` are those of `Claim`."""
-    if isinstance(problem.objective, Product):
+    if problem.objective.is_logarithmic:
         return 1.0
     xp, size = namespace(x), abs(at_x.value)
     unit = xp.maximum(xp.maximum(size, floor), points.value_rounding(problem, x, at_x.gradient) / tol)
@@ -44,10 +44,29 @@ def gap_of(value: Array, gain: Array, bound: Array, unit: Array, is_exact: Array
 
 
 def zeros_at(problem: Problem, x: Array) -> Zeros:
-    f = problem.objective
-    assert isinstance(f, Product)
-    is_zero, exponents = points.zero_factors(f, x), -f.gamma if problem.maximize else f.gamma
+    f = product_of(problem)
+    is_zero, exponents = f.zero_factors(x), problem.sign * f.gamma
     return Zeros((is_zero & (exponents > 0)).any(), (is_zero & (exponents < 0)).any())
+
+
+def is_refuted(polyhedron: Polyhedron, y: Array) -> Array:
+    """Whether the dual ray y proves the polyhedron empty, by more than rounding explains."""
+    y = signed(y, polyhedron.row_lower, polyhedron.row_upper)
+    size = abs(y) @ abs(polyhedron.A)
+    return dual_bound(polyhedron, 0.0, y, size, _rounding(y, size), far=0.0) > 0
+
+
+def is_never_positive(polyhedron: Polyhedron, c: Array, d: Array, y: Array, x: Array) -> Array:
+    """Whether y proves c·x + d ≤ 0 on the polyhedron, up to rounding. `x` is where it is largest."""
+    y = signed(y, polyhedron.row_lower, polyhedron.row_upper)
+    size = abs(c) + abs(y) @ abs(polyhedron.A)
+    rounding, terms = _rounding(y, size), 2 * size @ abs(x) + abs(d)
+    return dual_bound(polyhedron, -c, y, size, rounding, far=abs(x)) - d >= -2 * rounding * terms
+
+
+def _rounding(y: Array, size: Array) -> Array:
+    """That of the longest sum in a dual bound, in which zeros take no part."""
+    return EPS * (((y != 0).sum() + (size != 0).sum()) / 2 + 2)
 
 
 def pulls_of(problem: Problem, ray: Array) -> Array:

@@ -11,19 +11,24 @@ import numpy as np
 from jaxmp.base import matrices
 from jaxmp.base.arrays import Array
 from jaxmp.base.labels import NO_CONFLICT
-from jaxmp.base.statuses import Reason, Status, details_of, quadratic_owner
-from jaxmp.lowering.objective import Value, objective_at
-from jaxmp.lowering.polyhedron import polyhedron_of
-from jaxmp.lowering.scaling import whole_bounds
-from jaxmp.pipeline.gate import criteria, duals, points, rays
-from jaxmp.pipeline.gate.rays import Curve
-from jaxmp.problem import Problem, Product, integers_of, is_polyhedral
+from jaxmp.base.statuses import Reason, Status, details_of
+from jaxmp.pipeline.gate import criteria, points
+from jaxmp.problem import (
+    Problem,
+    integer_bounds,
+    integers_of,
+    is_polyhedral,
+    polyhedron_of,
+    product_of,
+)
+from jaxmp.problem.objective import Value
+from jaxmp.problem.rays import Curve
 
 ZERO_REASONS = (Reason.ZERO_FACTOR, Reason.ZERO_EVERYWHERE)
 _EMPTY_BY_SEARCH = {  # by whether there are integers, and whether there are nonlinear constraints
-    (True, False): Reason.NO_WHOLE_POINT,
+    (True, False): Reason.NO_INTEGER_POINT,
     (False, True): Reason.BEYOND_THE_LIMITS,
-    (True, True): Reason.NO_WHOLE_POINT_WITHIN_THE_LIMITS,
+    (True, True): Reason.NO_INTEGER_POINT_WITHIN_THE_LIMITS,
 }
 
 
@@ -79,17 +84,11 @@ def crossed_limits(problem: Problem) -> Verdict | None:
     if (overlaps > 0).any():
         i = int(np.argmax(overlaps > 0))
         return Verdict(Reason.CROSSED_BOUNDS, bound=np.inf, details=details_of(row=i, value=overlaps[i]))
-    for i, constraint in enumerate(problem.product_constraints):
-        if (overlap := float(max(constraint.lb, 0) - constraint.ub)) > 0:
-            return Verdict(
-                Reason.CROSSED_LIMITS, bound=np.inf, details=details_of(constraint=i, value=overlap)
-            )
-    for i, limit in enumerate(problem.quadratic_constraints):
-        if (overlap := float(limit.lb - limit.ub)) > 0:
-            details = details_of(constraint=quadratic_owner(i), value=overlap)
-            return Verdict(Reason.CROSSED_QUADRATIC_LIMITS, bound=np.inf, details=details)
-    for i in np.flatnonzero(np.greater(*whole_bounds(problem))).tolist():
-        return Verdict(Reason.NO_WHOLE_NUMBER, bound=np.inf, details=details_of(row=i))
+    for i, constraint in enumerate(problem.nonlinear):
+        if (overlap := constraint.overlap()) > 0:
+            return Verdict(constraint.crossed, bound=np.inf, details=details_of(constraint=i, value=overlap))
+    for i in np.flatnonzero(np.greater(*integer_bounds(problem))).tolist():
+        return Verdict(Reason.NO_INTEGER, bound=np.inf, details=details_of(row=i))
     return None
 
 
@@ -104,8 +103,8 @@ def _check_point(problem: Problem, claim: Claim) -> _Point:
     x = claim.x
     if x is None or not points.is_feasible(problem, x, beyond := points.excess(problem, x)):
         return _Point(Verdict(Reason.STALLED), False)
-    sign, is_exact = -1 if problem.maximize else 1, bool(points.is_exact(beyond))
-    value, gradient = objective_at(problem.objective, x)
+    sign, is_exact = problem.sign, bool(points.is_exact(beyond))
+    value, gradient = problem.objective.at(x)
     verdict = Verdict(Reason.STALLED, x, sign * value, is_exact=is_exact)
     return _Point(verdict, is_exact or claim.tolerated, sign * gradient, not (beyond.amount > 0).any())
 
@@ -131,9 +130,10 @@ def _judge_empty(problem: Problem, claim: Claim, point: _Point) -> Verdict:
     if claim.multipliers is None:
         if not claim.by_search or is_polyhedral(problem):
             return point.verdict
-        has_limits = bool(problem.product_constraints or problem.quadratic_constraints)
-        return Verdict(_EMPTY_BY_SEARCH[problem.integrality is not None, has_limits], bound=np.inf)
-    if not duals.is_refuted(polyhedron_of(problem), claim.multipliers):
+        return Verdict(
+            _EMPTY_BY_SEARCH[problem.integrality is not None, bool(problem.nonlinear)], bound=np.inf
+        )
+    if not criteria.is_refuted(polyhedron_of(problem), claim.multipliers):
         return point.verdict
     reason, conflict = criteria.conflict_of(problem, criteria.pulls_of(problem, claim.multipliers))
     return Verdict(Reason(int(reason)), bound=np.inf, conflict=conflict)
@@ -142,13 +142,13 @@ def _judge_empty(problem: Problem, claim: Claim, point: _Point) -> Verdict:
 def _judge_unbounded(problem: Problem, claim: Claim, point: _Point) -> Verdict:
     x, curve = claim.x, claim.curve
     undecided = point.verdict._replace(reason=Reason.UNDECIDED_AT_INFINITY)
-    if not point.counts or curve is None or not rays.escapes(problem, x, curve):
+    if not point.counts or curve is None or not points.escapes(problem, x, curve):
         return undecided
     if claim.reason is Reason.CURVE:
         is_inside = points.is_in_polyhedron(problem, curve.limit)
-        is_inside &= (curve.limit == x)[integers_of(problem)].all() and not problem.quadratic_constraints
+        is_inside &= (curve.limit == x)[integers_of(problem)].all()
         return point.verdict._replace(reason=Reason.CURVE) if is_inside else undecided
-    if not rays.stays_feasible(problem, x, curve.ray):
+    if not all(constraint.holds_all_along(x, curve.ray) for constraint in problem.nonlinear):
         return undecided
     length = 1.0 if curve.ray[integers_of(problem)].any() else np.abs(curve.ray).max()
     return point.verdict._replace(reason=Reason.RAY, ray=curve.ray / length + 0.0)
@@ -156,9 +156,9 @@ def _judge_unbounded(problem: Problem, claim: Claim, point: _Point) -> Verdict:
 
 def _judge_zero(problem: Problem, claim: Claim, point: _Point) -> Verdict:
     """A numerator that is zero at x, or a denominator that is zero at every feasible point."""
-    f, x = problem.objective, claim.x
-    if not point.counts or not isinstance(f, Product):
+    if not (point.counts and problem.objective.is_logarithmic):
         return point.verdict
+    f, x = product_of(problem), claim.x
     on_top, below = criteria.zeros_at(problem, x)
     if claim.reason is Reason.ZERO_FACTOR:
         is_proven, value = on_top, -np.inf
@@ -166,8 +166,8 @@ def _judge_zero(problem: Problem, claim: Claim, point: _Point) -> Verdict:
         is_proven, value = below and claim.by_search and not is_polyhedral(problem), np.inf
     else:
         c, d = matrices.row(f.C, claim.factor), f.d[claim.factor]
-        is_dead = duals.is_never_positive(polyhedron_of(problem), c, d, claim.multipliers, x)
-        is_proven, value = is_dead and (-1 if problem.maximize else 1) * f.gamma[claim.factor] < 0, np.inf
+        is_dead = criteria.is_never_positive(polyhedron_of(problem), c, d, claim.multipliers, x)
+        is_proven, value = is_dead and problem.sign * f.gamma[claim.factor] < 0, np.inf
     if not is_proven or (on_top and below):
         return point.verdict
     return point.verdict._replace(reason=claim.reason, value=value, bound=value, gap=0.0)

@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxmp.base.arrays import Array, dense, namespace
 from jaxmp.base.tolerances import LP_FEASIBILITY, ROUNDING
-from jaxmp.pipeline.marginals.conditions import Stationary, normals_at, products
-from jaxmp.problem import Problem, Product, Quadratic
+from jaxmp.pipeline.marginals.conditions import Stationary, functions, normals_at
+from jaxmp.problem import Problem
 
 
 def solve_kkt(problem: Problem, point: Stationary, right: Array) -> Array:
@@ -88,19 +88,9 @@ def _columns_from(matrix: Array, first: Array) -> Array:
 
 def _curvature(problem: Problem, point: Stationary, moves: Array) -> Array:
     """The Hessian of the Lagrangian in x, times the columns of `moves`."""
-    total, first = namespace(moves).zeros(moves.shape), len(point.x) + len(problem.b_ub) + len(problem.b_eq)
-    middle = first + len(problem.product_constraints)
-    for product, t, weight in zip(
-        products(problem), point.factors, [*point.multipliers[first:middle], 1.0], strict=False
-    ):
-        total -= product.C.T @ ((weight * product.gamma / t / t)[:, None] * (product.C @ moves))
-    functions = [*(limit.function for limit in problem.quadratic_constraints), problem.objective]
-    for f, weight in zip(functions, [*point.multipliers[middle:], 1.0], strict=True):
-        if isinstance(f, Quadratic):
-            total += weight * (f.Q @ moves + f.Q.T @ moves) / 2
-        elif not isinstance(f, Product):
-            total += weight * (f.C.T @ (f.D @ moves) + f.D.T @ (f.C @ moves))
-    return total
+    weights = [*(point.multipliers[i] for i in range(-len(problem.nonlinear), 0)), 1.0]
+    parts = zip(weights, functions(problem), point.factors, strict=True)
+    return sum(weight * f.hessian_times(moves, factors) for weight, f, factors in parts)
 
 
 def _inverse_along(along: Array, hessian: Array) -> Array:

@@ -21,8 +21,8 @@ class Linearisation:
     def __init__(self, problem: Problem, point: Stationary) -> None:
         """A variable that cannot move gets the unit 0, so that its cost does not matter."""
         self._problem, self._point = problem, point
-        self._sign, self._unit = -1.0 if problem.maximize else 1.0, point.unit * ~integers_of(problem)
-        self.gradient = self._sign * gradient_at(problem.objective, point.x, point.factors) * self._unit
+        self._sign, self._unit = problem.sign, point.unit * ~integers_of(problem)
+        self.gradient = self._sign * gradient_at(problem, point) * self._unit
         normals = matrices.scaled(normals_at(problem, point), columns=self._unit)
         self._sizes = matrices.power_of_two(matrices.row_maxima(normals))
         self._normals = matrices.scaled(normals, rows=1 / self._sizes)

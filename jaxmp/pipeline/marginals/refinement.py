@@ -59,9 +59,7 @@ def _newton(
         budget.time_left()
         point = without_multipliers(problem, x, unit)
         point = point._replace(multipliers=multipliers, at_lower=is_active, at_upper=0 * is_active)
-        force = gradient_at(problem.objective, x, point.factors) + multipliers[n:] @ normals_at(
-            problem, point
-        )
+        force = gradient_at(problem, point) + multipliers[n:] @ normals_at(problem, point)
         excess = np.where(binds, values_at(problem, x) - targets, 0.0)
         right = -np.concatenate([force + multipliers[:n], np.zeros(n), excess])
         if not np.isfinite(right).all():

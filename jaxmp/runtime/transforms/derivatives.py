@@ -13,13 +13,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 
 from jaxmp.base.arrays import Array
 from jaxmp.pipeline.marginals.conditions import Stationary
-from jaxmp.pipeline.marginals.rates import constraints_at
-from jaxmp.problem import Linear, Problem, Product, Quadratic, SumOfProducts, integers_of
-from jaxmp.result import Constraints, Result
+from jaxmp.pipeline.marginals.rates import priced, rates_at
+from jaxmp.problem import Problem, integers_of
+from jaxmp.result import Constraints, Result, in_fields
 from jaxmp.runtime.transforms.wire import Sparse
 
 
@@ -42,7 +41,7 @@ def tangents(
         symmetric=True,
     )
 
-    if isinstance(problem.objective, Product):
+    if problem.objective.is_logarithmic:
         fits = jnp.isfinite(result.fun)
         fun, log_fun = (
             _defined(jnp.where(fits, result.fun, 0) * value, smooth & fits),
@@ -66,39 +65,23 @@ def lagrangian(z: Array, problem: Problem, point: Stationary) -> Array:
 
     The constraints c are those of `conditions`. The second sum only keeps their multipliers at 0.
     """
-    n, logged, quadratics = len(point.x), problem.product_constraints, problem.quadratic_constraints
-    x, multipliers = z[:n], z[n:]
+    x, multipliers = jnp.split(z, [len(point.x)])
+    ends = [constraint.traced_ends() for constraint in problem.nonlinear]
 
-    def limits(side: int, name: str) -> Array:
+    def limits(side: int) -> Array:
         bounds = jnp.where(integers_of(problem), jax.lax.stop_gradient(x), problem.bounds[:, side])
-        ends = (getattr(constraint, name) for constraint in logged)
-        logs = (_log(end, jnp.where(end > 0, jax.lax.stop_gradient(end), 1)) for end in ends)
-        return jnp.hstack(
-            [bounds, problem.b_ub, problem.b_eq, *logs, *(getattr(each, name) for each in quadratics)]
-        )
+        return jnp.hstack([bounds, problem.b_ub, problem.b_eq, *(each[side] for each in ends)])
 
     c = jnp.hstack([x, _constraints(problem, x, point)])
-    excess = point.at_lower * (c - limits(0, "lb")) + point.at_upper * (c - limits(1, "ub"))
+    excess = point.at_lower * (c - limits(0)) + point.at_upper * (c - limits(1))
     idle = 1 - point.at_lower - point.at_upper
-    return _value(problem.objective, x, point.factors) + jnp.sum(
-        multipliers * (excess + idle * multipliers / 2)
-    )
-
-
-def _value(f: Product | SumOfProducts | Quadratic, x: Array, factors: tuple[Array, ...]) -> Array:
-    """In logarithms for a product, whose factors must be the last of `factors`."""
-    if isinstance(f, Product):
-        return jnp.sum(f.gamma * _log(_times(f.C, x) + f.d, factors[-1]))
-    if isinstance(f, Quadratic):
-        return jnp.sum(x * (_times(f.Q, x) / 2 + f.q)) + f.r
-    curved = 0 if isinstance(f, Linear) else jnp.sum((_times(f.C, x) + f.e) * (_times(f.D, x) + f.g))
-    return curved + jnp.sum(f.linear * x) + f.constant
+    value = problem.objective.traced(x, point.factors[-1], _times)
+    return value + jnp.sum(multipliers * (excess + idle * multipliers / 2))
 
 
 def _constraints(problem: Problem, x: Array, point: Stationary) -> Array:
-    pairs = zip(problem.product_constraints, point.factors, strict=False)
-    curved = [_value(constraint.product, x, (t,)) for constraint, t in pairs]
-    curved += [_value(limit.function, x, ()) for limit in problem.quadratic_constraints]
+    pairs = zip(problem.nonlinear, point.factors, strict=False)
+    curved = (constraint.function.traced(x, factors, _times) for constraint, factors in pairs)
     return jnp.hstack([_times(problem.A_ub, x), _times(problem.A_eq, x), *curved])
 
 
@@ -106,21 +89,19 @@ def _of_constraints(
     problem: Problem, change: Problem, fun: Array, point: Stationary, z: Array, dz: Array, value: Array
 ) -> dict[str, Any]:
     """The tangents of the marginals and residuals, where z moves by dz and the Lagrangian by `value`."""
-    n, is_smooth, is_product = len(point.x), point.is_smooth > 0, isinstance(problem.objective, Product)
-    exists = Constraints(is_smooth & jnp.isfinite(fun), is_smooth, is_smooth & is_product)
+    n, is_smooth = len(point.x), point.is_smooth > 0
+    exists = jnp.stack(
+        [is_smooth & jnp.isfinite(fun), is_smooth, is_smooth & problem.objective.is_logarithmic]
+    )
     fun = _finite(fun)
 
-    def fields(problem: Problem, z: Array, fun: Array) -> dict[str, Any]:
+    def fields(problem: Problem, z: Array, fun: Array) -> Array:
         values = _constraints(jax.tree.map(_finite, problem), z[:n], point)
-        return constraints_at(jax.tree.map(_never_infinite, problem), z[:n], fun, z[n:], values)
+        rates = rates_at(jax.tree.map(_never_infinite, problem), z[:n], z[n:], values)
+        return jnp.stack(jax.tree.leaves(priced(problem, fun, rates)))
 
     moves = jax.jvp(fields, (problem, z, fun), (change, dz, fun * value))[1]
-    masks = {
-        name: jax.tree.map(lambda mask, move: jnp.broadcast_to(mask, move.shape), exists, group)
-        for name, group in moves.items()
-    }
-    flat, unflatten = ravel_pytree(moves)
-    return unflatten(_defined(flat, ravel_pytree(masks)[0]))
+    return in_fields(problem, Constraints(*_defined(moves, exists[:, None])))
 
 
 def _finite(array: Array) -> Array:
@@ -146,11 +127,6 @@ def _times(matrix: Array, x: Array) -> Array:
     if isinstance(matrix, Sparse):
         return jax.ops.segment_sum(matrix.values * x[matrix.columns], matrix.rows, matrix.shape[0])
     return jnp.matmul(matrix, x, precision="highest")
-
-
-def _log(t: Array, known: Array) -> Array:
-    """ln t, where t has the value `known`: in float32, cancellation could even give it the wrong sign."""
-    return jnp.log(known + (t - jax.lax.stop_gradient(t)))
 
 
 def _defined(tangent: Array, exists: Array) -> Array:

@@ -19,7 +19,7 @@ from jaxmp.first_stage.records import from_records
 from jaxmp.first_stage.shapes import Shape, allowed_for, padded, padded_start
 from jaxmp.first_stage.steps import OPEN, Staged, result_of
 from jaxmp.pipeline.marginals.active_set import solve_kkt
-from jaxmp.pipeline.marginals.conditions import Stationary, placeholder, with_multipliers, without_multipliers
+from jaxmp.pipeline.marginals.conditions import Stationary, placeholder, with_known_multipliers
 from jaxmp.problem import Problem
 from jaxmp.runtime.transforms import primitives, wire
 from jaxmp.runtime.transforms.answers import Answer, Pairs, Request
@@ -83,8 +83,7 @@ class DeviceSolver:
         """For one instance."""
         point = None
         if self.request.with_points:
-            point = without_multipliers(problem, staged.x, staged.unit)
-            point = with_multipliers(problem, point, jnp.split(staged.multipliers, [len(staged.x)])[1])
+            point = with_known_multipliers(problem, staged.x, staged.unit, staged.multipliers)
             point = _where(staged.reason == Reason.PROVEN, point, placeholder(problem))
         answer = self.request.answer(problem, result_of(problem, staged, jnp.zeros(())), point)
         return _where(staged.reason == OPEN, from_host, answer)

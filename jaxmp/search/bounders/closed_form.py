@@ -1,48 +1,61 @@
-"""method="chord": the closed-form bound and reduction, then an LP for every survivor."""
+"""The bound and the reduction that need no multipliers: each nonlinear row alone, over the rectangle."""
+
+import dataclasses
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from jaxmp.search.bounders.lp import LpBounds
-from jaxmp.search.bounders.sweeps.kernel import reduced_layout, screen_closed_form
-from jaxmp.search.frontier import Node
-from jaxmp.search.heuristics.polish import Polisher
-from jaxmp.search.incumbent import Incumbent
+from jaxmp.base.arrays import Array
+from jaxmp.base.layout import Layout
+from jaxmp.form.form import Form
+from jaxmp.form.reduction import Reduced, tighten_closed_form
+from jaxmp.search.bounder import Bounder, Search
+from jaxmp.search.kernel_calls import Kernel
+from jaxmp.search.node import Node, Report
 from jaxmp.search.padding import pad_terms, padded
-from jaxmp.search.strategy import Rounds, Strategy
-from jaxmp.search.subproblem import Subproblem
-
-_GROUP = 8  # rectangles vmapped together on a CPU; the closed form is too little work for one at a time
 
 
-class Chord(Strategy):
-    """The baseline, in which HiGHS does nearly all of the work."""
+@dataclasses.dataclass(frozen=True)
+class ClosedForm(Bounder[None]):
+    """For a node that no earlier bounder has reported on. The sweeps include it."""
 
-    def __init__(self, subproblem: Subproblem, incumbent: Incumbent, rounds: Rounds) -> None:
-        super().__init__(subproblem, incumbent, rounds)
-        self._polisher = Polisher(subproblem, incumbent)
-        self._lps = LpBounds(subproblem, incumbent, self._polisher)
-        self._layout = reduced_layout(padded(len(subproblem.d)))
+    name = "closed form"
 
-    def root(self) -> Node:
-        node = self._lps.root(ends_by_lps=True)
-        self._kernel = self.rounds.kernel(screen_closed_form, pad_terms(self._lps.image), _GROUP)
-        return node
+    def bound_one(self, search: Search, state: None, node: Node) -> Report | None:
+        if node.last.box is not None:
+            return None
+        rectangle = tighten_closed_form(search.subproblem.form.within(node.box.x), *node.box.t, search.cutoff)
+        return Report(rectangle.bound, node.with_rectangle(rectangle))
 
-    def screen(self, nodes: list[Node]) -> list[Node]:
-        p, packed = len(self.subproblem.d), np.ones((len(nodes), self._layout.width))
-        cutoff, lower, upper = self._layout.unpack(packed)
-        cutoff[:] = self.incumbent.cutoff
-        lower[:, :p], upper[:, :p] = [node.lower for node in nodes], [node.upper for node in nodes]
-        (packed,) = self.rounds.run(self._kernel, packed)
-        for node, bound, lower, upper in zip(nodes, *self._layout.unpack(packed), strict=True):
-            node.narrow(bound, lower[:p].copy(), upper[:p].copy())
-        return nodes
 
-    def relax(self, node: Node) -> None:
-        self._lps.relax(node)
+@dataclasses.dataclass(frozen=True)
+class CompiledClosedForm(Bounder[Kernel]):
+    """The same for all the nodes of a round in one kernel call."""
 
-    def polish(self) -> None:
-        self._polisher.follow_up()
+    name = "closed form"
+    group: int = 8  # rectangles vmapped together on a CPU; it is too little work for one at a time
 
-    def finish(self) -> None:
-        self._polisher.finish()
+    def start(self, search: Search, root: Node) -> Kernel:
+        return search.kernels.new(
+            closed_form, pad_terms(search.subproblem.form.within(root.box.x)), self.group
+        )
+
+    def bound(self, search: Search, state: Kernel, nodes: Sequence[Node]) -> Iterable[Report]:
+        layout = _layout(padded(p := len(search.subproblem.d)))
+        cutoff, lower, upper = layout.unpack(packed := np.ones((len(nodes), layout.width)))
+        cutoff[:] = search.cutoff
+        lower[:, :p], upper[:, :p] = zip(*(node.box.t for node in nodes), strict=True)
+        (packed,) = search.kernels.run(state, packed)
+        for node, bound, lower, upper in zip(nodes, *layout.unpack(packed), strict=True):
+            yield Report(bound, node.with_rectangle(Reduced(bound, lower[:p].copy(), upper[:p].copy())))
+
+
+def closed_form(form: Form, packed: Array) -> tuple[Array]:
+    """The kernel, for a packed `Reduced` whose `bound` comes in as the cut-off."""
+    layout = _layout(len(form.offset))
+    cutoff, lower, upper = layout.unpack(packed)
+    return (layout.pack(tighten_closed_form(form, lower, upper, cutoff)),)
+
+
+def _layout(p: int) -> Layout[Reduced]:
+    return Layout(Reduced(bound=(), lower=(p,), upper=(p,)))

@@ -5,56 +5,73 @@ rectangle less its cuts it is least at a corner, and the LP with the gradient th
 off or finds a point as good. Only costs change, and x needs no bounds, so a few warm LPs end the search.
 """
 
+import dataclasses
+
 import numpy as np
 
 from jaxmp.base.tolerances import ROUNDING
+from jaxmp.form.atoms.log import Log
 from jaxmp.form.bound import lagrangian
-from jaxmp.form.form import ImageProblem
-from jaxmp.search.frontier import Node
-from jaxmp.search.incumbent import Incumbent
+from jaxmp.search.bounder import Bounder, Search
+from jaxmp.search.node import Next, Node, Report
 from jaxmp.search.subproblem import Subproblem
 
-_PROOF_SHORTFALL = 0.3  # of the allowed gap: a cut that is proved less tightly is solved again
-_SHALLOWEST_CUT = 0.1  # of the allowed gap: one that removes less has stalled
 
+@dataclasses.dataclass(frozen=True)
+class Polygon(Bounder[None]):
+    """It remembers the corners that its cuts have left of the root, or None once it has stalled."""
 
-def suits_polygon(subproblem: Subproblem) -> bool:
-    image = subproblem.image
-    is_concave_product = not (subproblem.curved or image.square.any() or image.linear.any())
-    return len(subproblem.d) == 2 and is_concave_product and bool((subproblem.lower > 0).all())
+    name = "polygon"
+    uses_highs = True
+    fewest_variables: int = 7  # with fewer, a few of the ordinary LPs end the search
+    shortfall: float = 0.3  # of the allowed gap: a cut that is proved less tightly is solved again
+    shallowest_cut: float = 0.1  # of the allowed gap: one that removes less has stalled
 
+    def suits(self, subproblem: Subproblem) -> bool:
+        form, is_large = subproblem.form, len(subproblem.form.cost) >= self.fewest_variables
+        is_concave_product = np.all(form.atom.are(Log)) and not (subproblem.curved or form.cost.any())
+        return bool(
+            len(subproblem.d) == 2 and is_large and is_concave_product and (subproblem.lower > 0).all()
+        )
 
-class Polygon:
-    """What is left of the root rectangle after the cuts so far."""
+    def finds_ends(self, subproblem: Subproblem) -> bool:
+        return True
 
-    def __init__(self, subproblem: Subproblem, image: ImageProblem, incumbent: Incumbent, node: Node) -> None:
-        self._subproblem, self._image, self._incumbent = subproblem, image, incumbent
-        (left, bottom), (right, top) = node.lower, node.upper
-        self._corners = np.array([[left, bottom], [right, bottom], [right, top], [left, top]])
-
-    def cut(self, node: Node) -> bool:
-        """Solve one LP, and raise the bound of the node, which is the whole polygon. False if it stalls."""
-        subproblem, image, incumbent = self._subproblem, self._image, self._incumbent
-        weights = image.weights[0]
-        corner = self._corners[np.argmin(np.log(self._corners) @ weights)]
+    def bound_one(self, search: Search, state: None, node: Node) -> Report | None:
+        """Solve one LP, and cut the polygon by it."""
+        (left, bottom), (right, top) = node.box.t
+        (corners,) = self.recall(node, np.array([[left, bottom], [right, bottom], [right, top], [left, top]]))
+        if corners is None or np.isinf(corners).any():
+            return None
+        form = search.subproblem.form
+        weights = form.on_z[0]
+        corner = corners[np.argmin(np.log(corners) @ weights)]
         w = weights / corner
+        beta, multipliers = self._least(search, node, w)
+        corners = _clipped(corners, w, beta)
+        if not len(corners):
+            return Report(search.cutoff, evidence=multipliers)
+        terms = np.log(corners) * weights
+        margin = ROUNDING * (np.abs(terms).sum(axis=1) + weights.sum() + abs(form.constants[0]))
+        report = Report((terms.sum(axis=1) - margin).min() + form.constants[0], evidence=multipliers)
+        if beta - w @ corner > self.shallowest_cut * search.incumbent.allowance:
+            return report._replace(memory=(corners,), next=Next.REPEAT)
+        return report._replace(memory=(None,))
+
+    def _least(self, search: Search, node: Node, w: np.ndarray) -> tuple[float, np.ndarray | None]:
+        """A bound on w·t, and its multipliers."""
+        subproblem, form = search.subproblem, search.subproblem.form.within(node.box.x)
         for careful in (False, True):  # the duals of a warm start can be too coarse to prove the cut
             x, _, duals = subproblem.region.minimize(w @ subproblem.C, prove=careful)
             if x is None:
-                return False
-            incumbent.offer(x)
+                return -np.inf, None
+            search.incumbent.offer(x)
             # Without the objective, and for the rectangle {0}, the Lagrangian bound is the least of w·t.
-            beta = lagrangian(image, np.zeros(2), np.zeros(2), np.concatenate([w, duals]), np.zeros(1)).value
-            if w @ (subproblem.C @ x + subproblem.d) - beta < _PROOF_SHORTFALL * incumbent.allowance:
+            multipliers = np.concatenate([w, duals])
+            beta = float(lagrangian(form, np.zeros(2), np.zeros(2), multipliers, np.zeros(1)).value)
+            if w @ (subproblem.C @ x + subproblem.d) - beta < self.shortfall * search.incumbent.allowance:
                 break
-        self._corners = _clipped(self._corners, w, float(beta))
-        if not len(self._corners):
-            node.bound = max(node.bound, incumbent.cutoff)
-            return True
-        terms = np.log(self._corners) * weights
-        margin = ROUNDING * (np.abs(terms).sum(axis=1) + weights.sum() + abs(image.constants[0]))
-        node.bound = max(node.bound, float((terms.sum(axis=1) - margin).min() + image.constants[0]))
-        return bool(beta - w @ corner > _SHALLOWEST_CUT * incumbent.allowance)
+        return beta, multipliers
 
 
 def _clipped(corners: np.ndarray, w: np.ndarray, beta: float) -> np.ndarray:

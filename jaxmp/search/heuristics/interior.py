@@ -10,39 +10,46 @@ import numpy as np
 
 from jaxmp.base import matrices
 from jaxmp.base.tolerances import FAR, TINY
+from jaxmp.form.atoms.log import Log
+from jaxmp.form.atoms.square import Square
 from jaxmp.search.subproblem import Subproblem
 
 _FEWEST_TERMS = 12  # below this, a few LPs and Newton steps are quicker
 _MOST_STEPS = 80  # several times what convergence takes; past this the LPs take over
-_FARTHEST_WALL = FAR**2  # a limit beyond this is left out, since its barrier would push z far away
+_FARTHEST_BOUND = FAR**2  # a limit beyond this is left out, since its barrier would push z far away
 _RESIDUAL = 1e-11  # of the size of z: small enough for the multipliers to prove the least tol
-_GAP_PER_RESIDUAL = 100  # the gap is a sum over all the walls, so it may be this much larger
-_PRESSED = 1e3  # times its slack: a wall with more pressure is one that the optimum lies on
-_LEAST_BEND = 1e-9  # keeps the step finite for a variable with no wall and no curvature
-_TO_THE_WALL = 0.995  # the share of the way that a step may go, so that slacks and pressures stay positive
+_GAP_PER_RESIDUAL = 100  # the gap is a sum over all the bounds, so it may be this much larger
+_BINDING = 1e3  # times its slack: a bound with a larger dual is one that the optimum lies on
+_LEAST_BEND = 1e-9  # keeps the step finite for a variable with no bound and no curvature
+_TO_THE_BOUND = 0.995  # the share of the way that a step may go, so that slacks and duals stay positive
 _CENTRING_POWER = 3  # Mehrotra's choice: the more the predictor closes the gap, the less centring is needed
 _LEAST_CENTRING = 1e-3  # with none, some slacks would reach 0 long before the others
-_OUTWARD = np.array([[-1.0], [1.0]])  # at the lower and the upper wall
+_OUTWARD = np.array([[-1.0], [1.0]])  # at the lower and the upper bound
 
 
 class _Iterate(NamedTuple):
     z: np.ndarray  # (n + k,), where k = p + m
     pi: np.ndarray  # (k,): the multipliers of s = Mx + offset
-    pressure: np.ndarray  # (2, n + k): the multipliers of the walls
+    dual: np.ndarray  # (2, n + k): the multipliers of the bounds
 
 
 class _Conditions(NamedTuple):
     """The parts of the optimality conditions at an iterate."""
 
-    gradient: np.ndarray  # of the Lagrangian in z, without the walls
-    slack: np.ndarray  # (2, n + k): the distance to each wall
+    gradient: np.ndarray  # of the Lagrangian in z, without the bounds
+    slack: np.ndarray  # (2, n + k): the distance to each bound
     residual: np.ndarray  # Mx + offset − s
-    gap: float  # Σ slack·pressure over the barriers
+    gap: float  # Σ slack·dual over the barriers
 
 
 def interior_solution(subproblem: Subproblem) -> tuple[np.ndarray, np.ndarray] | None:
     """A nearly optimal x and multipliers (w, y), or None if the method does not apply or converge."""
-    if len(subproblem.d) < _FEWEST_TERMS or subproblem.constrained:
+    atom = subproblem.form.atom
+    if (
+        len(subproblem.d) < _FEWEST_TERMS
+        or subproblem.constrained
+        or not np.all(atom.are(Log) | atom.are(Square))
+    ):
         return None
     method = _InteriorPoint(subproblem)
     now = method.start()
@@ -58,68 +65,73 @@ def interior_solution(subproblem: Subproblem) -> tuple[np.ndarray, np.ndarray] |
 
 
 class _InteriorPoint:
-    """The problem in z, with an objective of size 1. A *wall* is a finite limit on an entry of z.
+    """The problem in z, with an objective of size 1. A *bound* here is a finite limit on an entry of z.
 
-    At the optimum, slack·pressure is 0 at a *barrier*, which is a wall that only limits z. For a logarithm
-    a·ln t, the wall at 0 *is* the term, and slack·pressure is |a| there.
+    At the optimum, slack·dual is 0 at a *barrier*, which is a bound that only limits z. For a logarithm
+    a·ln t, the bound at 0 *is* the term, and slack·dual is |a| there.
     """
 
     def __init__(self, subproblem: Subproblem) -> None:
-        """Lay out the walls, and the terms' weights and curvatures, along z."""
-        image = self._image = subproblem.image
-        p, (k, n) = len(subproblem.d), image.matrix.shape
+        """Lay out the bounds, and the terms' weights and curvatures, along z."""
+        form = self._form = subproblem.form
+        p, (k, n) = len(subproblem.d), form.matrix.shape
+        is_log = np.broadcast_to(form.atom.are(Log), p)
         self._n, self._t = n, slice(n, n + p)
         self._offset = np.concatenate([subproblem.d, np.zeros(k - p)])
-        lower = np.concatenate([image.x_lower, np.where(image.square, -np.inf, 0.0), image.row_lower])
-        upper = np.concatenate([image.x_upper, np.full(p, np.inf), image.row_upper])
+        lower = np.concatenate([form.x_lower, np.where(is_log, 0.0, -np.inf), form.row_lower])
+        upper = np.concatenate([form.x_upper, np.full(p, np.inf), form.row_upper])
         self._ends, self._moving = np.array([lower, upper]), upper > lower
-        self._walls = (np.abs(self._ends) < _FARTHEST_WALL) & self._moving
-        self._size = max(np.abs(image.weights).mean(), np.abs(image.linear).mean())
-        weights, self._linear = image.weights[0] / self._size, image.linear / self._size
+        self._is_bounded = (np.abs(self._ends) < _FARTHEST_BOUND) & self._moving
+        self._size = max(np.abs(form.on_z).mean(), np.abs(form.cost).mean())
+        weights, self._linear = form.on_z[0] / self._size, form.cost / self._size
         self._bend, self._log_weights = np.zeros(n + k), np.zeros((2, n + k))
-        self._bend[self._t] = np.where(image.square, 2 * weights, 0.0)
-        self._log_weights[0, self._t] = np.where(image.square, 0.0, -weights)
-        self._barriers = self._walls & (self._log_weights == 0)
+        self._bend[self._t] = np.where(is_log, 0.0, 2 * weights)
+        self._log_weights[0, self._t] = np.where(is_log, -weights, 0.0)
+        self._barriers = self._is_bounded & (self._log_weights == 0)
 
     def start(self) -> _Iterate:
-        """A point near 0 and clear of the walls, with slack·pressure = 1 at each."""
+        """A point near 0 and clear of the bounds, with slack·dual = 1 at each."""
         n, ends = self._n, self._ends
         x = _inside(np.zeros(n), *ends[:, :n])
-        z = np.concatenate([x, _inside(self._image.matrix @ x + self._offset, *ends[:, n:])])
-        return _Iterate(z, np.zeros(len(z) - n), np.where(self._walls, 1 / (_OUTWARD * (ends - z)), 0.0))
+        z = np.concatenate([x, _inside(self._form.matrix @ x + self._offset, *ends[:, n:])])
+        return _Iterate(z, np.zeros(len(z) - n), np.where(self._is_bounded, 1 / (_OUTWARD * (ends - z)), 0.0))
 
     def conditions(self, now: _Iterate) -> _Conditions:
-        (z, pi, pressure), M, n = now, self._image.matrix, self._n
+        (z, pi, dual), M, n = now, self._form.matrix, self._n
         gradient = np.concatenate([self._linear + pi @ M, -pi]) + self._bend * z
-        slack = np.where(self._walls, _OUTWARD * (self._ends - z), 1.0)
+        slack = np.where(self._is_bounded, _OUTWARD * (self._ends - z), 1.0)
         residual = M @ z[:n] + self._offset - z[n:]
-        return _Conditions(gradient, slack, residual, (slack * pressure)[self._barriers].sum())
+        return _Conditions(gradient, slack, residual, (slack * dual)[self._barriers].sum())
 
     def has_converged(self, now: _Iterate, conditions: _Conditions) -> bool:
         gradient, slack, residual, gap = conditions
-        imbalance = self._moving * (gradient + (_OUTWARD * now.pressure).sum(axis=0))
-        of_logarithms = (slack * now.pressure - self._log_weights)[self._log_weights > 0]
+        imbalance = self._moving * (gradient + (_OUTWARD * now.dual).sum(axis=0))
+        of_logarithms = (slack * now.dual - self._log_weights)[self._log_weights > 0]
         errors = (np.abs(error).max(initial=0) for error in (imbalance, residual, of_logarithms))
         return max(gap / _GAP_PER_RESIDUAL, *errors) < _RESIDUAL * (1 + np.abs(now.z).max())
 
     def solution(self, now: _Iterate, conditions: _Conditions) -> tuple[np.ndarray, np.ndarray]:
-        """x, exactly on the walls that it presses on, and the multipliers for the objective as given."""
-        pressed = self._walls & (now.pressure > _PRESSED * conditions.slack)
-        z = np.where(pressed[0], self._ends[0], np.where(pressed[1], self._ends[1], now.z))
+        """x, exactly on the bounds that bind, and the multipliers for the objective as given."""
+        binds = self._is_bounded & (now.dual > _BINDING * conditions.slack)
+        z = np.where(binds[0], self._ends[0], np.where(binds[1], self._ends[1], now.z))
         return z[: self._n], now.pi * self._size
 
     def step(self, now: _Iterate, conditions: _Conditions) -> _Iterate | None:
         """Mehrotra's predictor and then his corrector, on one factorisation. None if that breaks down."""
         slack, gap, barriers = conditions.slack, conditions.gap, self._barriers
-        ease = self._moving / (self._bend + (now.pressure / slack).sum(axis=0) + _LEAST_BEND)
-        if (solve := matrices.normal_solver(self._image.matrix, ease[: self._n], ease[self._n :])) is None:
+        inverse_hessian = self._moving / (self._bend + (now.dual / slack).sum(axis=0) + _LEAST_BEND)
+        if (
+            solve := matrices.normal_solver(
+                self._form.matrix, inverse_hessian[: self._n], inverse_hessian[self._n :]
+            )
+        ) is None:
             return None
-        move, d_slack, length = self._newton_move(now, conditions, ease, solve, self._log_weights)
-        reached = ((slack + length * d_slack) * (now.pressure + length * move.pressure))[barriers].sum()
+        move, d_slack, length = self._newton_move(now, conditions, inverse_hessian, solve, self._log_weights)
+        reached = ((slack + length * d_slack) * (now.dual + length * move.dual))[barriers].sum()
         centring = max(min(1.0, reached / (gap + TINY)) ** _CENTRING_POWER, _LEAST_CENTRING)
         mean = gap / max(1, barriers.sum())
-        target = self._log_weights + barriers * (centring * mean - length * d_slack * move.pressure)
-        move, _, length = self._newton_move(now, conditions, ease, solve, target)
+        target = self._log_weights + barriers * (centring * mean - length * d_slack * move.dual)
+        move, _, length = self._newton_move(now, conditions, inverse_hessian, solve, target)
         after = _Iterate(*(part + length * change for part, change in zip(now, move, strict=True)))
         return after if np.isfinite(after.z.sum() + after.pi.sum()) else None
 
@@ -127,24 +139,22 @@ class _InteriorPoint:
         self,
         now: _Iterate,
         conditions: _Conditions,
-        ease: np.ndarray,
+        inverse_hessian: np.ndarray,
         solve: matrices.Solve,
         target: np.ndarray,
     ) -> tuple[_Iterate, np.ndarray, float]:
-        """The move toward slack·pressure = `target`, its change of the slacks, and the share of it to take.
+        """The move toward slack·dual = `target`, its change of the slacks, and the share of it to take.
 
-        `ease` is the inverse of the Hessian's diagonal, and `solve` is for the normal equations.
+        `inverse_hessian` is the inverse of the Hessian's diagonal, and `solve` is for the normal equations.
         """
-        (gradient, slack, residual, _), M, n = conditions, self._image.matrix, self._n
-        force = gradient + (_OUTWARD * target / slack).sum(axis=0)
-        d_pi = solve(residual - M @ (ease * force)[:n] + (ease * force)[n:])
-        dz = -ease * (force + np.concatenate([d_pi @ M, -d_pi]))
-        d_slack = -_OUTWARD * dz * self._walls
-        d_pressure = (target - now.pressure * d_slack) / slack - now.pressure
-        fastest = max(
-            TINY, (-d_slack / slack).max(), (-d_pressure / now.pressure)[self._walls].max(initial=0)
-        )
-        return _Iterate(dz, d_pi, d_pressure), d_slack, min(1.0, _TO_THE_WALL / fastest)
+        (gradient, slack, residual, _), M, n = conditions, self._form.matrix, self._n
+        right = gradient + (_OUTWARD * target / slack).sum(axis=0)
+        d_pi = solve(residual - M @ (inverse_hessian * right)[:n] + (inverse_hessian * right)[n:])
+        dz = -inverse_hessian * (right + np.concatenate([d_pi @ M, -d_pi]))
+        d_slack = -_OUTWARD * dz * self._is_bounded
+        d_dual = (target - now.dual * d_slack) / slack - now.dual
+        fastest = max(TINY, (-d_slack / slack).max(), (-d_dual / now.dual)[self._is_bounded].max(initial=0))
+        return _Iterate(dz, d_pi, d_dual), d_slack, min(1.0, _TO_THE_BOUND / fastest)
 
 
 def _inside(z: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:

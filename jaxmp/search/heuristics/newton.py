@@ -6,7 +6,6 @@ import numpy as np
 
 from jaxmp.base.arrays import dense
 from jaxmp.base.tolerances import FEASIBILITY, LP_FEASIBILITY, ROUNDING, TINY
-from jaxmp.form.form import phi_slope, times
 from jaxmp.search.subproblem import Subproblem
 
 _LARGEST_FACE = 1200  # free variables; a step costs their cube
@@ -14,13 +13,13 @@ _MOST_STEPS = 30  # each adds a constraint to the active set, or doubles the dig
 _LAST_STEP = 1e-7  # of the size of x: convergence is quadratic, so the step after this one would be rounding
 _LEAST_SIZE = 1e-3  # added to that size, so that the iteration also ends at x = 0
 _LEAST_CURVATURE = 1e-6  # of the slope: along a flat direction the step is long but finite, until a limit
-_FACTOR_CHANGE = 10  # the most that one step multiplies or divides a factor by; a parabola fits ln no further
+_SHARE_OF_REACH = 0.384  # of an atom's, for one step: a factor of 10 for ln. A parabola fits it no further
 
 
 def newton_points(subproblem: Subproblem, x: np.ndarray) -> Iterator[np.ndarray]:
     """Iterates from x, which satisfies the rows. Constraints join the active set, but none leaves it."""
-    image, region = subproblem.image, subproblem.region
-    binding = np.zeros(len(image.constants), dtype=bool)
+    form, region = subproblem.form, subproblem.region
+    binding = np.zeros(len(form.constants), dtype=bool)
     is_continuous = True if subproblem.steps is None else subproblem.steps == 0
     for _ in range(_MOST_STEPS):
         region.budget.time_left()
@@ -36,11 +35,11 @@ def newton_points(subproblem: Subproblem, x: np.ndarray) -> Iterator[np.ndarray]
             return
 
         # A factor at zero stays there: its constraint holds because of it.
-        zero = ~image.square & (t <= 0)
-        slope = np.where(zero, 0.0, phi_slope(image.square, t))
+        zero = form.atom.is_positive & (t <= 0)
+        slope = np.where(zero, 0.0, form.atom.slope(t))
         C = dense(subproblem.C[:, free])
-        gradients = (times(image.weights, slope) + (0 if image.slopes is None else image.slopes)) @ C
-        gradients[0] += image.linear[free]
+        gradients = form.slopes(slope) @ C
+        gradients[0] += form.cost[free]
         normals = np.concatenate(
             [gradients[binding], dense(region.A[np.flatnonzero(active)][:, free]), C[zero]]
         )
@@ -50,7 +49,7 @@ def newton_points(subproblem: Subproblem, x: np.ndarray) -> Iterator[np.ndarray]
             return
 
         step = np.zeros(len(x))
-        bends = np.where(image.square, 2.0, -slope * slope) * image.weights
+        bends = np.where(zero, 0.0, form.atom.curvature(t)) * form.on_z
         step[free] = _step(normals, residuals, gradients[0], C, bends[0], bends[binding])
         length = _longest_step(subproblem, x, step, np.where(active, np.nan, rows), np.where(zero, np.nan, t))
         moved = region.clip(x + length * step)
@@ -93,11 +92,11 @@ def _step(
 def _longest_step(
     subproblem: Subproblem, x: np.ndarray, step: np.ndarray, rows: np.ndarray, t: np.ndarray
 ) -> float:
-    """The share of `step` within the bounds and rows and the `_FACTOR_CHANGE`. NaN marks no limit."""
-    region, square = subproblem.region, subproblem.image.square
+    """The share of `step` within the bounds and rows and the atoms' reach. NaN marks no limit."""
+    region, atom = subproblem.region, subproblem.form.atom
     now = np.concatenate([x, rows, t])
     rate = np.concatenate([step, region.A @ step, subproblem.C @ step])
-    lower = np.concatenate([region.lower, region.row_lower, np.where(square, -np.inf, t / _FACTOR_CHANGE)])
-    upper = np.concatenate([region.upper, region.row_upper, np.where(square, np.inf, t * _FACTOR_CHANGE)])
+    lower = np.concatenate([region.lower, region.row_lower, atom.moved(t, -_SHARE_OF_REACH * atom.reach)])
+    upper = np.concatenate([region.upper, region.row_upper, atom.moved(t, _SHARE_OF_REACH * atom.reach)])
     shares = (np.where(rate > 0, upper, lower) - now) / rate
     return float(np.fmin.reduce(shares[rate != 0], initial=1.0))

@@ -2,29 +2,25 @@
 
 import numpy as np
 
-from jaxmp.base.lazy import cached_property
 from jaxmp.base.tolerances import HORIZON
-from jaxmp.form.form import phi_slope
 from jaxmp.lp.highs import State
-from jaxmp.lp.relaxation import Relaxation
-from jaxmp.search.branching import midpoints
+from jaxmp.lp.relaxation import Relaxed
 from jaxmp.search.heuristics.newton import newton_points
 from jaxmp.search.incumbent import Incumbent
 from jaxmp.search.subproblem import Subproblem
 
-PROGRESS = 0.01  # of the allowed gap: a smaller improvement is none
-WIDEST_LOG_SPREAD = 6  # of a logarithm's tangents; wider ones differ in slope by too much for one LP
+_PROGRESS = 0.01  # of the allowed gap: a smaller improvement is none
 _MOST_STEPS = 25  # LPs in one descent; one that takes longer is left to the search
 # Each failure in a row, up to a most, lets more chances pass. A step of a descent costs several sweeps.
 _WAIT_PER_STEP, _MOST_FAILURES = 0.5, 60
 _MOST_STEPS_BEHIND = 10  # at its present pace, for a descent that is still worse than the incumbent
-_WIDEST_SQUARE_SPREAD = 8  # times the size of t, on an edge that is longer
+_WIDEST_SPREAD = 8  # times the size of t, for an atom whose tangents have any reach
 # Of the allowed gap: what a later Newton iterate may lose, for being more exactly feasible.
 _SLACK, _SLACK_WITH_CONSTRAINTS = 1e-3, 0.05
 
 
 class Polisher:
-    """Improves the incumbent by descents from image points, and by Newton's method where they end."""
+    """Improves the incumbent by descents from points in t, and by Newton's method where they end."""
 
     def __init__(self, subproblem: Subproblem, incumbent: Incumbent) -> None:
         self._subproblem, self._incumbent = subproblem, incumbent
@@ -33,14 +29,10 @@ class Polisher:
         self._steps = 1  # of the last descent
         self._local = np.inf  # the value of the best point that a descent has ended at
         self._settled: np.ndarray | None = None
-        self._proposal: tuple[float, np.ndarray] | None = None  # an estimated value, and its image point
-
-    @cached_property
-    def relaxation(self) -> Relaxation:
-        return Relaxation(self._subproblem.image, self._subproblem.region)
+        self._proposal: tuple[float, np.ndarray] | None = None  # an estimated value, and its point in t
 
     def propose(self, value: float, t: np.ndarray) -> None:
-        """Put an image point forward for the end of the round. The one with the least value is kept."""
+        """Put a point in t forward for the end of the round. The one with the least value is kept."""
         if self._proposal is None or value < self._proposal[0]:
             self._proposal = value, t
 
@@ -59,7 +51,7 @@ class Polisher:
         return self._skipped > min(self._failures, _MOST_FAILURES) * self._steps * _WAIT_PER_STEP
 
     def descend(self, t: np.ndarray) -> None:
-        """Descend from the image point t, which need not be feasible."""
+        """Descend from the point t, which need not be feasible."""
         subproblem, incumbent = self._subproblem, self._incumbent
         before, last, previous = incumbent.value, np.inf, None
         for steps in range(1, _MOST_STEPS + 1):
@@ -72,9 +64,9 @@ class Polisher:
                 break
             previous, (x, value) = x, self.settle(x)
             incumbent.note_multipliers(self.multipliers, value)
-            if not value < last - PROGRESS * incumbent.allowance:
+            if not value < last - _PROGRESS * incumbent.allowance:
                 break
-            if value == -np.inf or abs(value - self._local) <= PROGRESS * incumbent.allowance:
+            if value == -np.inf or abs(value - self._local) <= _PROGRESS * incumbent.allowance:
                 break  # back at the known optimum
             if value - incumbent.value > _MOST_STEPS_BEHIND * (last - value):
                 break  # too slow to catch up
@@ -82,9 +74,26 @@ class Polisher:
             if np.abs(t).max(initial=0) > HORIZON:
                 break
         self._local = incumbent.value
-        self.record(incumbent.value < before - incumbent.allowance)
+        self._record(incumbent.value < before - incumbent.allowance)
 
-    def record(self, success: bool) -> None:
+    def follow_lp(self, relaxed: Relaxed, bound: float) -> None:
+        """Offer an LP's point. Pull it onto the nonlinear rows, or descend from it, if that may pay."""
+        subproblem, incumbent = self._subproblem, self._incumbent
+        before, is_convex = incumbent.value, not subproblem.concave.any()
+        value = incumbent.offer(relaxed.x)
+        if is_convex:  # the duals of chords say little about the optimum
+            incumbent.note_multipliers(relaxed.multipliers, value)
+        if bound < incumbent.cutoff and subproblem.curved:
+            if is_convex:
+                self.settle(relaxed.x)
+            elif value == np.inf and self.is_due():
+                self.settle(relaxed.x)
+                self._record(incumbent.value < before - incumbent.allowance)
+        has_improved = incumbent.value < before - _PROGRESS * incumbent.allowance
+        if has_improved and incumbent.x is not None and not is_convex:
+            self.propose(incumbent.value, subproblem.coordinates(incumbent.x))
+
+    def _record(self, success: bool) -> None:
         self._failures, self._skipped = 0 if success else self._failures + 1, 0
 
     def settle(self, x: np.ndarray, final: bool = False) -> tuple[np.ndarray, float]:
@@ -109,16 +118,16 @@ class Polisher:
             self.settle(x, final=True)
 
     def _linearised_step(self, t: np.ndarray) -> np.ndarray | None:
-        subproblem, image = self._subproblem, self._subproblem.image
+        subproblem, form = self._subproblem, self._subproblem.form
         if subproblem.curved:
             spread = first_spread(subproblem, t, subproblem.lower, subproblem.upper)
-            relaxed = self.relaxation.solve(subproblem.lower, subproblem.upper, t, spread, local=True)
+            relaxed = subproblem.relaxation.solve(subproblem.lower, subproblem.upper, t, spread, local=True)
             if relaxed.state is not State.SOLVED:
                 return None
             self.multipliers = relaxed.multipliers
             return relaxed.x
-        slopes = image.weights[0] * phi_slope(image.square, t)
-        x, _, duals = subproblem.region.minimize(image.linear + slopes @ subproblem.C, prove=False)
+        slopes = form.on_z[0] * form.atom.slope(t)
+        x, _, duals = subproblem.region.minimize(form.cost + slopes @ subproblem.C, prove=False)
         if x is not None:
             self.multipliers = np.concatenate([slopes, duals])
         return x
@@ -137,17 +146,15 @@ def inner_point(
     subproblem: Subproblem, t: np.ndarray | None, lower: np.ndarray, upper: np.ndarray
 ) -> np.ndarray:
     """t moved into the rectangle and off zero, where a logarithm has no tangent; its middle for None."""
-    square = subproblem.image.square
+    atom = subproblem.form.atom
     if t is None:
-        return midpoints(square, lower, upper)
-    t = np.clip(t, lower, upper)
-    usable = np.isfinite(t) & (square | (t > 0))
-    return t if usable.all() else np.where(usable, t, midpoints(square, lower, upper))
+        return atom.split(lower, upper)
+    usable = atom.is_defined(t := np.clip(t, lower, upper))
+    return t if usable.all() else np.where(usable, t, atom.split(lower, upper))
 
 
 def first_spread(subproblem: Subproblem, t: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
     """How far from t to lay tangents when nothing is known about the distance to the optimum."""
-    square = subproblem.image.square
-    for_squares = np.minimum(upper - lower, _WIDEST_SQUARE_SPREAD * (1 + np.abs(t)))
-    reach = np.where(square, for_squares, np.fmin(np.log(upper / lower), WIDEST_LOG_SPREAD))
-    return reach / 2
+    atom = subproblem.form.atom
+    widest = np.where(np.isinf(atom.reach), _WIDEST_SPREAD * (1 + np.abs(t)), atom.reach)
+    return np.fmin(atom.distance(lower, upper), widest) / 2

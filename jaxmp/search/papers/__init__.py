@@ -1,1 +1,1 @@
-"""The three published methods, as strategies for the controller."""
+"""The three published methods, each as a root and two bounders."""

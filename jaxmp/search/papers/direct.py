@@ -6,10 +6,10 @@ With α = Dx + g in [L, U] and x ≥ 0, the term αᵢCᵢⱼxⱼ is at least L�
 from typing import NamedTuple
 
 from jaxmp.base.arrays import Array, namespace
-from jaxmp.form.bound import rounding_of
+from jaxmp.base.polyhedron import rounding_of
 
 
-class Bilinear(NamedTuple):
+class Cofactors(NamedTuple):
     """α·(Cx + e) + linear·x + constant, for x ≥ origin."""
 
     C: Array  # (p, n)
@@ -19,7 +19,7 @@ class Bilinear(NamedTuple):
     origin: Array
 
 
-def relax_directly(f: Bilinear, box: Array, *_outputs: Array) -> tuple[Array, Array, Array, Array]:
+def relax_directly(f: Cofactors, box: Array, *_outputs: Array) -> tuple[Array, Array, Array, Array]:
     """A line under f where α is in `box` (2, p), rounded down.
 
     Returns the box, the costs of x (n,), the costs of α (p,) and the level. `_outputs` only give the shapes.

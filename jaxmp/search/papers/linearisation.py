@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 from jaxmp.base.arrays import Array, namespace
-from jaxmp.form.bound import rounding_of
-from jaxmp.form.form import times
-from jaxmp.form.relaxation import chord_slope
+from jaxmp.base.flow import times
+from jaxmp.base.polyhedron import rounding_of
+from jaxmp.form.atoms.log import Log
 
 
 class Factors(NamedTuple):
@@ -34,7 +34,7 @@ def linearise(factors: Factors, lower: Array, upper: Array) -> tuple[Array, Arra
 
     touch = xp.where(centre > 0, centre, high / 2)
     anchor = xp.where(weights > 0, low, touch)
-    rate = xp.where(weights > 0, chord_slope(xp.zeros_like(low, dtype=bool), low, high), 1 / touch)
+    rate = xp.where(weights > 0, Log().chord_slope(low, high), 1 / touch)
     terms = times(weights, xp.log(anchor) + rate * (d - anchor))
     sizes = times(xp.abs(weights), xp.abs(xp.log(anchor)) + rate * (size + anchor))
     levels = constants + xp.sum(terms - rounding * sizes, axis=1) - rounding * xp.abs(constants)

@@ -1,91 +1,87 @@
-"""method="outer-space": the algorithm of Jiao et al. (2020). Its nodes are rectangles of α = Dx + g."""
+"""method="outer-space": the algorithm of Jiao et al. (2020). It divides α = Dx + g in place of t."""
+
+import dataclasses
+import functools
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import scipy.sparse as sp
 
-from jaxmp.base import matrices
-from jaxmp.base.arrays import dense
-from jaxmp.base.tolerances import EPS
-from jaxmp.lowering.scaling import Scaling
+from jaxmp.base import accurate, matrices
+from jaxmp.base.arrays import Array, dense
+from jaxmp.form.form import Box, Ends
 from jaxmp.lp.extent import is_bounded_above, variable_ends
-from jaxmp.lp.node import solve_node
-from jaxmp.problem import SumOfProducts
-from jaxmp.search.frontier import Node
-from jaxmp.search.incumbent import Incumbent
+from jaxmp.lp.region import Region
+from jaxmp.search.bounder import Bounder, Search
+from jaxmp.search.kernel_calls import Kernel
+from jaxmp.search.methods import Method
+from jaxmp.search.node import Node, Report
 from jaxmp.search.padding import pad, padded
 from jaxmp.search.papers.bisection import GROUP, Bisection, Refusal
-from jaxmp.search.papers.direct import Bilinear, relax_directly
-from jaxmp.search.strategy import Rounds
-from jaxmp.search.subproblem import Subproblem
+from jaxmp.search.papers.direct import Cofactors, relax_directly
 
 
-class OuterSpace(Bisection):
-    """Minimises `sign` times `objective`. The subproblem's squares only serve to evaluate points."""
+def outer_space(D: Array, g: np.ndarray, f: Cofactors, refusal: Refusal) -> Method:
+    """For the objective `f`, in scaled variables. The subproblem's squares only serve to evaluate points."""
+    return Method((_Line(f), _LineLp(D, g)), functools.partial(_root, D, g, refusal), refines=False)
 
-    def __init__(
-        self,
-        subproblem: Subproblem,
-        incumbent: Incumbent,
-        rounds: Rounds,
-        *,
-        objective: SumOfProducts,
-        sign: float,
-        scaling: Scaling,
-        refusal: Refusal,
-    ) -> None:
-        """Restate the factors in scaled variables. `refusal` makes the error for an unbounded region."""
-        super().__init__(subproblem, incumbent, rounds)
-        self._D, self._g = scaling.affine(objective.D, objective.g)
-        self._cofactors = scaling.affine(sign * objective.C, sign * objective.e)
-        self._rest = scaling.affine(sign * objective.linear[None], sign * objective.constant[None])
-        self._refusal = refusal
 
-    def root(self) -> Node:
-        """The range of each α over the polyhedron. It also builds the LP in (x, α) that all nodes share."""
-        region, D, g = self.subproblem.region, self._D, self._g
-        origin = variable_ends(region, -1)
-        if origin is None or not is_bounded_above(region):
-            raise self._refusal()
-        lower, upper = (np.array([region.end(D, g, i, side) for i in range(len(g))]) for side in (-1, 1))
+def _root(D: Array, g: np.ndarray, refusal: Refusal, search: Search, _: Sequence[Bounder]) -> Node:
+    """The range of each α over the polyhedron, and a lower end for each variable."""
+    region = search.subproblem.region
+    origin = variable_ends(region, -1)
+    if origin is None or not is_bounded_above(region):
+        raise refusal()
+    alpha = (np.array([region.end(D, g, i, side) for i in range(len(g))]) for side in (-1, 1))
+    return Node(Box(Ends(origin, region.upper), Ends(*alpha)))
 
-        # The LP's last columns are (α − g)/units, so that its rows are scaled like the region's.
-        self._units = matrices.power_of_two(matrices.row_maxima(D))
-        links = matrices.hstack(
-            [matrices.scaled(D, rows=1 / self._units), -sp.eye_array(len(g), format="csr")]
+
+@dataclasses.dataclass(frozen=True)
+class _Line(Bounder[Kernel]):
+    """Puts a line under the objective on each rectangle."""
+
+    name = "closed form"
+    f: Cofactors
+
+    def start(self, search: Search, root: Node) -> Kernel:
+        (C, e, linear, constant, _), (p, n) = self.f, map(padded, self.f.C.shape)
+        f = Cofactors(
+            pad(dense(C), (p, n)), pad(e, (p,)), pad(linear, (n,)), constant, pad(root.box.x.lower, (n,))
         )
-        self._lifted = region.with_columns(lower, upper).with_rows(links, 0 * g, 0 * g)
+        return search.kernels.new(relax_directly, f, GROUP)
 
-        (C, e), (linear, constant) = self._cofactors, self._rest
-        p, n = padded(len(g)), padded(len(origin))
-        f = Bilinear(
-            pad(dense(C), (p, n)), pad(e, (p,)), pad(linear[0], (n,)), constant[0], pad(origin, (n,))
-        )
-        self._kernel = self.rounds.kernel(relax_directly, f, GROUP)
-        return Node(lower, upper)
-
-    def screen(self, nodes: list[Node]) -> list[Node]:
-        p, n = padded(len(self._g)), padded(len(self.subproblem.region.lower))
-        boxes = [pad(np.array([node.lower, node.upper]), (2, p)) for node in nodes]
+    def bound(self, search: Search, state: Kernel, nodes: Sequence[Node]) -> Iterable[Report]:
+        p, n = map(padded, self.f.C.shape)
         outputs = (np.zeros((len(nodes), *shape)) for shape in ((n,), (p,), ()))
-        _, *lines = self.rounds.run(self._kernel, boxes, *outputs)
-        for node, *line in zip(nodes, *lines, strict=True):
-            node.carried = line
-        return nodes
+        _, *lines = search.kernels.run(state, [pad(np.array(node.box.t), (2, p)) for node in nodes], *outputs)
+        return (Report(evidence=line) for line in zip(*lines, strict=True))
 
-    def relax(self, node: Node) -> None:
-        """Minimise the line that `screen` left in the node, with α held in the node's rectangle."""
-        assert node.carried is not None
-        region, g, units = self.subproblem.region, self._g, self._units
-        n = len(region.lower)
-        on_x, on_alpha, level = node.carried
-        on_x, on_alpha = on_x[:n], on_alpha[: len(g)]
-        lower, upper = (node.lower - g) / units, (node.upper - g) / units
-        self._lifted.set_bounds(
+
+@dataclasses.dataclass(frozen=True)
+class _LineLp(Bisection[tuple[Region, np.ndarray]]):
+    """Minimises that line, with α held in the rectangle."""
+
+    name = "outer-space"
+    D: Array
+    g: np.ndarray
+
+    def start(self, search: Search, root: Node) -> tuple[Region, np.ndarray]:
+        """One LP serves all nodes. Its last columns are (α − g)/units, for rows of size 1."""
+        units, zeros = matrices.power_of_two(matrices.row_maxima(self.D)), 0 * self.g
+        links = matrices.hstack(
+            [matrices.scaled(self.D, rows=1 / units), -sp.eye_array(len(units), format="csr")]
+        )
+        return search.subproblem.region.with_columns(*root.box.t).with_rows(links, zeros, zeros), units
+
+    def bound_one(self, search: Search, state: tuple[Region, np.ndarray], node: Node) -> Report:
+        region, (lifted, units), g = search.subproblem.region, state, self.g
+        (on_x, on_alpha, level), n = node.last.evidence, len(region.lower)
+        on_x, on_alpha, (lower, upper) = on_x[:n], on_alpha[: len(g)], (np.array(node.box.t) - g) / units
+        lifted.set_bounds(
             np.append(region.lower, np.nextafter(lower, -np.inf)),
             np.append(region.upper, np.nextafter(upper, np.inf)),
         )
-        z, bound = solve_node(self._lifted, np.append(on_x, on_alpha * units))
+        z, bound, _ = lifted.least(np.append(on_x, on_alpha * units))
         if np.isfinite(bound):
-            terms = np.append(on_alpha * g, [level, bound])
-            bound = terms.sum() - EPS * len(terms) * np.abs(terms).sum()
-        self.conclude(node, None if z is None else z[:n], bound, 1.0)
+            bound = accurate.sum_below(np.append(on_alpha * g, [level, bound]))
+        return self.concluded(search, node, None if z is None else z[:n], bound, "t", 1.0)

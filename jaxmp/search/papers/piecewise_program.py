@@ -8,10 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from jaxmp.base import matrices
-from jaxmp.form.bound import rounding_of
-from jaxmp.form.form import ImageProblem
+from jaxmp.base.polyhedron import rounding_of
+from jaxmp.form.form import Form
 from jaxmp.lp.milp.program import MixedProgram, mip_margin
-from jaxmp.lp.node import solve_node
 from jaxmp.lp.region import Region
 from jaxmp.search.papers.two_pieces import Pieces
 
@@ -19,15 +18,15 @@ from jaxmp.search.papers.two_pieces import Pieces
 class PiecewiseRelaxation:
     """Builds and solves RP for one rectangle at a time. Its columns are x, each a, each b, and each z."""
 
-    def __init__(self, image: ImageProblem, region: Region) -> None:
-        self._image, self._region = image, region
-        (k, n), p = image.matrix.shape, len(image.offset)
-        concave = np.flatnonzero(image.weights[0] > 0)
+    def __init__(self, form: Form, region: Region) -> None:
+        self._form, self._region = form, region
+        (k, n), p = form.matrix.shape, len(form.offset)
+        concave = np.flatnonzero(form.on_z[0] > 0)
         count = len(concave)
         self._shape = k + 2 * count + 1, n + 2 * p + count
         self._shares, self._binaries = n + np.arange(2 * p), n + 2 * p + np.arange(count)
 
-        rows, columns, values = matrices.entries(image.matrix)
+        rows, columns, values = matrices.entries(form.matrix)
         links = k + np.arange(2 * count)  # z − a ≤ 0, then b − z ≤ 0
         self._values = np.concatenate([values, np.repeat([1.0, -1.0], 2 * count)])
         # The last entries are the pieces' lengths and then their costs, which each rectangle has anew.
@@ -39,14 +38,14 @@ class PiecewiseRelaxation:
         self, lower: np.ndarray, upper: np.ndarray, pieces: Pieces, ceiling: float
     ) -> tuple[np.ndarray | None, float]:
         """RP's point, if it has one under `ceiling`, and a bound on the rectangle: −∞ if none was found."""
-        image, region, weights = self._image, self._region, self._image.weights[0]
+        form, region, weights = self._form, self._region, self._form.on_z[0]
         lengths = np.concatenate([pieces.knot - lower, upper - pieces.knot])
         rises = np.concatenate([weights * pieces.first, weights * pieces.second]) * lengths
-        terms = np.append(weights * pieces.start, image.constants[0])
+        terms = np.append(weights * pieces.start, form.constants[0])
         size = np.abs(terms).sum() + np.abs(rises).sum() + np.abs(weights).sum()
         if not np.isfinite(size):
             return None, -np.inf
-        base = terms.sum() - 2 * rounding_of(image.weights) * size
+        base = terms.sum() - 2 * rounding_of(form.on_z) * size
         unit = np.abs(rises).max(initial=0) or 1.0  # HiGHS's tolerances are absolute
 
         n, extra, links = len(region.lower), self._shape[1] - len(region.lower), 2 * len(self._binaries)
@@ -62,8 +61,8 @@ class PiecewiseRelaxation:
         limit = (ceiling - base) / unit + margin
         model = (
             matrix,
-            np.concatenate([lower - image.offset, region.row_lower, np.full(links + 1, -np.inf)]),
-            np.concatenate([lower - image.offset, region.row_upper, np.zeros(links), [limit]]),
+            np.concatenate([lower - form.offset, region.row_lower, np.full(links + 1, -np.inf)]),
+            np.concatenate([lower - form.offset, region.row_upper, np.zeros(links), [limit]]),
             np.append(region.lower, np.zeros(extra)),
             np.append(region.upper, np.ones(extra)),
             region.budget,
@@ -72,7 +71,7 @@ class PiecewiseRelaxation:
             z, least = MixedProgram(*model).minimize(cost, self._binaries)
             least -= margin
         else:
-            z, least = solve_node(Region(*model), cost)
+            z, least, _ = Region(*model).least(cost)
         if least == np.inf:
             # Without a ceiling, HiGHS's word alone would declare a whole problem infeasible.
             return None, ceiling if ceiling < np.inf or not links else -np.inf

@@ -7,9 +7,9 @@ those chords lies under ln t. The smaller of the parallel tangents kᵢt − 1 �
 from typing import NamedTuple
 
 from jaxmp.base.arrays import Array, namespace
-from jaxmp.form.form import ImageProblem
+from jaxmp.form.atoms.log import Log
+from jaxmp.form.form import Form
 from jaxmp.form.reduction import tighten_closed_form
-from jaxmp.form.relaxation import chord_slope
 
 
 class Pieces(NamedTuple):
@@ -24,19 +24,19 @@ class Pieces(NamedTuple):
 def estimator(lower: Array, upper: Array, below: Array) -> Pieces:
     """The estimator under ln t where `below` holds, and the one above it elsewhere. All arrays are (p,)."""
     xp = namespace(lower)
-    middle, square = (lower + upper) / 2, xp.zeros_like(below)
-    first, second = chord_slope(square, lower, middle), chord_slope(square, middle, upper)
+    middle, atom = (lower + upper) / 2, Log()
+    first, second = atom.chord_slope(lower, middle), atom.chord_slope(middle, upper)
     first = xp.where(below | (lower > 0), first, 2 / middle)  # no chord starts at 0, but any tangent is valid
-    crossing = xp.clip(chord_slope(square, second, first), lower, upper)
+    crossing = xp.clip(atom.chord_slope(second, first), lower, upper)
     start = xp.where(below, xp.log(lower), first * lower - 1 - xp.log(first))
     return Pieces(start, xp.where(below, middle, crossing), first, second)
 
 
-def screen_two_pieces(image: ImageProblem, box: Array, cutoff: Array, _pieces: Array) -> tuple[Array, ...]:
+def screen_two_pieces(form: Form, box: Array, cutoff: Array, _pieces: Array) -> tuple[Array, ...]:
     """Reduce a rectangle, and estimate each term from below on what is left.
 
     `box` (2, p) is lower and upper. Returns the new box, the closed-form bound, and the `Pieces` as (4, p).
     """
     xp = namespace(box)
-    bound, lower, upper = tighten_closed_form(image, box[0], box[1], cutoff)
-    return xp.stack([lower, upper]), bound, xp.stack(estimator(lower, upper, image.weights[0] > 0))
+    bound, lower, upper = tighten_closed_form(form, box[0], box[1], cutoff)
+    return xp.stack([lower, upper]), bound, xp.stack(estimator(lower, upper, form.on_z[0] > 0))

@@ -13,14 +13,15 @@ from typing import NamedTuple
 from jaxmp.base.arrays import Array, namespace
 from jaxmp.base.flow import iterate
 from jaxmp.base.layout import Layout
-from jaxmp.search.bounders.sweeps.ascent import Columns, Functions, clip
+from jaxmp.form.atoms.atom import Atom
+from jaxmp.search.bounders.sweeps.ascent import ChordRows, Columns, clip
 
 STEPS = 40  # per sweep. Fewer leave the multipliers too rough, and the tree grows faster than the time falls
 _INERTIA = 0.5  # of the gradient's typical entry: the inverse of the primal step
 _DUAL_STEP, _CAP_STEP = 2.4, 1.0  # times the inertia over |M|², for π and for ν
 _CONVEX_SHARE = 0.95  # of a convex term's curvature, which is moved; the rest absorbs the error of its w
 _KICK = 0.02  # of `noise`, so that deviations that have died out can grow again
-_LEAST_SHARE = 1e-3  # of an edge, or of a factor's value: keeps the quotients clear of cancellation
+_LEAST_SHARE = 1e-3  # of an edge: keeps the quotients clear of cancellation
 _TINY = 1e-30
 
 
@@ -41,8 +42,8 @@ def iterate_layout(p: int, k: int, n: int, rank: int) -> Layout[Iterate]:
 class Edges(NamedTuple):
     """The objective's terms on one rectangle, in `Coordinates`. All arrays are (p,)."""
 
-    square: Array
-    concave: Array  # |a| for a concave term, else 0
+    atom: Atom
+    concave: Array  # the coefficient of a concave term, else 0
     convex: Array  # half of the least second derivative of a convex term, else 0
     chord: Array  # the slope of a concave term's chord
     lower: Array  # of s
@@ -68,7 +69,7 @@ class Duals(NamedTuple):
 
 
 def ascend(
-    functions: Functions,
+    functions: ChordRows,
     columns: Columns,
     edges: Edges,
     limits: tuple[Array, ...],
@@ -77,7 +78,7 @@ def ascend(
     start: Iterate,
 ) -> tuple[Iterate, Duals]:
     """Take `STEPS` steps, with the means within `limits`. `norm` is |M|², and `noise` is shaped like v."""
-    xp, p = namespace(start.z), len(edges.square)
+    xp, p = namespace(start.z), len(edges.width)
     C, transposed = columns.matrix[:p], columns.transposed
     first = start._replace(v=(start.v + _KICK * noise).swapaxes(0, 1), penalty=start.penalty.swapaxes(0, 1))
 
@@ -121,18 +122,16 @@ def ascend(
 
 
 def _moments(edges: Edges, s: Array, deviations: Array) -> Moments:
-    """A logarithm's least mean, given two moments, has its mass at the lower end and at one other point.
+    """A concave term's least mean, given two moments, has its mass at the lower end and at one other point.
 
     The parabola that meets the term at the first and touches it at the second lies under it on the edge.
     """
-    xp, (square, a, _, chord, lower, width, start) = namespace(s), edges
+    xp, (atom, a, _, chord, lower, width, start) = namespace(s), edges
     mean, variance = s[:, : len(a)] - lower, sum(each * each for each in deviations)
     inside = clip(mean, _LEAST_SHARE * width + _TINY, width + _TINY)
     other = xp.minimum(inside + variance / inside, width)
-    ratio = xp.maximum(other / start, _LEAST_SHARE)
-    of_log = (xp.log1p(ratio) / ratio - 1 / (1 + ratio)) / (ratio * start * start)
-    curvature = xp.where(a > 0, a * xp.where(square, 1.0, of_log), 0.0)
-    tangent = xp.where(a > 0, a * xp.where(square, -2 * (start + other), 1 / (start + other)), 0.0)
+    curvature = xp.where(a != 0, xp.abs(a) * atom.parabola(start, other), 0.0)
+    tangent = xp.where(a != 0, a * atom.slope(start + other), 0.0)
     slope = tangent + 2 * curvature * (other - mean) - chord
     return Moments(s, deviations, variance + mean * (mean - width), slope, curvature)
 

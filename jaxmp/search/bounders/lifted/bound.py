@@ -1,7 +1,7 @@
 """The lifted Lagrangian bound, and the reduction that follows from it. Both hold for any multipliers.
 
 Take λ > 0 and κ such that Λ − CᵀKC is positive semidefinite, and any point x̄ with image t̄. Then
-Σ κⱼ (tⱼ − t̄ⱼ)² ≤ Σ λᵢ (xᵢ − x̄ᵢ)² for every x. Adding that to the Lagrangian of `kernels.bound` gives
+Σ κⱼ (tⱼ − t̄ⱼ)² ≤ Σ λᵢ (xᵢ − x̄ᵢ)² for every x. Adding that to the Lagrangian of `form.bound` gives
 
     L = constant + w·d − max y·(row values) + Σᵢ min (rᵢ xᵢ − λᵢ (xᵢ − x̄ᵢ)²)
         + Σⱼ min (aⱼ φ(tⱼ) − wⱼ tⱼ + κⱼ (tⱼ − t̄ⱼ)²),      where r = linear + Cᵀw + Aᵀy.
@@ -16,9 +16,12 @@ import numpy as np
 
 from jaxmp.base.arrays import Array, namespace
 from jaxmp.base.definite import cholesky, solve_definite
+from jaxmp.base.flow import times
+from jaxmp.base.polyhedron import rounding_of
 from jaxmp.base.tolerances import EPS, TINY
-from jaxmp.form.bound import rounding_of, row_maximum, signed
-from jaxmp.form.form import ImageProblem, phi, times
+from jaxmp.form.atoms.square import Square
+from jaxmp.form.bound import row_maximum, signed
+from jaxmp.form.form import Form
 from jaxmp.form.reduction import Reduced, moved_inward
 
 # The best κ lies where definiteness ends, so an inexact one must be scaled down. Each share is tried.
@@ -37,7 +40,7 @@ class Multipliers(NamedTuple):
     centre: Array  # (…, p): the t̄ for which w is meant
 
 
-class Certificate(NamedTuple):
+class Cells(NamedTuple):
     """L without the minima over t, and a line under each gⱼ = aⱼ φ − wⱼ t + κⱼ (t − t̄ⱼ)² on each cell."""
 
     rest: Array  # (sets,); −∞ for a set that proves nothing
@@ -46,12 +49,12 @@ class Certificate(NamedTuple):
     right: Array
 
 
-def tighten(image: ImageProblem, rectangle: Reduced, multipliers: Multipliers, cutoff: Array) -> Reduced:
-    """Bound and shrink a finite rectangle by R sets of multipliers. Product constraints are ignored."""
+def tighten(form: Form, rectangle: Reduced, multipliers: Multipliers, cutoff: Array) -> Reduced:
+    """Bound and shrink a finite rectangle by R sets of multipliers. Nonlinear rows are ignored."""
     xp, (bound, lower, upper) = namespace(rectangle.lower), rectangle
-    rest, grid, left, right = certify(image, lower, upper, multipliers)
+    rest, grid, left, right = cells_of(form, lower, upper, multipliers)
     minima = xp.min(xp.minimum(left, right), axis=1)
-    rounding = rounding_of(image.matrix)
+    rounding = rounding_of(form.matrix)
     values = rest + xp.sum(minima, axis=-1) - rounding * (xp.abs(rest) + xp.sum(xp.abs(minima), axis=-1))
     values = xp.where(xp.isfinite(values), values, -xp.inf)
     bound = xp.maximum(bound, xp.max(values))
@@ -77,44 +80,42 @@ def _share_above(near: Array, far: Array, level: Array) -> Array:
     return xp.max(xp.where(near > level, xp.where(far > level, 1.0, partly), 0.0), axis=0)
 
 
-def certify(image: ImageProblem, lower: Array, upper: Array, multipliers: Multipliers) -> Certificate:
-    """The certificates of R sets of multipliers, each with every one of `KAPPA_SHARES`."""
-    xp, p, rounding = namespace(lower), len(lower), rounding_of(image.matrix)
-    w, y = multipliers.rows[:, :p], signed(multipliers.rows[:, p:], image.row_lower, image.row_upper)
+def cells_of(form: Form, lower: Array, upper: Array, multipliers: Multipliers) -> Cells:
+    """The cells of R sets of multipliers, each with every one of `KAPPA_SHARES`."""
+    xp, p, rounding = namespace(lower), len(lower), rounding_of(form.matrix)
+    w, y = multipliers.rows[:, :p], signed(multipliers.rows[:, p:], form.row_lower, form.row_upper)
     multipliers = multipliers._replace(rows=xp.concatenate([w, y], axis=-1))
-    is_definite, kappa, w, x_centre = _centred(image, multipliers)
+    is_definite, kappa, w, x_centre = _centred(form, multipliers)
 
-    C, reach = image.matrix[:p], xp.maximum(xp.abs(image.x_lower), xp.abs(image.x_upper))
-    reduced = image.linear + y @ image.matrix[p:] + w @ C
-    size = (xp.abs(w) @ xp.abs(C) + xp.abs(y) @ xp.abs(image.matrix[p:]) + xp.abs(image.linear)) @ reach
-    charges = [multipliers.lam * (end - x_centre) ** 2 for end in (image.x_lower, image.x_upper)]
-    over_x = xp.minimum(reduced * image.x_lower - charges[0], reduced * image.x_upper - charges[1])
-    size += xp.sum(xp.abs(over_x), axis=-1) + xp.abs(w) @ xp.abs(image.offset) + xp.abs(image.constants[0])
+    C, reach = form.matrix[:p], xp.maximum(xp.abs(form.x_lower), xp.abs(form.x_upper))
+    reduced = form.cost + y @ form.matrix[p:] + w @ C
+    size = (xp.abs(w) @ xp.abs(C) + xp.abs(y) @ xp.abs(form.matrix[p:]) + xp.abs(form.cost)) @ reach
+    charges = [multipliers.lam * (end - x_centre) ** 2 for end in (form.x_lower, form.x_upper)]
+    over_x = xp.minimum(reduced * form.x_lower - charges[0], reduced * form.x_upper - charges[1])
+    size += xp.sum(xp.abs(over_x), axis=-1) + xp.abs(w) @ xp.abs(form.offset) + xp.abs(form.constants[0])
     # An eigenvector's entries are all as uncertain as its largest, for which `column_sums` allows.
-    slopes = xp.where(image.square, 2 * xp.abs(image.weights[0]) * xp.maximum(-lower, upper), 0.0)
-    size += xp.max(slopes) * (image.column_sums @ reach)
-    rest = xp.sum(over_x, axis=-1) + w @ image.offset + image.constants[0] - 3 * rounding * size
-    rest -= row_maximum(y, image.row_lower, image.row_upper, rounding)
+    slopes = xp.where(form.atom.are(Square), 2 * xp.abs(form.on_z[0]) * xp.maximum(-lower, upper), 0.0)
+    size += xp.max(slopes) * (form.column_sums @ reach)
+    rest = xp.sum(over_x, axis=-1) + w @ form.offset + form.constants[0] - 3 * rounding * size
+    rest -= row_maximum(y, form.row_lower, form.row_upper, rounding)
 
-    centre = x_centre @ C.T + image.offset
-    blur = rounding * (xp.abs(x_centre) @ xp.abs(C).T + xp.abs(image.offset))  # of that product
+    centre = x_centre @ C.T + form.offset
+    blur = rounding * (xp.abs(x_centre) @ xp.abs(C).T + xp.abs(form.offset))  # of that product
     distance = xp.maximum(xp.abs(upper - centre), xp.abs(lower - centre))
     rest -= xp.sum(xp.abs(kappa) * blur * (2 * distance + blur), axis=-1)
     rest = xp.where(is_definite & xp.isfinite(rest), rest, -xp.inf)
-    return Certificate(
-        rest.ravel(), *_lines(image, lower, upper, *(a.reshape(-1, p) for a in (w, kappa, centre)))
-    )
+    return Cells(rest.ravel(), *_lines(form, lower, upper, *(a.reshape(-1, p) for a in (w, kappa, centre))))
 
 
-def _centred(image: ImageProblem, multipliers: Multipliers) -> tuple[Array, ...]:
+def _centred(form: Form, multipliers: Multipliers) -> tuple[Array, ...]:
     """For each share of κ: whether Λ − CᵀKC is proved definite, κ, and the w and x̄ that are then best.
 
     If RRᵀ is at least CΛ⁻¹Cᵀ, it suffices that I − RᵀKR is definite, which is only p × p.
     """
     rows, kappa, lam, centre = multipliers
-    xp, p = namespace(lam), len(image.offset)
-    C, identity, rounding = image.matrix[:p], xp.eye(p), _SAFETY * p * rounding_of(image.matrix)
-    freedom = xp.where(image.x_upper > image.x_lower, xp.where(lam > 0, 1 / lam, xp.nan), 0.0)
+    xp, p = namespace(lam), len(form.offset)
+    C, identity, rounding = form.matrix[:p], xp.eye(p), _SAFETY * p * rounding_of(form.matrix)
+    freedom = xp.where(form.x_upper > form.x_lower, xp.where(lam > 0, 1 / lam, xp.nan), 0.0)
     gram = ((C * freedom[:, None, :]).reshape(-1, C.shape[1]) @ C.T).reshape(-1, p, p)
     diagonal = freedom @ (C * C).T
     root = cholesky(gram + identity * (rounding * diagonal + TINY)[:, None, :])
@@ -124,8 +125,8 @@ def _centred(image: ImageProblem, multipliers: Multipliers) -> tuple[Array, ...]
 
     # x̄ minimises r·x + Σ λ (x − lower)(x − upper) − Σ κ (t − centre)².
     kappa = KAPPA_SHARES[:, None, None] * kappa
-    without = (image.x_lower + image.x_upper) / 2 - freedom * (image.linear + rows @ image.matrix) / 2
-    miss = without @ C.T + image.offset - centre
+    without = (form.x_lower + form.x_upper) / 2 - freedom * (form.cost + rows @ form.matrix) / 2
+    miss = without @ C.T + form.offset - centre
     solved = solve_definite(small, _on_sets(kappa * miss, root))
     is_definite, pull = xp.all(xp.isfinite(solved), axis=-1), kappa * (miss + _on_sets(solved, root.mT))
     return is_definite, kappa, rows[:, :p] - 2 * pull, without + freedom * (pull @ C)
@@ -136,19 +137,20 @@ def _on_sets(vectors: Array, matrices: Array) -> Array:
     return (vectors.swapaxes(0, 1) @ matrices).swapaxes(0, 1)
 
 
-def _lines(image: ImageProblem, lower: Array, upper: Array, w: Array, kappa: Array, centre: Array) -> tuple:
+def _lines(form: Form, lower: Array, upper: Array, w: Array, kappa: Array, centre: Array) -> tuple:
     """The grid, and g at both ends of each cell, lowered by rounding and by the most that it can sag."""
-    xp, a, square = namespace(lower), image.weights[0], image.square
+    xp, a, atom = namespace(lower), form.on_z[0], form.atom
     shares = np.linspace(0, 1, _CELLS + 1)[1:-1, None]
-    inner = xp.where(square | (a == 0), lower + shares * (upper - lower), lower * (upper / lower) ** shares)
+    inner = atom.moved(lower, shares * atom.distance(lower, upper))
     grid = xp.concatenate([lower[None], xp.clip(inner, lower, upper), upper[None]])
-    terms = times(a, phi(square, grid))
+    terms = times(a, atom.value(grid))
     reach, distance = xp.max(xp.abs(grid), axis=0), xp.maximum(xp.abs(upper - centre), xp.abs(lower - centre))
     size = xp.max(xp.abs(terms), axis=0) + xp.abs(w) * reach + xp.abs(kappa) * distance**2
     values = terms - w[:, None] * grid + kappa[:, None] * (grid - centre[:, None]) ** 2
 
     # Half of the largest a·φ″ on each cell.
-    bend = xp.where(square, a, times(-a / 2, 1 / xp.where(a > 0, grid[1:], grid[:-1]) ** 2))
+    bends = times(a / 2, atom.curvature(grid))
+    bend = xp.maximum(bends[:-1], bends[1:])
     sag = xp.maximum(bend + kappa[:, None], 0) * (grid[1:] - grid[:-1]) ** 2 / 4
-    sag = sag * (1 + _SAFETY * EPS) + _SAFETY * rounding_of(image.matrix) * size[:, None]
+    sag = sag * (1 + _SAFETY * EPS) + _SAFETY * rounding_of(form.matrix) * size[:, None]
     return grid, values[:, :-1] - sag, values[:, 1:] - sag

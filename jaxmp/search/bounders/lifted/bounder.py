@@ -1,80 +1,104 @@
-"""Where the lifted bound pays: in a search that keeps splitting, on rectangles whose chords hide much."""
+"""Where the lifted bound pays: in a search that keeps splitting, on nodes whose chords hide much."""
+
+import dataclasses
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from jaxmp.form.form import ImageProblem
-from jaxmp.search.bounders.sweeps import plan as sweep_plans
-from jaxmp.search.bounders.sweeps.bounder import Sweeps
-from jaxmp.search.frontier import Node, Split
-from jaxmp.search.heuristics.polish import Polisher
-from jaxmp.search.incumbent import Incumbent
-from jaxmp.search.strategy import Rounds
+from jaxmp.form.form import Box, Form
+from jaxmp.search.bounder import Bounder, Search
+from jaxmp.search.bounders.lifted.ascent import STEPS
+from jaxmp.search.bounders.lifted.kernel import LiftedData, lifted_sweep
+from jaxmp.search.bounders.sweeps.kernel import Swept
+from jaxmp.search.bounders.sweeps.plan import Plan, can_sweep, coordinates_at, faces_of, padded_form
+from jaxmp.search.bounders.sweeps.sweeper import Sweeper
+from jaxmp.search.node import Next, Node, Report, split_at
+from jaxmp.search.root import finite_box_of
 from jaxmp.search.subproblem import Subproblem
 
-_FIRST_SPLIT = 30  # a search that ends sooner has no use for a sweep that costs eight with chords
-# What the chords can hide on a rectangle, over the lifted bound's gap. Under this, chords are about as good.
-_LEAST_GAIN = 2.5
-_TRIALS = 8  # rectangles on which it gains too little, before it has ever gained enough, that end its use
-_LEAST_CONCAVE = 7  # coordinates. With fewer, it saves a quarter of the splits at best
-_LEAST_BOXED = 0.5  # of the variables: it draws on the box of x, and implied bounds are far too wide for that
 
-
-def suits_lifting(subproblem: Subproblem, image: ImageProblem) -> bool:
-    given = subproblem.image
-    boxed = np.mean((image.x_lower == given.x_lower) & (image.x_upper == given.x_upper))
-    return not subproblem.constrained and subproblem.concave.sum() >= _LEAST_CONCAVE and boxed > _LEAST_BOXED
-
-
+@dataclasses.dataclass
 class Lifting:
-    """Sweeps rectangles with the lifted bound, until that gains too little on them."""
+    root: Box
+    first_split: float  # the count of splits at which to set the kernel up. That is tried once
+    trials_left: float
+    sweeper: Sweeper | None = None
 
-    def __init__(
-        self,
-        subproblem: Subproblem,
-        image: ImageProblem,
-        incumbent: Incumbent,
-        polisher: Polisher,
-        rounds: Rounds,
-    ) -> None:
-        self._subproblem, self._image, self._rounds = subproblem, image, rounds
-        self._incumbent, self._polisher = incumbent, polisher
-        self._sweeps: Sweeps | None = None
-        self._first_split = rounds.budget.splits + _FIRST_SPLIT
-        self._trials_left: float = _TRIALS
 
-    def screen(self, nodes: list[Node]) -> list[Node]:
-        """Sweep the nodes that suit it, and set their splits. Returns those that are left for the chords."""
-        if (
-            self._trials_left <= 0
-            or self._rounds.budget.splits < self._first_split
-            or self._incumbent.x is None
-        ):
-            chosen = []
-        else:
-            chosen = [node for node in nodes if node.may_lift and self._is_finite(node)]
-            chosen = chosen[: int(min(self._trials_left, len(chosen)))]
-        for node in nodes:
-            if node.is_lifted != (node in chosen):
-                node.is_lifted, node.carried = not node.is_lifted, None
-        if chosen:
-            self._sweep(chosen)
-        return [node for node in nodes if not node.is_lifted]
+@dataclasses.dataclass(frozen=True)
+class Lifted(Bounder[Lifting]):
+    """It remembers a node's ascents, and whether it has gained enough on it and on all its ancestors."""
 
-    def _is_finite(self, node: Node) -> bool:
-        return bool((np.isfinite(node.upper - node.lower) & (self._image.square | (node.lower > 0))).all())
+    name = "lifted"
+    unless: Bounder | None = None  # a stronger one, to which it leaves what suits that
+    first_split: int = 30  # a search that ends sooner has no use for a sweep that costs eight with chords
+    # What the chords can hide, over the lifted gap. Under this they are about as good.
+    least_gain: float = 2.5
+    trials: int = 8  # nodes on which it gains too little, before it has ever gained enough, that end its use
+    least_concave: int = 7  # coordinates. With fewer, it saves a quarter of the splits at best
+    least_boxed: float = 0.5  # of the variables: it draws on their box, and implied bounds are far too wide
+    most_faces: int = 32  # this and the next as in `Sweeps`
+    stall: float = 0.94
+    rank: int = 5  # of the ascent's deviations. With 3 the bound stalls at 15 factors, and 7 gain nothing
+    first_deviation: float = 0.4  # with `rank` of them, each variable starts about on its sphere
 
-    def _sweep(self, nodes: list[Node]) -> None:
-        if self._sweeps is None:
-            self._sweeps = Sweeps(
-                self._subproblem, sweep_plans.lifted(self._subproblem, self._image), self._rounds
-            )
-        cutoff = self._incumbent.cutoff
-        for node, report in zip(nodes, self._sweeps.sweep(nodes, cutoff), strict=True):
-            gap = cutoff - report.bound
-            node.may_lift = report.error > _LEAST_GAIN * gap
-            if gap > 0:
-                self._trials_left = np.inf if node.may_lift else self._trials_left - 1
-            is_split = node.may_lift and not report.shrinking
-            node.split = Split(int(report.coordinate), report.position) if is_split else None
-            if node.bound < cutoff and self._polisher.is_due():
-                self._polisher.propose(report.value, node.point)
+    def suits(self, subproblem: Subproblem) -> bool:
+        is_taken = subproblem.constrained or (self.unless is not None and self.unless.suits(subproblem))
+        return can_sweep(subproblem) and subproblem.concave.sum() >= self.least_concave and not is_taken
+
+    def start(self, search: Search, root: Node) -> Lifting:
+        return Lifting(root.box, search.budget.splits + self.first_split, self.trials)
+
+    def bound(self, search: Search, state: Lifting, nodes: Sequence[Node]) -> Iterable[Report | None]:
+        """A node that it takes on goes to no other bounder in this round."""
+        atom, reports = search.subproblem.form.atom, dict[int, Report]()
+        if search.budget.splits >= state.first_split and search.incumbent.x is not None:
+            state.first_split, state.sweeper = np.inf, self._sweeper(search, state.root)
+        if state.sweeper is not None:
+            memories = [self.recall(node, None, True) for node in nodes]
+            places = [
+                i for i, node in enumerate(nodes) if memories[i][1] and atom.has_chord(*node.box.t).all()
+            ]
+            if places := places[: int(min(state.trials_left, len(places)))]:
+                results = state.sweeper.sweep([nodes[i] for i in places], [memories[i][0] for i in places])
+                reports = {
+                    i: self._decided(search, state, *each) for i, each in zip(places, results, strict=True)
+                }
+        return map(reports.get, range(len(nodes)))
+
+    def _decided(self, search: Search, state: Lifting, swept: Swept, report: Report) -> Report:
+        if (gap := search.cutoff - swept.bound) <= 0:
+            return report
+        gains = swept.error > self.least_gain * gap
+        state.trials_left = np.inf if gains else max(0, state.trials_left - 1)
+        if search.polisher.is_due():
+            search.polisher.propose(swept.value, report.point)
+        return report._replace(
+            memory=(report.evidence if gains else None, gains),
+            next=Next.SPLIT if gains and not swept.shrinking else Next.REPEAT,
+            split=split_at("t", swept.coordinate, swept.position),
+        )
+
+    def _sweeper(self, search: Search, root: Box) -> Sweeper | None:
+        subproblem, given = search.subproblem, search.subproblem.box.x
+        if (box := finite_box_of(subproblem, root)) is None:
+            return None
+        if not np.mean((box.x.lower == given.lower) & (box.x.upper == given.upper)) > self.least_boxed:
+            return None
+        return Sweeper(search, self._plan(subproblem, padded_form(subproblem.form.within(box.x))), box.x)
+
+    def _plan(self, subproblem: Subproblem, form: Form) -> Plan:
+        p, (k, n) = len(form.offset), form.matrix.shape
+        centre, radius = (form.x_lower + form.x_upper) / 2, (form.x_upper - form.x_lower) / 2
+        coordinates, faces = (
+            coordinates_at(form, centre, radius, 1.0),
+            faces_of(subproblem, p, k * n, self.most_faces),
+        )
+        matrix = coordinates.columns.matrix
+        norm = np.asarray(np.linalg.eigvalsh(matrix @ matrix.T)[-1])
+        noise = np.random.default_rng(0).standard_normal((self.rank, n), np.float32)
+        data = LiftedData(form, coordinates, faces, np.asarray(self.stall), norm, noise)
+        start = np.zeros(data.layout().width, np.float32)
+        data.layout().unpack(start).v[:] = self.first_deviation * noise
+        work = 2 * STEPS * len(faces) * n * (k + self.rank * p)
+        return Plan(lifted_sweep, data, np.broadcast_to(start, (len(faces), len(start))), work, STEPS)

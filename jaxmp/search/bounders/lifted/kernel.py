@@ -1,39 +1,41 @@
-"""A sweep with the lifted bound. As in `kernels.screening`, it has one ascent and a probe for each face."""
+"""A sweep with the lifted bound. Like one with chords, it has an ascent for the box and one for each face."""
 
 from typing import NamedTuple
 
 from jaxmp.base.arrays import Array, namespace
+from jaxmp.base.flow import times
 from jaxmp.base.layout import Layout
-from jaxmp.form.form import ImageProblem, concavity, times, values_at
+from jaxmp.form.form import Form
 from jaxmp.form.reduction import Reduced
-from jaxmp.form.relaxation import chord_error
 from jaxmp.search.bounders.lifted.ascent import Edges, Iterate, ascend, iterate_layout
 from jaxmp.search.bounders.lifted.bound import Multipliers, tighten
-from jaxmp.search.bounders.sweeps.ascent import Coordinates, limits_on_faces, relaxed_functions, single
-from jaxmp.search.bounders.sweeps.kernel import Repeat, after_sweep, swept_layout
+from jaxmp.search.bounders.sweeps.ascent import Coordinates, chord_rows, limits_on_faces, single
+from jaxmp.search.bounders.sweeps.kernel import after_sweep, swept_layout
 from jaxmp.search.branching import choose_split
+from jaxmp.search.kernel_calls import Repeat
 
-_SLAB = 0.1  # of an edge, in which a probe holds the mean. On the face itself there would be no variance
+_SLAB = 0.1  # of an edge, in which an ascent holds the mean. On the face itself there would be no variance
 
 
 class LiftedData(NamedTuple):
     """The data of one subproblem. In its `coordinates`, the box of x is [−1, 1]."""
 
-    image: ImageProblem
+    form: Form
     coordinates: Coordinates
-    faces: Array  # as in `SweepData`
+    faces: Array  # this and the next as in `SweepData`
+    stall: Array
     norm: Array  # of the coordinates' matrix, squared
     noise: Array  # (rank, n): the directions in which deviations start
 
     def layout(self) -> Layout[Iterate]:
-        k, n = self.image.matrix.shape
-        return iterate_layout(len(self.image.offset), k, n, len(self.noise))
+        k, n = self.form.matrix.shape
+        return iterate_layout(len(self.form.offset), k, n, len(self.noise))
 
 
 def lifted_sweep(data: LiftedData, packed: Array, warm_start: Array) -> Repeat:
     """One sweep of a packed `Swept`, complete with its report. `warm_start` has a packed `Iterate` each."""
-    image, coordinates, faces, norm, noise = data
-    xp, p = namespace(packed), len(image.offset)
+    form, coordinates, faces, _, norm, noise = data
+    xp, p = namespace(packed), len(form.offset)
     layout = swept_layout(p)
     swept = layout.unpack(packed)
     lower, upper = swept.lower, swept.upper
@@ -41,10 +43,10 @@ def lifted_sweep(data: LiftedData, packed: Array, warm_start: Array) -> Repeat:
     slab = _SLAB * (upper - lower)
     held = xp.where(faces > 0, upper - slab, lower), xp.where(faces < 0, lower + slab, upper)
     functions, limits = (
-        relaxed_functions(image, coordinates, lower, upper),
-        limits_on_faces(image, coordinates, *held),
+        chord_rows(form, coordinates, lower, upper),
+        limits_on_faces(form, coordinates, *held),
     )
-    edges = _edges(image, coordinates, lower, upper, functions.slopes[0, :p])
+    edges = _edges(form, coordinates, lower, upper, functions.slopes[0, :p])
     start = data.layout().unpack(warm_start)
     ascents, duals = ascend(functions, coordinates.columns, edges, limits, norm, noise, start)
 
@@ -53,17 +55,14 @@ def lifted_sweep(data: LiftedData, packed: Array, warm_start: Array) -> Repeat:
     multipliers = Multipliers(
         duals.pi / unit, duals.kappa / unit[:p] ** 2, duals.lam / coordinates.x_unit**2, means
     )
-    after = tighten(image, Reduced(swept.bound, lower, upper), multipliers, swept.cutoff)
-    swept, again = after_sweep(image, swept, after)
+    after = tighten(form, Reduced(swept.bound, lower, upper), multipliers, swept.cutoff)
+    swept, again = after_sweep(data, swept, after)
 
     point = xp.clip(means[0], after.lower, after.upper)
-    value = values_at(image, point)[0] + image.linear @ (
-        coordinates.x_origin + coordinates.x_unit * ascents.z[0]
-    )
-    errors = chord_error(image.square, after.lower, after.upper, point)
-    hidden = xp.sum(times(concavity(image.square, image.weights[0]), errors))
+    value = form.values(point)[0] + form.cost @ (coordinates.x_origin + coordinates.x_unit * ascents.z[0])
+    hidden = form.hidden(xp.ones(1), form.atom.error(after.lower, after.upper, point))
     j, position, error, _ = choose_split(
-        image, after.lower, after.upper, point, xp.ones(1), swept.cutoff - after.bound
+        form, after.lower, after.upper, point, xp.ones(1), swept.cutoff - after.bound
     )
     swept = swept._replace(point=point, relaxed=value - hidden, value=value, error=error)
     return Repeat(
@@ -71,17 +70,17 @@ def lifted_sweep(data: LiftedData, packed: Array, warm_start: Array) -> Repeat:
     )
 
 
-def _edges(image: ImageProblem, coordinates: Coordinates, lower: Array, upper: Array, slopes: Array) -> Edges:
-    xp, p, square = namespace(lower), len(lower), image.square
-    unit = coordinates.s_unit[:p]
-    a = image.weights[0] * xp.where(square, unit**2, 1.0)
-    concave, convex = concavity(square, a), concavity(square, -a)
+def _edges(form: Form, coordinates: Coordinates, lower: Array, upper: Array, slopes: Array) -> Edges:
+    xp, p, atom, on_z = namespace(lower), len(lower), form.atom, form.on_z[0]
+    origin, unit = coordinates.s_origin[:p], coordinates.s_unit[:p]
+    is_concave = form.concavity[0] > 0
+    least_curvature = xp.minimum(xp.abs(atom.curvature(lower)), xp.abs(atom.curvature(upper)))
     parts = (
-        concave,
-        xp.where(square, convex, times(convex / 2, (unit / upper) ** 2)),
-        xp.where(concave > 0, slopes, 0.0),
-        (lower - coordinates.s_origin[:p]) / unit,
+        xp.where(is_concave, on_z * atom.rescaled(origin, unit).scale, 0.0),
+        xp.where(is_concave, 0.0, times(xp.abs(on_z) / 2, least_curvature * unit**2)),
+        xp.where(is_concave, slopes, 0.0),
+        (lower - origin) / unit,
         (upper - lower) / unit,
         lower / unit,
     )
-    return Edges(square, *map(single, parts))
+    return Edges(atom, *map(single, parts))

@@ -23,7 +23,7 @@ _LEAST_INERTIA = 0.1  # of the mean one
 class Setting(NamedTuple):
     """What stays fixed in one call."""
 
-    matrix: Array  # of a `Form`
+    matrix: Array  # of a `Homogeneous`
     slacks: Array
     constant: Array  # this and the next two are `Cuts`
     signs: Array

@@ -4,16 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmp.form.bound import rounding_of
-from jaxmp.form.form import ImageProblem
+from jaxmp.base.polyhedron import rounding_of
+from jaxmp.form.form import Form
 
 _SAFETY = 4  # times the rounding of one sum: a form's entries come from a few in a row
-_FLAT = (
-    1e-12  # of the terms that a diagonal entry was summed from: a smaller one is what rounding leaves of 0
-)
+# Of the terms that a diagonal entry was summed from: a smaller one is what rounding leaves of 0.
+_FLAT = 1e-12
 
 
-class Quadratic(NamedTuple):
+class Expanded(NamedTuple):
     """constant + linear·x + xᵀ·half_hessian·x under sides·x ≤ limits. On the root's box it is under f₀."""
 
     constant: float
@@ -26,7 +25,7 @@ class Quadratic(NamedTuple):
     rounding: float
 
 
-class Form(NamedTuple):
+class Homogeneous(NamedTuple):
     """At a feasible point, the objective is at least constant + vᵀ·matrix·v, and slacks·v ≥ 0."""
 
     constant: float
@@ -36,11 +35,11 @@ class Form(NamedTuple):
     units: np.ndarray  # of u = (1, z, slacks), in those of x and of the sides
 
 
-def quadratic_of(image: ImageProblem) -> Quadratic:
-    """Multiply out an image problem that has only squares, and a finite box."""
-    p, a, d = len(image.offset), image.weights[0], image.offset
-    C, A, rounding = image.matrix[:p], image.matrix[p:], _SAFETY * rounding_of(image.matrix)
-    reach = np.maximum(np.abs(image.x_lower), np.abs(image.x_upper))
+def quadratic_of(form: Form) -> Expanded:
+    """Multiply out a form that has only squares, and a finite box."""
+    p, a, d = len(form.offset), form.on_z[0], form.offset
+    C, A, rounding = form.matrix[:p], form.matrix[p:], _SAFETY * rounding_of(form.matrix)
+    reach = np.maximum(np.abs(form.x_lower), np.abs(form.x_upper))
     half_hessian = C.T @ (a[:, None] * C)
     half_hessian = (half_hessian + half_hessian.T) / 2
     diagonal = half_hessian.diagonal().copy()
@@ -48,18 +47,18 @@ def quadratic_of(image: ImageProblem) -> Quadratic:
     half_hessian -= np.diag(noise)  # which only lowers it
     # An eigenvector's entries are all as uncertain as its largest.
     extent, blurred = np.abs(C) @ reach + np.abs(d), np.abs(C).max(axis=1) * ((C != 0) @ reach) + np.abs(d)
-    size = abs(image.constants[0]) + np.abs(image.linear) @ reach + np.abs(a) @ (extent * blurred)
-    constant = image.constants[0] + a @ d**2 - rounding * size
+    size = abs(form.constants[0]) + np.abs(form.cost) @ reach + np.abs(a) @ (extent * blurred)
+    constant = form.constants[0] + a @ d**2 - rounding * size
 
-    sides, limits = np.vstack([A, -A]), np.concatenate([image.row_upper, -image.row_lower])
+    sides, limits = np.vstack([A, -A]), np.concatenate([form.row_upper, -form.row_lower])
     sides, limits = sides[np.isfinite(limits)], limits[np.isfinite(limits)]
     is_loose = ~sides.any(axis=0)
     is_binary = is_loose & (half_hessian.diagonal() <= 0)
-    linear = image.linear + 2 * (a * d) @ C
-    return Quadratic(constant, linear, half_hessian, sides, limits, is_loose, is_binary, rounding)
+    linear = form.cost + 2 * (a * d) @ C
+    return Expanded(constant, linear, half_hessian, sides, limits, is_loose, is_binary, rounding)
 
 
-def form_on(f: Quadratic, lower: np.ndarray, upper: np.ndarray) -> Form:
+def form_on(f: Expanded, lower: np.ndarray, upper: np.ndarray) -> Homogeneous:
     """The form on a part of the root's box. The constant and the slacks allow for its rounding."""
     centre, radius, reach = (lower + upper) / 2, (upper - lower) / 2, np.maximum(-lower, upper)
     pulled = f.half_hessian @ centre
@@ -74,10 +73,10 @@ def form_on(f: Quadratic, lower: np.ndarray, upper: np.ndarray) -> Form:
     can_fail = room < np.abs(slacks[:, 1:]).sum(axis=1)
     lengths = np.linalg.norm(slacks, axis=1)
     slacks = np.divide(slacks, lengths[:, None], out=np.zeros_like(slacks), where=can_fail[:, None])
-    return Form(constant, matrix, slacks, centre, np.concatenate([[1], radius, lengths]))
+    return Homogeneous(constant, matrix, slacks, centre, np.concatenate([[1], radius, lengths]))
 
 
-def fixed_by_slopes(f: Quadratic, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def fixed_by_slopes(f: Expanded, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The box with each loose variable on its better bound, if the objective is monotone in it throughout."""
     sizes = np.abs(f.half_hessian)
     while True:

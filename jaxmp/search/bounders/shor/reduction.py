@@ -1,6 +1,6 @@
-"""Shrinking a box of x by the certificate of its Shor bound.
+"""Shrinking a box of x by the paraboloid of its Shor bound.
 
-With the other variables left free, the certificate is at least value + h·(zᵢ − centreᵢ)² + λᵢ·(1 − zᵢ²),
+With the other variables left free, the paraboloid is at least value + h·(zᵢ − centreᵢ)² + λᵢ·(1 − zᵢ²),
 where 1/h is the i-th diagonal entry of (RRᵀ)⁻¹. An edge loses the ends on which that is over the cut-off.
 """
 
@@ -9,7 +9,7 @@ from scipy.linalg import lapack
 
 from jaxmp.base.tolerances import EPS
 from jaxmp.form.reduction import moved_inward
-from jaxmp.search.bounders.shor.bound import Certificate
+from jaxmp.search.bounders.shor.bound import Paraboloid
 
 _SURELY = 0.999  # far more than rounding can take, since R was factored with a margin
 _ROUNDING = 8 * EPS  # of the few operations in each coefficient
@@ -17,24 +17,24 @@ _MOST_CUT = 0.75  # of an edge from one end. A deeper cut spoils the warm start,
 
 
 def narrowed(
-    certificate: Certificate, lower: np.ndarray, upper: np.ndarray, cutoff: float
+    paraboloid: Paraboloid, lower: np.ndarray, upper: np.ndarray, cutoff: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A box around the points under the cut-off, which must be over the certificate's value.
+    """A box around the points under the cut-off, which must be over the paraboloid's value.
 
     If there are none, some lower end may come out over its upper end.
     """
     shares = np.zeros((2, len(lower)))
-    shares[:, lower < upper] = np.minimum(_excluded_shares(certificate, cutoff), _MOST_CUT)
+    shares[:, lower < upper] = np.minimum(_excluded_shares(paraboloid, cutoff), _MOST_CUT)
     from_lower, from_upper = shares * (upper - lower)
     return moved_inward(lower, from_lower), -moved_inward(-upper, from_upper)
 
 
-def _excluded_shares(certificate: Certificate, cutoff: float) -> np.ndarray:
+def _excluded_shares(paraboloid: Paraboloid, cutoff: float) -> np.ndarray:
     """(2, free), from the lower and the upper ends.
 
-    At a distance y from an end, the certificate is over the cut-off by excess − 2·fall·y + (h − λ)·y².
+    At a distance y from an end, the paraboloid is over the cut-off by excess − 2·fall·y + (h − λ)·y².
     """
-    value, centre, root, lam = certificate
+    value, centre, root, lam = paraboloid
     h = _SURELY / (lapack.dtrtri(root, lower=True)[0] ** 2).sum(axis=0)
     distances = 1 + np.array([centre, -centre])
     room = (cutoff - value) / _SURELY + _ROUNDING * (h * distances**2 + np.abs(lam))

@@ -17,17 +17,17 @@ import numpy as np
 
 from jaxmp.base.arrays import Array, namespace
 from jaxmp.base.definite import inverse
-from jaxmp.base.flow import is_known_zero, iterate, stored
+from jaxmp.base.flow import either, is_known_zero, iterate, stored
 from jaxmp.base.layout import Layout
-from jaxmp.form.form import ImageProblem, concavity
-from jaxmp.form.relaxation import chord_slope, chord_value
+from jaxmp.form.atoms.atom import Atom
+from jaxmp.form.form import Form
 
 RELAXATION = 1.9  # under 2, where convergence ends
 _TINY = 1e-30  # keeps a quotient of two zeros at 0
 _LEAST_FACTOR = 1e-12  # keeps a logarithm finite
 _LEAST_SPREAD = 0.05  # of the mean spread, so that no step size is 0 or infinite
 _COORDINATE_STEP, _LEAST_COORDINATE_STEP = 0.25, 1e-6  # of what x contributes to that entry of MXMᵀ
-# With product constraints, π and μ share the dual step, and over-relaxing would make μ circle.
+# With nonlinear rows, π and μ share the dual step, and over-relaxing would make μ circle.
 _PI_SHARE, _MU_SHARE = 0.7, 0.3
 _NEAREST_TO_0 = 1e-3  # of a factor's value at the origin: its slope is taken no nearer to 0, to size μ's step
 _LARGEST_REBALANCE, _REBALANCE_POWER = 10, 0.35  # τ changes by at most 10^0.35 a sweep, so it cannot swing
@@ -64,25 +64,27 @@ class Iterate(NamedTuple):
     tau: Array  # (1,)
 
 
-def iterate_layout(image: ImageProblem) -> Layout[Iterate]:
-    k, n = image.matrix.shape
-    return Layout(Iterate(x=(n,), s=(k,), pi=(k,), mu=(len(image.constants) - 1,), tau=(1,)))
+def iterate_layout(form: Form) -> Layout[Iterate]:
+    k, n = form.matrix.shape
+    return Layout(Iterate(x=(n,), s=(k,), pi=(k,), mu=(len(form.constants) - 1,), tau=(1,)))
 
 
-class Functions(NamedTuple):
-    """Each fᵢ with chords for its concave terms: levelᵢ + slopesᵢ·s + squaresᵢ·s² − logsᵢ·ln(s + shift)."""
+class ChordRows(NamedTuple):
+    """Each fᵢ with chords for its concave terms: levelᵢ + slopesᵢ·s + convexᵢ·φ(s + shift)."""
 
     level: Array  # (1 + K,)
     slopes: Array  # (1 + K, p + m)
-    squares: Array
-    logs: Array
+    convex: Array
     shift: Array  # (p + m,)
+    atom: Atom
+
+    def argument(self, s: Array, least: Array = _LEAST_FACTOR) -> Array:
+        t = s + self.shift
+        return either(self.atom.is_positive, lambda: namespace(s).maximum(t, least), lambda: t)
 
     def violations(self, s: Array) -> Array:
-        xp = namespace(s)
-        logarithms = xp.log(xp.maximum(s + self.shift, _LEAST_FACTOR))
         linear = self.level[..., None, 1:] + s @ self.slopes[..., 1:, :].mT
-        return linear - logarithms @ self.logs[1:].T + (s * s) @ self.squares[1:].T
+        return linear + self.atom.value(self.argument(s)) @ self.convex[1:].T
 
     def prox(self, s: Array, pi: Array, mu: Array, step: Array) -> Array:
         """The proximal step from s for f₀ + μ·(f₁, …, f_K) − π·s."""
@@ -91,9 +93,9 @@ class Functions(NamedTuple):
             return table[..., :1, :] + mu @ table[..., 1:, :] if mu.size else table
 
         s = s + step * (pi - weighted(self.slopes))
-        if not is_known_zero(self.squares):
-            s = s / (1 + 2 * step * weighted(self.squares))
-        return s if is_known_zero(self.logs) else _prox_log(s, self.shift, step * weighted(self.logs))
+        return (
+            s if is_known_zero(self.convex) else self.atom.prox(s, self.shift, step * weighted(self.convex))
+        )
 
 
 class Metric(NamedTuple):
@@ -128,43 +130,38 @@ def fit_metric(coordinates: Coordinates, ascents: Iterate, p: int) -> Metric:
     return Metric(x, s, inverse(normal + s * xp.eye(len(matrix), dtype=s.dtype)))
 
 
-def relaxed_functions(image: ImageProblem, coordinates: Coordinates, lower: Array, upper: Array) -> Functions:
+def chord_rows(form: Form, coordinates: Coordinates, lower: Array, upper: Array) -> ChordRows:
     """The functions with the chords of the rectangle (p,), in float32."""
-    xp, p, origin, unit = namespace(lower), len(image.offset), coordinates.s_origin, coordinates.s_unit
+    xp, p, origin, unit = namespace(lower), len(form.offset), coordinates.s_origin, coordinates.s_unit
 
     def over_rows(table: Array) -> Array:
         return xp.concatenate([table, xp.zeros((*table.shape[:-1], len(origin) - p))], axis=-1)
 
-    concave = concavity(image.square, image.weights) > 0
-    chords = xp.where(concave, image.weights, 0.0)
-    squares = xp.where(~concave & image.square, image.weights, 0.0)
-    logs = xp.where(~concave & ~image.square, -image.weights, 0.0)
-    used = xp.any(concave, axis=0)
-    slope = xp.where(used, chord_slope(image.square, lower, upper), 0.0)
-    at_origin = xp.where(used, chord_value(image.square, lower, upper, origin[:p]), 0.0)
-    straight = squares * origin[:p] + (0 if image.slopes is None else image.slopes)
-    functions = Functions(
-        level=image.constants + at_origin @ chords.T - logs @ xp.log(unit[:p]) + straight @ origin[:p],
-        slopes=over_rows((chords * slope[..., None, :] + squares * origin[:p] + straight) * unit[:p]),
-        squares=over_rows(squares * unit[:p] ** 2),
-        logs=over_rows(logs),
-        shift=origin / unit,
+    is_concave, atom = form.concavity > 0, form.atom
+    chords, convex = xp.where(is_concave, form.on_z, 0.0), xp.where(is_concave, 0.0, form.on_z)
+    used, local = xp.any(is_concave, axis=0), atom.rescaled(origin[:p], unit[:p])
+    slope = xp.where(used, atom.chord_slope(lower, upper), 0.0)
+    at_origin = xp.where(used, atom.chord(lower, upper, origin[:p]), 0.0)
+    on_t = xp.zeros_like(convex) if form.on_t is None else form.on_t
+    parts = (
+        form.constants + at_origin @ chords.T + convex @ local.level + on_t @ origin[:p],
+        over_rows((chords * slope[..., None, :] + on_t) * unit[:p] + convex * local.slope),
+        over_rows(convex * local.scale),
+        over_rows(local.shift),
     )
-    return Functions(*map(single, functions))
+    return ChordRows._make((*map(single, parts), atom.padded(len(origin))))
 
 
-def limits_on_faces(
-    image: ImageProblem, coordinates: Coordinates, lower: Array, upper: Array
-) -> tuple[Array, ...]:
+def limits_on_faces(form: Form, coordinates: Coordinates, lower: Array, upper: Array) -> tuple[Array, ...]:
     """The lower and upper limits of s for each ascent, where t is held within (lower, upper)."""
-    xp, shape = namespace(lower), (*lower.shape[:-1], len(image.row_lower))
-    pairs = (lower, image.row_lower), (upper, image.row_upper)
+    xp, shape = namespace(lower), (*lower.shape[:-1], len(form.row_lower))
+    pairs = (lower, form.row_lower), (upper, form.row_upper)
     ends = [xp.concatenate([on_t, xp.broadcast_to(on_rows, shape)], axis=-1) for on_t, on_rows in pairs]
     return tuple(single((end - coordinates.s_origin) / coordinates.s_unit) for end in ends)
 
 
 def ascend(
-    functions: Functions,
+    functions: ChordRows,
     columns: Columns,
     metric: Metric,
     steps: Array,
@@ -212,21 +209,15 @@ def single(value: Array) -> Array:
     return value.astype(np.float32)
 
 
-def _mu_step(functions: Functions, s: Array, s_step: Array) -> Array:
+def _mu_step(functions: ChordRows, s: Array, s_step: Array) -> Array:
     """The step size of each constraint's multiplier, from the length of that constraint's gradient at s."""
     xp = namespace(s)
-    factors = xp.maximum(s + functions.shift, _NEAREST_TO_0 * xp.abs(functions.shift) + _LEAST_FACTOR)
-    gradients = functions.slopes[..., None, 1:, :] - functions.logs[1:] / factors[..., None, :]
-    gradients = gradients + 2 * functions.squares[1:] * s[..., None, :]
+    t = functions.argument(s, _NEAREST_TO_0 * xp.abs(functions.shift) + _LEAST_FACTOR)
+    gradients = (
+        functions.slopes[..., None, 1:, :] + functions.convex[1:] * functions.atom.slope(t)[..., None, :]
+    )
     count = single(xp.sum(xp.any(gradients != 0, axis=-1), axis=-1, keepdims=True))
     return _MU_SHARE / (count * xp.sum(gradients * gradients * s_step[..., None, :], axis=-1) + _TINY)
-
-
-def _prox_log(s: Array, shift: Array, weight: Array) -> Array:
-    """argmin over v of (v − s)²/2 − weight·ln(v + shift), in a form free of cancellation."""
-    xp, t = namespace(s), s + shift
-    root = xp.sqrt(t * t + 4 * weight)
-    return s + xp.where(weight > 0, xp.where(t > 0, 2 * weight / (root + t), (root - t) / 2), 0)
 
 
 def _balanced_step(matrix: Array, metric: Metric, tau: Array, before: Iterate, after: Iterate) -> Array:

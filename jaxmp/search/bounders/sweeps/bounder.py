@@ -1,78 +1,109 @@
-"""The host side of the sweeps: it sends rectangles to their kernel, and reads the reports."""
+"""Which nodes are swept, and which of those still need an LP."""
+
+import dataclasses
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from jaxmp.search.bounders.sweeps.kernel import Swept, swept_layout
-from jaxmp.search.bounders.sweeps.plan import Plan
-from jaxmp.search.frontier import Node
-from jaxmp.search.strategy import Rounds
+from jaxmp.form.form import Box
+from jaxmp.search.bounder import Bounder, Search
+from jaxmp.search.bounders.milp.bounder import is_for_milp
+from jaxmp.search.bounders.sweeps.kernel import Swept
+from jaxmp.search.bounders.sweeps.plan import can_sweep, with_chords
+from jaxmp.search.bounders.sweeps.sweeper import Sweeper
+from jaxmp.search.node import Next, Node, Report, split_at
+from jaxmp.search.root import finite_box_of
 from jaxmp.search.subproblem import Subproblem
 
-_MOST_SWEEPS = 12  # per round, so that a better incumbent is not kept waiting
-_ROUND_WORK = 6e9  # multiply-adds per round: a fraction of a second, so that time limits hold
-_NUMPY_SECONDS, _NUMPY_SECONDS_PER_WORK = 5e-3, 1e-10  # for the two or so sweeps that a rectangle takes
-_MOST_ROWS = 1000  # the preconditioner is dense in them
-_LEAST_STEPS = 6  # fewer would save little beside the rest of a sweep
-_SHORTFALL = 0.05  # of a gap: bounds this near the relaxation's value need no longer ascents
-_LEAST_EVIDENCE = 8  # open rectangles in a round, to change the ascents' length. A short search has fewer
+
+@dataclasses.dataclass
+class Sweeping:
+    root: Box
+    first_node: float  # the count of nodes at which to set the kernel up. That is tried once
+    sweeper: Sweeper | None = None
 
 
-def suits_sweeps(subproblem: Subproblem) -> bool:
-    matrix = subproblem.image.matrix
-    return bool(subproblem.concave.any()) and isinstance(matrix, np.ndarray) and len(matrix) <= _MOST_ROWS
+@dataclasses.dataclass(frozen=True)
+class Sweeps(Bounder[Sweeping]):
+    """It remembers a node's ascents, and how many sweeps in a row have not shrunk it."""
 
+    name = "sweeps"
+    # A problem this small is usually done after a few LPs, in far less time than compiling a kernel takes.
+    tiny_variables: int = 6
+    tiny_nodes: int = 60
+    most_faces: int = 32  # coordinates whose faces get ascents; a node's warm start grows with them
+    # A sweep that leaves more than this share of the chords' error is not worth repeating.
+    stall: float = 0.94
+    patience: int = 3  # stalled sweeps before a node goes to HiGHS
+    long_patience: int = 12  # the same with `dear_entries` in the matrix, where an LP costs that many sweeps
+    dear_entries: int = 150_000
+    promising: float = 0.02  # of a node's gap: an estimate this far under the cut-off is worth a local search
+    # Of a node's gap: a bound this near the relaxation's value would gain little from an LP.
+    converged: float = 0.3
 
-class Sweeps:
-    """Bounds and shrinks many rectangles in one kernel call, with no LP."""
+    def suits(self, subproblem: Subproblem) -> bool:
+        return can_sweep(subproblem)
 
-    def __init__(self, subproblem: Subproblem, plan: Plan, rounds: Rounds) -> None:
-        self._subproblem, self._rounds, self._start, self._work = subproblem, rounds, plan.start, plan.work
-        seconds = _NUMPY_SECONDS + plan.work * _NUMPY_SECONDS_PER_WORK
-        self._kernel = rounds.kernel(plan.stages, plan.data, 1, seconds, plan.numpy_width)
-        self._layout = swept_layout(len(plan.data.image.offset))
-        self._steps = self._most_steps = plan.most_steps
-        self._has_all_chords = (
-            np.isfinite(subproblem.upper - subproblem.lower).all() and subproblem.lower.all()
+    def finds_ends(self, subproblem: Subproblem) -> bool:
+        return not self._delay(subproblem)
+
+    def start(self, search: Search, root: Node) -> Sweeping:
+        return Sweeping(root.box, search.budget.nodes + self._delay(search.subproblem))
+
+    def bound(self, search: Search, state: Sweeping, nodes: Sequence[Node]) -> Iterable[Report | None]:
+        """A node is swept if each concave term has a chord on it."""
+        subproblem, reports = search.subproblem, dict[int, Report]()
+        if search.budget.nodes - len(nodes) >= state.first_node:
+            state.first_node, state.sweeper = np.inf, self._sweeper(search, state.root)
+        if state.sweeper is not None:
+            has_chords = subproblem.form.atom.has_chord(
+                *np.array([node.box.t for node in nodes]).swapaxes(0, 1)
+            )
+            places = np.flatnonzero(has_chords[:, subproblem.concave].all(axis=1)).tolist()
+            chosen = [nodes[i] for i in places]
+            results = (
+                state.sweeper.sweep(chosen, [self.recall(node, None)[0] for node in chosen]) if chosen else []
+            )
+            reports = {
+                i: self._decided(search, nodes[i], *each) for i, each in zip(places, results, strict=True)
+            }
+        return map(reports.get, range(len(nodes)))
+
+    def _delay(self, subproblem: Subproblem) -> int:
+        return self.tiny_nodes * (len(subproblem.form.cost) <= self.tiny_variables)
+
+    def _sweeper(self, search: Search, root: Box) -> Sweeper | None:
+        subproblem, x, multipliers = search.subproblem, search.incumbent.x, search.polisher.multipliers
+        if (box := finite_box_of(subproblem, root)) is None:
+            return None
+        plan = with_chords(
+            subproblem, subproblem.form.within(box.x), x, multipliers, self.most_faces, self.stall
+        )
+        return Sweeper(search, plan, box.x)
+
+    def _decided(self, search: Search, node: Node, swept: Swept, report: Report) -> Report:
+        """With what comes next. A split helps only if it is the chords that hold the bound down."""
+        bound = max(node.bound, report.bound)
+        if (gap := search.cutoff - bound) <= 0:
+            return report
+        if swept.value < search.cutoff - self.promising * gap and search.polisher.is_due():
+            search.polisher.propose(swept.value, report.point)
+        stalls = 0 if swept.shrinking else self.recall(node, None, 0)[1] + 1
+        step = self._next(search, swept, bound, stalls)
+        split = split_at("t", swept.coordinate, swept.position) if step is Next.SPLIT else None
+        return report._replace(
+            memory=(report.evidence, stalls * (step is Next.REPEAT)), next=step, split=split
         )
 
-    def accepts(self, node: Node) -> bool:
-        """Whether every concave term has a chord."""
-        if self._has_all_chords:
-            return True
-        has_chord = np.isfinite(node.upper - node.lower) & (self._subproblem.image.square | (node.lower > 0))
-        return bool(has_chord[self._subproblem.concave].all())
-
-    def sweep(self, nodes: list[Node], cutoff: float) -> list[Swept]:
-        """Update each node's bound, ends, point and warm start, and return the kernel's report on each."""
-        p, budget, count = len(self._subproblem.d), self._subproblem.region.budget, len(nodes)
-        affordable = min(_ROUND_WORK / (self._work * count), 1 + (budget.node_limit - budget.nodes) / count)
-        allowed = max(1, int(min(_MOST_SWEEPS, affordable)))
-        packed = np.ones((count, self._layout.width))
-        sent = self._layout.unpack(packed)
-        sent.lower[:, :p], sent.upper[:, :p] = [node.lower for node in nodes], [node.upper for node in nodes]
-        sent.bound[:], sent.cutoff[:], sent.spare_sweeps[:] = -np.inf, cutoff, allowed
-        sent.steps[:] = self._steps
-        warm_starts = [self._start if node.carried is None else node.carried for node in nodes]
-        packed, ascents = self._rounds.run(self._kernel, packed, warm_starts)
-
-        fields = self._layout.unpack(packed)
-        reports = list(map(Swept, *(field[:, :p] if field.ndim > 1 else field.tolist() for field in fields)))
-        repeats = int(sum(allowed - 1 - report.spare_sweeps for report in reports))
-        budget.nodes += repeats
-        budget.screened += repeats
-        for node, report, warm_start in zip(nodes, reports, ascents, strict=True):
-            node.bound = max(node.bound, report.bound)
-            if node.bound < cutoff:
-                node.lower, node.upper, node.point = np.array([report.lower, report.upper, report.point])
-                node.carried = warm_start.copy() if np.isfinite(report.relaxed) else None
-        self._adjust_steps([report for report in reports if report.bound < cutoff], cutoff)
-        return reports
-
-    def _adjust_steps(self, reports: list[Swept], cutoff: float) -> None:
-        """A step fewer if most ascents got near enough to their relaxation's value, and else a step more."""
-        if len(reports) >= _LEAST_EVIDENCE:
-            are_near = [
-                abs(each.relaxed - each.bound) < _SHORTFALL * (cutoff - each.bound) for each in reports
-            ]
-            change = -1 if 2 * sum(are_near) > len(reports) else 1
-            self._steps = min(max(self._steps + change, _LEAST_STEPS), self._most_steps)
+    def _next(self, search: Search, swept: Swept, bound: float, stalls: int) -> Next:
+        subproblem, incumbent, gap = search.subproblem, search.incumbent, search.cutoff - bound
+        if incumbent.x is None or not np.isfinite(gap + swept.relaxed):
+            return Next.PASS
+        if subproblem.steps is not None and is_for_milp(gap, swept.value - swept.relaxed, swept.error):
+            return Next.PASS
+        if swept.error < incumbent.allowance:
+            return Next.REPEAT if search.polisher.has_proposal() and not stalls else Next.PASS
+        if not swept.shrinking and abs(swept.relaxed - bound) <= self.converged * gap and gap <= swept.error:
+            return Next.SPLIT
+        patience = self.long_patience if subproblem.form.matrix.size > self.dear_entries else self.patience
+        return Next.REPEAT if stalls <= patience else Next.PASS

@@ -1,37 +1,36 @@
 """What happens to one rectangle in a round. `runtime.dispatch` runs these over the frontiers.
 
-A sweep runs one ascent for the rectangle and one for each of its faces, the *probes*. The multipliers
+A sweep runs one ascent for the rectangle and one for each of its faces. The multipliers
 found on a face bound the whole rectangle too, and cut that face back as far as it can go. Shorter edges
 have tighter chords, so sweeps repeat while they shrink the rectangle.
 
 In NumPy, `sweep` and `conclude` also take several rectangles at once, on a leading axis.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxmp.base.arrays import Array, namespace
 from jaxmp.base.flow import is_known_zero, iterate
 from jaxmp.base.layout import Layout
 from jaxmp.form.bound import lagrangian
-from jaxmp.form.form import ImageProblem, concavity, times, values_at
-from jaxmp.form.reduction import Reduced, tighten_again, tighten_closed_form
-from jaxmp.form.relaxation import chord_error, largest_chord_error
+from jaxmp.form.form import Form
+from jaxmp.form.reduction import Reduced, tighten_again
 from jaxmp.search.bounders.sweeps.ascent import (
     Columns,
     Coordinates,
     Iterate,
     ascend,
+    chord_rows,
     fit_metric,
     iterate_layout,
     limits_on_faces,
-    relaxed_functions,
 )
-from jaxmp.search.bounders.sweeps.repair import Relief, relieved
+from jaxmp.search.bounders.sweeps.repair import Repair, repaired
 from jaxmp.search.bounders.sweeps.working_set import on_working_set
 from jaxmp.search.branching import choose_split
+from jaxmp.search.kernel_calls import Repeat
 
-REDUCTIONS = 3  # per sweep: they need no matrix product, and each one helps the next
-STALL = 0.94  # a sweep that leaves more than this share of the chords' error is not worth repeating
+_REDUCTIONS = 3  # per sweep: they need no matrix product, and each one helps the next
 # The ascents' steps per sweep. With few rows, rectangles are vmapped together, and a fixed count is quicker.
 _FEW_ROWS, _STEPS_FOR_FEW = 40, 14
 
@@ -39,10 +38,11 @@ _FEW_ROWS, _STEPS_FOR_FEW = 40, 14
 class SweepData(NamedTuple):
     """The data of one subproblem. It stays on the device."""
 
-    image: ImageProblem
+    form: Form
     coordinates: Coordinates
     faces: Array  # (ascents, p): −1 or +1 where an ascent holds tⱼ at its lower or upper end; row 0 is 0
-    relief: Relief | None = None
+    stall: Array  # as in `Sweeps`
+    repair: Repair | None = None
 
 
 class Swept(NamedTuple):
@@ -67,24 +67,6 @@ def swept_layout(p: int) -> Layout[Swept]:
     return Layout(Swept(*((p,) if name in ("lower", "upper", "point") else () for name in Swept._fields)))
 
 
-def reduced_layout(p: int) -> Layout[Reduced]:
-    return Layout(Reduced(bound=(), lower=(p,), upper=(p,)))
-
-
-class Repeat(NamedTuple):
-    """A kernel's results, and whether to apply it to them again."""
-
-    rows: tuple
-    again: Array
-
-
-def screen_closed_form(image: ImageProblem, packed: Array) -> tuple[Array]:
-    """Closed-form bound and reduction of a packed `Reduced`, whose `bound` comes in as the cut-off."""
-    layout = reduced_layout(len(image.offset))
-    cutoff, lower, upper = layout.unpack(packed)
-    return (layout.pack(tighten_closed_form(image, lower, upper, cutoff)),)
-
-
 def steps_for(rows: int, wanted: Array) -> Array:
     return _STEPS_FOR_FEW if rows <= _FEW_ROWS else wanted
 
@@ -94,32 +76,32 @@ def sweep(data: SweepData, packed: Array, warm_start: Array) -> Repeat:
 
     `warm_start` has a packed `Iterate` for each ascent.
     """
-    image = data.image
-    layout, ascents_layout = swept_layout(len(image.offset)), iterate_layout(image)
+    form = data.form
+    layout, ascents_layout = swept_layout(len(form.offset)), iterate_layout(form)
     swept = layout.unpack(packed)
     before = Reduced(swept.bound, swept.lower, swept.upper)
-    steps = steps_for(len(image.matrix), swept.steps.max().astype(int))
+    steps = steps_for(len(form.matrix), swept.steps.max().astype(int))
     ascents = _ascend_on_faces(data, before, ascents_layout.unpack(warm_start), steps)
-    swept, again = after_sweep(image, swept, _reduce(data, before, ascents, swept.cutoff))
+    swept, again = after_sweep(data, swept, _reduce(data, before, ascents, swept.cutoff))
     return Repeat((layout.pack(swept), ascents_layout.pack(ascents)), again)
 
 
-def after_sweep(image: ImageProblem, swept: Swept, after: Reduced) -> tuple[Swept, Array]:
+def after_sweep(data: Any, swept: Swept, after: Reduced) -> tuple[Swept, Array]:
     """The rectangle with what a sweep has left of it, and whether to sweep it again."""
-    before = Reduced(swept.bound, swept.lower, swept.upper)
-    shrinking = _hidden_by_chords(image, after) < STALL * _hidden_by_chords(image, before)
+    form, before = data.form, Reduced(swept.bound, swept.lower, swept.upper)
+    shrinking = _hidden_by_chords(form, after) < data.stall * _hidden_by_chords(form, before)
     swept = swept._replace(**after._asdict(), shrinking=shrinking, spare_sweeps=swept.spare_sweeps - 1)
     return swept, shrinking & (after.bound < swept.cutoff) & (swept.spare_sweeps > 0)
 
 
 def conclude(data: SweepData, packed: Array, warm_start: Array) -> tuple[Array]:
     """After the last sweep, fill in the relaxation's solution and where to split."""
-    image, layout = data.image, swept_layout(len(data.image.offset))
-    swept, centre = layout.unpack(packed), iterate_layout(image).unpack(warm_start[..., 0, :])
+    form, layout = data.form, swept_layout(len(data.form.offset))
+    swept, centre = layout.unpack(packed), iterate_layout(form).unpack(warm_start[..., 0, :])
     point, relaxed, value = _estimate(data, swept.lower, swept.upper, centre)
     mu = _with_objective(centre.mu)
     j, position, error, _ = choose_split(
-        image, swept.lower, swept.upper, point, mu, swept.cutoff - swept.bound
+        form, swept.lower, swept.upper, point, mu, swept.cutoff - swept.bound
     )
     swept = swept._replace(point=point, relaxed=relaxed, value=value, error=error)
     return (layout.pack(swept._replace(coordinate=j, position=position)),)
@@ -127,16 +109,16 @@ def conclude(data: SweepData, packed: Array, warm_start: Array) -> tuple[Array]:
 
 def _ascend_on_faces(data: SweepData, rectangle: Reduced, ascents: Iterate, steps: Array) -> Iterate:
     """Advance the ascents by one sweep, each with t held on its face. They share chords and step sizes."""
-    image, coordinates, faces, _ = data
+    form, coordinates, faces, *_ = data
     xp, (_, lower, upper) = namespace(faces), rectangle
     low, high = lower[..., None, :], upper[..., None, :]
     face = xp.where(faces > 0, high, low), xp.where(faces < 0, low, high)
 
     def with_columns(columns: Columns, ascents: Iterate) -> Iterate:
         part = coordinates._replace(columns=columns)
-        functions = relaxed_functions(image, part, lower, upper)
-        metric = fit_metric(part, ascents, len(image.offset))
-        limits = limits_on_faces(image, part, *face)
+        functions = chord_rows(form, part, lower, upper)
+        metric = fit_metric(part, ascents, len(form.offset))
+        limits = limits_on_faces(form, part, *face)
         return ascend(functions, columns, metric, steps, limits, ascents)
 
     return on_working_set(with_columns, coordinates.columns, ascents)
@@ -144,20 +126,20 @@ def _ascend_on_faces(data: SweepData, rectangle: Reduced, ascents: Iterate, step
 
 def _reduce(data: SweepData, rectangle: Reduced, ascents: Iterate, cutoff: Array) -> Reduced:
     """Bound and shrink the rectangle in float64, by the multipliers of all the ascents."""
-    xp, image = namespace(ascents.pi), data.image
-    rows, functions = len(image.matrix), len(image.constants)
+    xp, form = namespace(ascents.pi), data.form
+    rows, functions = len(form.matrix), len(form.constants)
     # Rows of zeros add the closed forms of the objective and of each constraint.
-    pi = relieved(data.relief, data.coordinates.columns, ascents.pi)
+    pi = repaired(data.repair, data.coordinates.columns, ascents.pi)
     multipliers = _followed_by(pi / data.coordinates.s_unit, xp.zeros((functions, rows)))
     mu = _followed_by(_with_objective(ascents.mu), xp.eye(functions))
     lower, upper = rectangle.lower[..., None, :], rectangle.upper[..., None, :]
-    certificate, bounding = lagrangian(image, lower, upper, multipliers, mu), mu[..., 0] > 0
+    certificate, bounding = lagrangian(form, lower, upper, multipliers, mu), mu[..., 0] > 0
 
     def reduce_again(_: Array, part: Reduced) -> Reduced:
         is_open = ~(part.bound >= cutoff)
         return part if is_known_zero(is_open) else tighten_again(certificate, bounding, part, cutoff)
 
-    return iterate(xp, REDUCTIONS, reduce_again, rectangle)
+    return iterate(xp, _REDUCTIONS, reduce_again, rectangle)
 
 
 def _followed_by(sets: Array, more: Array) -> Array:
@@ -171,22 +153,17 @@ def _with_objective(mu: Array) -> Array:
     return xp.concatenate([xp.ones((*mu.shape[:-1], 1), mu.dtype), mu], axis=-1)
 
 
-def _hidden_by_chords(image: ImageProblem, rectangle: Reduced) -> Array:
-    xp = namespace(rectangle.lower)
-    concave = xp.sum(concavity(image.square, image.weights), axis=0)
-    return xp.sum(
-        times(concave, largest_chord_error(image.square, rectangle.lower, rectangle.upper)), axis=-1
-    )
+def _hidden_by_chords(form: Form, rectangle: Reduced) -> Array:
+    return form.hidden(namespace(form.on_z).ones(len(form.on_z)), form.atom.largest_error(*rectangle[1:]))
 
 
 def _estimate(data: SweepData, lower: Array, upper: Array, centre: Iterate) -> tuple[Array, ...]:
     """The relaxed point, and the Lagrangian there with chords and with the true terms."""
-    xp, image, coordinates, p = namespace(lower), data.image, data.coordinates, lower.shape[-1]
+    xp, form, coordinates, p = namespace(lower), data.form, data.coordinates, lower.shape[-1]
     point = xp.clip(coordinates.s_origin[:p] + coordinates.s_unit[:p] * centre.s[..., :p], lower, upper)
     x = coordinates.x_origin + coordinates.x_unit * centre.x
     mu = _with_objective(centre.mu)
     priced = centre.pi * (centre.x @ coordinates.columns.transposed - centre.s)
-    value = xp.sum(mu * values_at(image, point), axis=-1) + x @ image.linear + xp.sum(priced, axis=-1)
-    errors = chord_error(image.square, lower, upper, point)
-    hidden = xp.sum(times(mu @ concavity(image.square, image.weights), errors), axis=-1)
+    value = xp.sum(mu * form.values(point), axis=-1) + x @ form.cost + xp.sum(priced, axis=-1)
+    hidden = form.hidden(mu, form.atom.error(lower, upper, point))
     return point, value - hidden, value + xp.linalg.norm(priced, axis=-1)

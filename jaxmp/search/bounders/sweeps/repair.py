@@ -13,17 +13,17 @@ from jaxmp.search.bounders.sweeps.ascent import Columns
 _SHARE = 0.8  # of the step that would leave no such cost negative: the last variable is not worth its price
 
 
-class Relief(NamedTuple):
+class Repair(NamedTuple):
     """A direction in the multipliers, in the ascent's `Coordinates`."""
 
     direction: Array  # (p + m,)
     steps: Array  # (n,): along it, for a unit of each such variable's reduced cost; 0 for the others
 
 
-def relieved(relief: Relief | None, columns: Columns, pi: Array) -> Array:
+def repaired(repair: Repair | None, columns: Columns, pi: Array) -> Array:
     """The sets of multipliers `pi` (…, p + m), each moved along the direction."""
-    if relief is None:
+    if repair is None:
         return pi
     xp, reduced = namespace(pi), columns.linear + pi @ columns.matrix
-    step = xp.max(-reduced * relief.steps, axis=-1, keepdims=True, initial=0)
-    return pi + _SHARE * step * relief.direction
+    step = xp.max(-reduced * repair.steps, axis=-1, keepdims=True, initial=0)
+    return pi + _SHARE * step * repair.direction

@@ -1,0 +1,1 @@
+"""Measurements of speed and memory. Each keeps its latest figures in `results/`."""

@@ -1,0 +1,48 @@
+"""Large problems, each solved once in a fresh process on one core, and waiting for its compilation.
+
+python -m experiments.large
+"""
+
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jaxmp
+from experiments.benchmarks.timing import hardware, in_fresh_process, label, memory, print_table, timed
+from experiments.instances.large import convex_product, flow_network, signed_sum
+
+LIMIT = 60
+FAMILIES = [
+    ("shifted", 10, 100, 4000),
+    ("mixed-box", 20, 100, 1000),
+    ("unit-box", 15, 50, 100),
+]
+STRUCTURED: list[tuple[str, Callable[..., jaxmp.Problem], tuple]] = [
+    ("Convex product (300, 50, 1000)", convex_product, (300, 50, 1000)),
+    ("Convex product (300, 50, 10000)", convex_product, (300, 50, 10_000)),
+    ("Cost × time, 5,000 arcs", flow_network, (5000,)),
+    ("Cost × time, 50,000 arcs", flow_network, (50_000,)),
+    ("Signed sum (5, 100, 2000)", signed_sum, (5, 100, 2000)),
+]
+
+
+def run(build: Callable[..., jaxmp.Problem], arguments: tuple, time_limit: float) -> list[Any]:
+    result, seconds = timed(jaxmp.solve, build(*arguments), time_limit=time_limit, progress=False)
+    status = result.status.name.lower() + ("" if result.success else f", gap {result.gap:.1g}")
+    return [status, seconds, result.stats.nodes, result.stats.lp_solves, memory()]
+
+
+def rows() -> Iterator[list[Any]]:
+    for shape, seed in itertools.product(FAMILIES, range(3)):
+        yield [label(*shape), seed, *in_fresh_process(run, jaxmp.random_problem, (*shape, seed), LIMIT)]
+    for name, build, arguments in STRUCTURED:
+        yield [name, 0, *in_fresh_process(run, build, (*arguments, 0), 3 * LIMIT)]
+
+
+def main() -> None:
+    print(hardware())
+    print_table(["Problem", "Seed", "Status", "Seconds", "Nodes", "LPs", "Peak MiB"], rows())
+
+
+if __name__ == "__main__":
+    main()

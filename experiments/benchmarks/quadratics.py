@@ -1,0 +1,82 @@
+"""Nonconvex QPs: box QPs and a folder of problem files against SCIP, and time against the concave directions.
+
+python -m experiments.quadratics [FOLDER]
+"""
+
+import argparse
+import statistics
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import jaxmp
+from experiments.benchmarks.timing import hardware, in_fresh_process, print_table, timed
+from experiments.instances.ordinary import box_qp, low_rank_qp
+from experiments.judges import scip
+
+BOXES = [(20, 100), (30, 100), (40, 100), (50, 40), (60, 20)]  # variables, and density in percent
+BOX_SEEDS, BOX_LIMIT = (101, 102, 103), 30
+SEEDS, LIMIT = (201, 202, 203, 204, 205), 20
+
+
+def compare(folder: Path) -> list[list[Any]]:
+    paths = sorted(path for path in folder.iterdir() if path.name != "expected.json")
+    problems = [jaxmp.read(path) for path in paths]
+    for problem in problems:
+        jaxmp.solve(problem, progress=False)  # compiles
+    results, warm = zip(*(timed(jaxmp.solve, problem, progress=False) for problem in problems), strict=True)
+    answers = [scip.solve_best(problem) for problem in problems]
+    for path, ours, theirs in zip(paths, results, answers, strict=True):
+        if not ours.success or abs(ours.fun - theirs.value) > 1e-5 * max(1, abs(ours.fun)):
+            raise SystemExit(f"{path.name}: jaxmp has {ours}, but SCIP has {theirs}")
+    peer = [answer.seconds for answer in answers]
+    times = {"jaxmp, warm": warm, "SCIP": peer}
+    return [[name, len(paths), sum(each), np.median(each), max(each)] for name, each in times.items()]
+
+
+def boxes(n: int, density: int) -> list[Any]:
+    """Geometric means of the seconds. SCIP's time limit counts as its time."""
+    problems = [box_qp(n, density, seed) for seed in BOX_SEEDS]
+    for problem in problems:
+        jaxmp.solve(problem, progress=False)  # compiles
+    results, ours = zip(*(timed(jaxmp.solve, problem, progress=False) for problem in problems), strict=True)
+    answers = [scip.solve_best(problem, BOX_LIMIT) for problem in problems]
+    for result, answer in zip(results, answers, strict=True):
+        is_proven = answer.status == "optimal"
+        if not result.success or (is_proven and abs(result.fun - answer.value) > 1e-5 * abs(result.fun)):
+            raise SystemExit(f"jaxmp has {result}, but SCIP has {answer}")
+    mine, theirs = map(statistics.geometric_mean, (ours, [answer.seconds for answer in answers]))
+    unfinished = sum(answer.status != "optimal" for answer in answers)
+    return [n, density, mine, max(ours), theirs, unfinished, theirs / mine]
+
+
+def with_concave_directions(concave: int, convex: int, n: int) -> list[Any]:
+    """Seconds for each seed, beside SCIP on the first."""
+    problems = [low_rank_qp(concave, convex, n, seed) for seed in SEEDS]
+    jaxmp.solve(problems[0], node_limit=2000, progress=False)  # compiles
+    runs = [timed(jaxmp.solve, problem, time_limit=LIMIT, progress=False) for problem in problems]
+    peer = scip.solve_best(problems[0], LIMIT)
+    ours = (seconds if result.success else f"gap {result.gap:.1g}" for result, seconds in runs)
+    return [concave, convex, n, *ours, peer.seconds if peer.status == "optimal" else "unfinished"]
+
+
+def main() -> None:
+    """Print a table for the folder, for box QPs, and for the number of concave directions."""
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("folder", type=Path, nargs="?", help="of QPs in files that jaxmp.read opens")
+    folder = parser.parse_args().folder
+    print(hardware())
+    if folder is not None:
+        print_table(
+            ["Solver", "Problems", "Total s", "Median s", "Longest s"], in_fresh_process(compare, folder)
+        )
+    header = ["n", "Density %", "Warm s", "Longest s", "SCIP s", "SCIP unfinished", "Ratio"]
+    print_table(header, (in_fresh_process(boxes, *shape) for shape in BOXES))
+    shapes = [(0, 200, 200), (2, 10, 50), (2, 10, 1000), (5, 10, 50), (10, 10, 50), (20, 10, 50)]
+    rows = (in_fresh_process(with_concave_directions, *shape) for shape in shapes)
+    print_table(["Concave", "Convex", "n", *(f"Seed {seed}" for seed in SEEDS), "SCIP s"], rows)
+
+
+if __name__ == "__main__":
+    main()

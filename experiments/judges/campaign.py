@@ -1,0 +1,182 @@
+"""The differential campaign: many small instances, each judged with none of the solver's code.
+
+Ordinary families are checked against SCIP and enumeration. Hard families, which strain floating point,
+are checked in rational arithmetic against a truth that is known. Models in cvxpy, with zeros and both
+signs, are checked against cvxpy's own values. The exit status is 1 if any is wrong.
+
+python -m experiments.campaign --count 20000
+python -m experiments.campaign --way jit
+python -m experiments.campaign --kinds steep --first-seed 7 --count 1
+"""
+
+import argparse
+import collections
+import concurrent.futures
+import multiprocessing
+import sys
+import traceback
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from tqdm import tqdm
+
+from experiments.instances.hard import HARD_FAMILIES, generate
+from experiments.instances.ordinary import KINDS
+from experiments.judges import cvxpy_models
+from experiments.judges.exact import judge as exact
+from experiments.judges.forcing import SETTINGS, force
+from experiments.judges.judge import TIME_LIMIT, Verdict, judge, restated
+from experiments.judges.ways import WAYS
+from jaxmp import Problem, Result
+
+FINDINGS = ("agrees", "checked", "undecided", "wrong")
+
+BRIDGE = "cvxpy"  # this family is always solved one by one
+
+# The degenerate family is the most varied, so it is drawn twice as often.
+DEFAULT_KINDS = (*KINDS, "degenerate", *HARD_FAMILIES, BRIDGE)
+
+# Unfinished searches are judged for every graded case, and for one seed in this many of the other hard ones.
+STOP_EARLY_EVERY = 5
+
+_CHUNK = 10  # instances sent to a worker at once
+
+Tally = collections.Counter[tuple[str, str, str]]  # by kind, status and finding
+
+
+class Trial(NamedTuple):
+    kind: str
+    seed: int
+    rescaled: bool
+    result: Result | None = None  # if it was solved beforehand, with all the others
+    time_limit: float = TIME_LIMIT  # for an ordinary one
+
+    def problem(self) -> Problem:
+        """As the solver gets it."""
+        if self.kind in HARD_FAMILIES:
+            return generate(self.kind, self.seed).problem
+        return restated(KINDS[self.kind](self.seed), _units(self.seed, self.rescaled))[0]
+
+
+def check(
+    kind: str, seed: int, rescaled: bool, result: Result | None = None, time_limit: float = TIME_LIMIT
+) -> Verdict:
+    """Judge one instance. A hard one is never rescaled, since its units are what makes it hard."""
+    if kind == BRIDGE:
+        return cvxpy_models.judge(seed)
+    if kind in HARD_FAMILIES:
+        stop_early = result is None and (kind == "graded" or seed % STOP_EARLY_EVERY == 0)
+        return exact.judge(generate(kind, seed), stop_early=stop_early, result=result)
+    return judge(KINDS[kind](seed), _units(seed, rescaled), result=result, time_limit=time_limit)
+
+
+def _units(seed: int, rescaled: bool) -> np.random.Generator | None:
+    return np.random.default_rng([seed, 4]) if rescaled else None
+
+
+def solved_together(trials: list[Trial], way: str) -> list[Trial]:
+    together = [trial for trial in trials if trial.kind != BRIDGE]
+    results = WAYS[way]([trial.problem() for trial in together])
+    closed = sum(result.stats.rounds == 1 and not result.stats.lp_solves for result in results)
+    print(f"The compiled search closed {closed} of {len(together)}.", flush=True)
+    answers = iter(results)
+    return [trial if trial.kind == BRIDGE else trial._replace(result=next(answers)) for trial in trials]
+
+
+def guarded_check(trial: Trial) -> Verdict:
+    """`check`, with an exception counted as a wrong answer so that the campaign goes on."""
+    try:
+        return check(*trial)
+    except Exception as error:
+        origin = traceback.extract_tb(error.__traceback__)[-1]
+        return Verdict("exception", "wrong", f"{error!r} at {Path(origin.filename).name}:{origin.lineno}")
+
+
+def draw_trials(kinds: Sequence[str], seeds: range, rescaled_share: float) -> Iterator[Trial]:
+    rng = np.random.default_rng(seeds.start)
+    for seed in seeds:
+        kind, rescaled = str(rng.choice(kinds)), rng.random() < rescaled_share
+        yield Trial(kind, seed, rescaled and kind in KINDS)
+
+
+def run(trials: Iterable[Trial], workers: int | None, forced: str | None = None) -> Iterator[Verdict]:
+    """The verdicts in order. A single worker is this process itself."""
+    if workers == 1:
+        force(forced)
+        yield from map(guarded_check, trials)
+        return
+    context = multiprocessing.get_context("spawn")
+    with concurrent.futures.ProcessPoolExecutor(workers, context, force, (forced,)) as pool:
+        yield from pool.map(guarded_check, trials, chunksize=_CHUNK)
+
+
+def summary(tally: Tally) -> Iterator[str]:
+    """The lines of the report: by status, by family, and for the ordinary and the hard families apart."""
+    for key, count in sorted(tally.items()):
+        yield f"{count:6}  {' '.join(f'{word:12}' for word in key)}"
+
+    def counts(kinds: Iterable[str]) -> list[int]:
+        found = [finding for kind, _, finding in tally.elements() if kind in kinds]
+        return [found.count(finding) for finding in FINDINGS]
+
+    yield f"\n{'family':12}" + "".join(f"{word:>10}" for word in ("instances", *FINDINGS))
+    for kind in dict.fromkeys(DEFAULT_KINDS):
+        if any(row := counts([kind])):
+            yield f"{kind:12}" + "".join(f"{count:10}" for count in (sum(row), *row))
+    yield ""
+    for name, kinds in (("ordinary", [*KINDS, BRIDGE]), ("hard", HARD_FAMILIES)):
+        *_, undecided, wrong = row = counts(kinds)
+        if total := sum(row):
+            share = undecided / total
+            yield f"{name} families: {wrong} wrong and {undecided} undecided ({share:.2%}) in {total}"
+
+
+def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
+    """The command line."""
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--count", type=int, default=5000, help="instances in all")
+    parser.add_argument(
+        "--force", choices=SETTINGS, help="a bound to use from the first round, if solved alone"
+    )
+    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--kinds", nargs="+", choices=[*dict.fromkeys(DEFAULT_KINDS)], default=DEFAULT_KINDS)
+    parser.add_argument(
+        "--rescaled", type=float, default=0.4, help="the share of ordinary ones in other units"
+    )
+    parser.add_argument(
+        "--way", choices=list(WAYS), help="solve all by solve_batch or by jit(vmap(solve)), not one by one"
+    )
+    parser.add_argument(
+        "--time-limit",
+        type=float,
+        default=TIME_LIMIT,
+        help="seconds for an ordinary instance that is solved alone",
+    )
+    parser.add_argument("--workers", type=int, help="processes; by default one for each core")
+    parser.add_argument("--verbose", action="store_true", help="also list where SCIP has no matching proof")
+    return parser.parse_args(argv)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the campaign and print its report. Returns the exit status."""
+    arguments = parse_arguments(argv)
+    seeds = range(arguments.first_seed, arguments.first_seed + arguments.count)
+    drawn = draw_trials(arguments.kinds, seeds, arguments.rescaled)
+    trials = [trial._replace(time_limit=arguments.time_limit) for trial in drawn]
+    if arguments.way:
+        trials = solved_together(trials, arguments.way)
+    tally: Tally = collections.Counter()
+    for (kind, seed, rescaled, *_), (status, finding, detail) in zip(
+        tqdm(trials, disable=None), run(trials, arguments.workers, arguments.force), strict=True
+    ):
+        tally[kind, status, finding] += 1
+        if finding in ("wrong", "undecided") or (arguments.verbose and finding == "checked" and detail):
+            tqdm.write(f"{kind} {seed}{' rescaled' * rescaled}: {status}, {finding}. {detail}")
+    print(*summary(tally), sep="\n")
+    return int(any(finding == "wrong" for *_, finding in tally))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

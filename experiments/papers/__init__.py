@@ -1,0 +1,1 @@
+"""The three papers' tables, run again."""

@@ -1,0 +1,104 @@
+"""The loop of the synchronous best-first branch and bound. Nothing else changes a node.
+
+The caller runs it, so that it can look at the tree between rounds:
+
+    tree = Tree(search, bounders, roots, memory_limit)
+    while not tree.is_finished():
+        tree.step()
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from jaxmp.base.budget import Tally
+from jaxmp.search.bounder import Bounder
+from jaxmp.search.frontier import Frontier
+from jaxmp.search.node import Next, Node, Report
+
+DEFAULT_BATCH_SIZE = 8  # on a CPU, larger rounds gain little and bound nodes that a better point would close
+_MOST_STUCK = 50  # nodes that rounding keeps open, before the rest is not worth searching
+
+
+class Round(NamedTuple):
+    """The nodes that one round has bounded, for whoever is watching."""
+
+    nodes: Sequence[Node] = ()
+    used_highs: Sequence[bool] = ()
+
+
+class Tree:
+    """`search` is what the bounders work with. The loop itself needs only its `cutoff` and its `budget`."""
+
+    def __init__(
+        self,
+        search: Any,
+        bounders: Sequence[Bounder],
+        roots: Sequence[Node],
+        batch_size: int = 1,
+        memory_limit: float = math.inf,
+    ) -> None:
+        """Between them the roots hold every point under the cut-off."""
+        self._search, self._batch_size = search, batch_size
+        self._states = [(bounder, bounder.start(search, roots[0])) for bounder in bounders]
+        self._roots, self._frontier = list(roots), Frontier(memory_limit)
+        self._stuck: list[float] = []  # the bounds of such nodes
+        self.bound = min(root.bound for root in roots)  # proven so far
+
+    def is_finished(self) -> bool:
+        cutoff = self._search.cutoff
+        is_hopeless = sum(bound < cutoff for bound in self._stuck) > _MOST_STUCK
+        return not self._roots and (not self._frontier.bound() < cutoff or is_hopeless)
+
+    def step(self) -> Round:
+        """One round: split the best nodes, pass them down the list of bounders, and keep the survivors."""
+        search, budget = self._search, self._search.budget
+        nodes = list(self._roots) or self._split_the_best()
+        budget.start_round(len(nodes))
+        used_highs = [False] * len(nodes)
+        for bounder, state in self._states:
+            for place in self._apply(bounder, state, nodes):
+                used_highs[place] |= bounder.uses_highs
+        budget.screened += used_highs.count(False)
+        budget.enter("other")
+
+        survivors = [node for node in nodes if node.bound < search.cutoff]
+        self._stuck += [node.bound for node in survivors if node.is_stuck]
+        self._frontier.push([_without_evidence(node) for node in survivors if not node.is_stuck])
+        self._roots, self.bound = [], min(self._frontier.bound(), search.cutoff, *self._stuck)
+        return Round(nodes, used_highs)
+
+    def _split_the_best(self) -> list[Node]:
+        budget = self._search.budget
+        room = max(1, (budget.node_limit - budget.nodes) // 2) if budget.node_limit < math.inf else math.inf
+        parents = self._frontier.take(min(self._batch_size, room), self._search.cutoff)
+        budget.splits += sum(parent.last.next is not Next.REPEAT for parent in parents)
+        return [child for parent in parents for child in parent.children()]
+
+    def _apply(self, bounder: Bounder, state: Any, nodes: list[Node]) -> list[int]:
+        """Update the nodes that have been passed on to it. Returns the places that it reported on."""
+        search, budget = self._search, self._search.budget
+        places = [
+            i for i, node in enumerate(nodes) if node.last.next is Next.PASS and node.bound < search.cutoff
+        ]
+        if not places:
+            return []
+        budget.enter("lp" if bounder.uses_highs else "kernel")
+        start, reported, closures = budget.working_seconds(), [], 0
+        try:
+            for i, report in zip(
+                places, bounder.bound(search, state, [nodes[i] for i in places]), strict=True
+            ):
+                if report is not None:
+                    nodes[i] = nodes[i].after(bounder.name, report)
+                    reported.append(i)
+                    closures += nodes[i].bound >= search.cutoff
+                    budget.nodes += report.repeats
+                    budget.screened += report.repeats
+        finally:  # a limit may end it
+            budget.count(bounder.name, Tally(len(reported), budget.working_seconds() - start, closures))
+        return reported
+
+
+def _without_evidence(node: Node) -> Node:
+    return node._replace(last=Report(next=node.last.next, split=node.last.split))
