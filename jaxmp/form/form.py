@@ -77,6 +77,14 @@ class Form(NamedTuple):
         """What chords with these errors (…, p) hide of Σ μᵢ fᵢ."""
         return namespace(errors).sum(times(mu @ self.concavity, errors), axis=-1)
 
+    def blur(self, slopes: Array) -> Array:
+        """What a relative error in C is worth on the box, for terms with these slopes in t.
+
+        An eigenvector's entries are all as uncertain as its largest, for which `column_sums` allows.
+        """
+        xp = namespace(slopes)
+        return xp.max(slopes) * (self.column_sums @ xp.maximum(xp.abs(self.x_lower), xp.abs(self.x_upper)))
+
     def within(self, x: Ends) -> "Form":
         return self._replace(x_lower=x.lower, x_upper=x.upper)
 

@@ -134,7 +134,8 @@ class Region:
                     return found
                 best = found if best is None or found.bound > best.bound else best
         if best is None:
-            raise Stop(Reason.LP_FAILURE)
+            ray = self._refutation(self._least_excess_duals())
+            raise Stop(Reason.LP_FAILURE) if ray is None else Empty(ray)
         return best
 
     def least(self, cost: np.ndarray) -> Extreme:
@@ -185,6 +186,15 @@ class Region:
         size = np.abs(cost) + np.abs(y) @ self.magnitudes
         bounds = dual_bound(self.polyhedron, cost, y, size, rounding, far)
         return float(np.fmax.reduce(bounds, initial=-np.inf))
+
+    def _least_excess_duals(self) -> np.ndarray:
+        """Those of the LP for how far some row must pass a limit. They can prove what a coarse ray cannot."""
+        m, n = self.A.shape
+        A = matrices.hstack([matrices.vstack([self.A, -self.A]), -np.ones((2 * m, 1))])
+        limits = np.full(2 * m, -np.inf), np.append(self.row_upper, -self.row_lower)
+        program = LinearProgram(A, *limits, np.append(self.lower, -1), np.append(self.upper, 1), self.budget)
+        state, _, duals = program.solve(np.eye(1, n + 1, n)[0])
+        return duals[:m] - duals[m:] if state is State.SOLVED else np.zeros(m)
 
     def _refutation(self, ray: np.ndarray) -> np.ndarray | None:
         """Multipliers that prove the region empty: those of a single row, or else of HiGHS's dual ray."""

@@ -1,4 +1,4 @@
-"""One solve from top to bottom: check, lower, search, verify, report."""
+"""One solve from top to bottom: lower it, search, check the answer, and report."""
 
 import functools
 from typing import Any, NamedTuple

@@ -25,10 +25,11 @@ class IntegerModel(NamedTuple):
     allowed: np.ndarray  # by how much of its terms a point may miss each row
     box: np.ndarray  # (2, columns)
     is_integer: np.ndarray
+    is_wide: np.ndarray  # for each row
 
     def tolerance(self) -> float:
         """The one that HiGHS works to."""
-        return _WIDE_TOLERANCE if self.rows.are_wide().any() else _TOLERANCE
+        return _WIDE_TOLERANCE if self.is_wide.any() else _TOLERANCE
 
 
 def solve(

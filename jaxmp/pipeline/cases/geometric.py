@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmp.base import matrices
 from jaxmp.base.statuses import Reason
 from jaxmp.base.tolerances import FAR, HORIZON, PRUNING_SHARE, ROUNDING
 from jaxmp.lowering.logarithms import Logarithms
@@ -94,23 +93,13 @@ def _bound(
     """A product's bound under the cut-off, which is +∞ if nothing is there, and the points that were cut."""
     least = -np.inf
     for _ in range(1 + cuts * relaxation.is_geometric):
-        s, found, _ = (region := relaxation.under(cutoff, touching)).least(relaxation.costs())
-        if found == -np.inf and s is None and _least_excess(region) > 0:
-            found = np.inf
+        s, found, _ = relaxation.under(cutoff, touching).least(relaxation.costs())
         least = max(least, found)
         if s is None or (touching and np.allclose(s, touching[-1], rtol=0, atol=ROUNDING)):
             break
         touching = [*touching, s]
     parts = np.array([least, relaxation.constant()])
     return least if np.isinf(least) else float(parts.sum() - ROUNDING * np.abs(parts).sum()), touching
-
-
-def _least_excess(region: Region) -> float:
-    """A bound on how far some row must pass its upper limit. It can prove what a coarse dual ray cannot."""
-    A = matrices.hstack([region.A, -np.ones((len(region.row_upper), 1))])
-    ends = np.append(region.lower, -1.0), np.append(region.upper, 1.0)
-    elastic = Region(A, region.row_lower, region.row_upper, *ends, region.budget)
-    return elastic.least(np.eye(1, A.shape[1], A.shape[1] - 1)[0]).bound
 
 
 def _good_point(

@@ -45,23 +45,24 @@ class _Conditions(NamedTuple):
 def interior_solution(subproblem: Subproblem) -> tuple[np.ndarray, np.ndarray] | None:
     """A nearly optimal x and multipliers (w, y), or None if the method does not apply or converge."""
     atom = subproblem.form.atom
-    if (
-        len(subproblem.d) < _FEWEST_TERMS
-        or subproblem.constrained
-        or not np.all(atom.are(Log) | atom.are(Square))
-    ):
+    has_known_atoms = np.all(atom.are(Log) | atom.are(Square))
+    if len(subproblem.d) < _FEWEST_TERMS or subproblem.constrained or not has_known_atoms:
         return None
     method = _InteriorPoint(subproblem)
-    now = method.start()
+    now, found = method.start(), None
     for _ in range(_MOST_STEPS):
         subproblem.region.budget.time_left()
         conditions = method.conditions(now)
         if method.has_converged(now, conditions):
-            return method.solution(now, conditions)
+            found = method.solution(now, conditions)
+            if method.has_settled(now, conditions):
+                break
+        elif found is not None:  # rounding has begun to undo it
+            break
         if (after := method.step(now, conditions)) is None:
-            return None
+            break
         now = after
-    return None
+    return found
 
 
 class _InteriorPoint:
@@ -110,6 +111,10 @@ class _InteriorPoint:
         errors = (np.abs(error).max(initial=0) for error in (imbalance, residual, of_logarithms))
         return max(gap / _GAP_PER_RESIDUAL, *errors) < _RESIDUAL * (1 + np.abs(now.z).max())
 
+    def has_settled(self, now: _Iterate, conditions: _Conditions) -> bool:
+        """Whether each bound clearly binds or clearly does not, as the marginals need."""
+        return np.minimum(conditions.slack, now.dual)[self._barriers].max(initial=0) < _RESIDUAL
+
     def solution(self, now: _Iterate, conditions: _Conditions) -> tuple[np.ndarray, np.ndarray]:
         """x, exactly on the bounds that bind, and the multipliers for the objective as given."""
         binds = self._is_bounded & (now.dual > _BINDING * conditions.slack)
@@ -120,11 +125,8 @@ class _InteriorPoint:
         """Mehrotra's predictor and then his corrector, on one factorisation. None if that breaks down."""
         slack, gap, barriers = conditions.slack, conditions.gap, self._barriers
         inverse_hessian = self._moving / (self._bend + (now.dual / slack).sum(axis=0) + _LEAST_BEND)
-        if (
-            solve := matrices.normal_solver(
-                self._form.matrix, inverse_hessian[: self._n], inverse_hessian[self._n :]
-            )
-        ) is None:
+        solve = matrices.normal_solver(self._form.matrix, *np.split(inverse_hessian, [self._n]))
+        if solve is None:
             return None
         move, d_slack, length = self._newton_move(now, conditions, inverse_hessian, solve, self._log_weights)
         reached = ((slack + length * d_slack) * (now.dual + length * move.dual))[barriers].sum()

@@ -93,9 +93,8 @@ def cells_of(form: Form, lower: Array, upper: Array, multipliers: Multipliers) -
     charges = [multipliers.lam * (end - x_centre) ** 2 for end in (form.x_lower, form.x_upper)]
     over_x = xp.minimum(reduced * form.x_lower - charges[0], reduced * form.x_upper - charges[1])
     size += xp.sum(xp.abs(over_x), axis=-1) + xp.abs(w) @ xp.abs(form.offset) + xp.abs(form.constants[0])
-    # An eigenvector's entries are all as uncertain as its largest, for which `column_sums` allows.
     slopes = xp.where(form.atom.are(Square), 2 * xp.abs(form.on_z[0]) * xp.maximum(-lower, upper), 0.0)
-    size += xp.max(slopes) * (form.column_sums @ reach)
+    size += form.blur(slopes)
     rest = xp.sum(over_x, axis=-1) + w @ form.offset + form.constants[0] - 3 * rounding * size
     rest -= row_maximum(y, form.row_lower, form.row_upper, rounding)
 

@@ -127,7 +127,7 @@ class IntegerRelaxation:
             np.array([self._lower, self._upper]),
         )
         inward = np.array([np.ceil(box[0] - LP_FEASIBILITY), np.floor(box[1] + LP_FEASIBILITY)])
-        return IntegerModel(listed, allowed, np.where(is_integer, inward, box), is_integer)
+        return IntegerModel(listed, allowed, np.where(is_integer, inward, box), is_integer, listed.are_wide())
 
     def _column(self, lower: float, upper: float) -> int:
         self._lower.append(lower)

@@ -30,7 +30,7 @@ def search(model: IntegerModel, cost: np.ndarray, aim: Aim, budget: Budget) -> M
     HiGHS errs on about one such model in 2,000, but on other ones if its tolerance and the limits differ.
     """
     first, rows = _branch(model, cost, aim, budget), model.rows
-    if first.bound == -np.inf or not rows.are_wide().any():
+    if first.bound == -np.inf or not model.is_wide.any():
         return first
     room = _LOOSENING * model.allowed * rows.sizes()[1]
     looser = model._replace(rows=rows._replace(lower=rows.lower - room, upper=rows.upper + room))
@@ -94,7 +94,7 @@ class _WithoutWideRows(Bounder[None]):
         model, cost, box = search.model, search.cost, np.array(node.box.x)
         if search.budget.rounds > 1 and search.is_over():
             return None
-        is_wide, aim = model.rows.are_wide(), search.aim._replace(limit=search.cutoff)
+        is_wide, aim = model.is_wide, search.aim._replace(limit=search.cutoff)
         rows, wide = model.rows.select(~is_wide), model.rows.select(is_wide)
         rows = rows.then(_narrowed(wide, box, model.is_integer)) if is_wide.any() else rows
         found, least = solve(rows, box, model.is_integer, cost, aim, search.outer_budget)

@@ -35,7 +35,7 @@ class Catalogue:
     """All the cuts for n variables and `sides` slacks, by number. Number 0 is the empty cut."""
 
     def __init__(self, n: int, sides: int) -> None:
-        k = self._k = 1 + n + sides
+        k = 1 + n + sides
         a, b, c = np.array(list(itertools.combinations(range(1 + n), 3)), np.int32).reshape(-1, 3).T
         self._triples = np.array([a * k + b, a * k + c, b * k + c])
         slacks, variables = range(1 + n, k), range(1, 1 + n)

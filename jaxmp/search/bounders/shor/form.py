@@ -45,9 +45,13 @@ def quadratic_of(form: Form) -> Expanded:
     diagonal = half_hessian.diagonal().copy()
     noise = np.where((diagonal > 0) & (diagonal <= _FLAT * np.abs(a) @ C**2), diagonal, 0.0)
     half_hessian -= np.diag(noise)  # which only lowers it
-    # An eigenvector's entries are all as uncertain as its largest.
-    extent, blurred = np.abs(C) @ reach + np.abs(d), np.abs(C).max(axis=1) * ((C != 0) @ reach) + np.abs(d)
-    size = abs(form.constants[0]) + np.abs(form.cost) @ reach + np.abs(a) @ (extent * blurred)
+    extent = np.abs(C) @ reach + np.abs(d)
+    size = (
+        abs(form.constants[0])
+        + np.abs(form.cost) @ reach
+        + np.abs(a * d) @ extent
+        + form.blur(np.abs(a) * extent)
+    )
     constant = form.constants[0] + a @ d**2 - rounding * size
 
     sides, limits = np.vstack([A, -A]), np.concatenate([form.row_upper, -form.row_lower])
