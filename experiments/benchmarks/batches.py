@@ -36,7 +36,7 @@ ROWS: list[Row] = [
     ("two-factor", 2, 10, 20),
     ("signed sum", 2, 10, 20),
 ]
-COUNT, FIRST_SEED = 1000, 50_000
+COUNT, PEERS, FIRST_SEED = 1000, 150, 50_000
 AGREEMENT = 1e-5  # SCIP's points may miss a row by 1e-6, which is worth up to this in the objective
 
 
@@ -113,18 +113,20 @@ def hundred_thousand() -> list[float]:
 
 
 def main() -> None:
+    """Print a table for the shapes, for two cores, for a gradient, and for the memory of a large stack."""
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--peers", type=int, default=COUNT, help="how many instances of each row SCIP solves")
+    parser.add_argument("--peers", type=int, default=PEERS, help="how many instances of each row SCIP solves")
     peers = parser.parse_args().peers
     print(hardware())
     header = ["Row", "List ms", "Stack ms", "SCIP ms", "List ratio", "Stack ratio", "Left to HiGHS"]
-    print_table(header, (in_fresh_process(against_scip, row, peers) for row in ROWS))
+    shapes = (in_fresh_process(against_scip, row, peers) for row in ROWS)
+    print_table("batches", header, shapes, record=peers == PEERS)
     rows = ([way, *on_one_core_and_two(seconds_for_ten_thousand, way, turns=9)] for way in ("List", "Stack"))
-    print_table(["10,000 instances", "One core s", "Two cores s", "Ratio"], rows)
+    print_table("batch-cores", ["10,000 instances", "One core s", "Two cores s", "Ratio"], rows)
     header = ["Gradient step ms", "SCIP ms", "Ratio", "Compiling s"]
-    print_table(header, [in_fresh_process(gradient_step, min(peers, 200))])
-    header = ["100,000 stacked, s", "Data and results MiB", "Peak beyond them MiB"]
-    print_table(header, [in_fresh_process(hundred_thousand, cores=2)])
+    print_table("gradient", header, [in_fresh_process(gradient_step, min(peers, 200))], record=peers == PEERS)
+    header = ["100,000 stacked, s", "Data and results MiB", "Peak MiB beyond data and results"]
+    print_table("batch-memory", header, [in_fresh_process(hundred_thousand, cores=2)])
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ python -m experiments.benchmark --plot benchmark.png
 
 import argparse
 import statistics
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import matplotlib.figure
@@ -25,7 +26,7 @@ ROWS: list[Shape] = [
     ("shifted", 5, 100, 1000),
     ("opposed", 10, 20, 100),
 ]
-SCIP_LIMIT = 120
+SEEDS, SCIP_LIMIT = [0, 1, 2], 120
 
 
 class Runs(NamedTuple):
@@ -72,10 +73,10 @@ def draw(path: str, ours: list[Runs], theirs: list[list[float]]) -> None:
 def main() -> None:
     """Print the tables of times and of work done, draw the times, and compare the stages of screening."""
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
+    parser.add_argument("--seeds", type=int, nargs="+", default=SEEDS)
     parser.add_argument("--plot", default="benchmark.png")
     arguments = parser.parse_args()
-    seeds, mean = arguments.seeds, statistics.geometric_mean
+    seeds, record, mean = arguments.seeds, arguments.seeds == SEEDS, statistics.geometric_mean
     ours: list[Runs] = []
     theirs: list[list[float]] = []
 
@@ -89,6 +90,11 @@ def main() -> None:
         limited = sum(answer.status != "optimal" for answer in answers)
         return [label(*shape), warm, peer, limited, peer / warm, two_cores, runs.peak]
 
+    def times_and_their_mean() -> Iterator[list]:
+        yield from map(times, ROWS)
+        ratios = np.ravel(theirs) / np.ravel([runs.warm for runs in ours])
+        yield ["Geometric mean", "", "", "", mean(ratios), "", ""]
+
     def work(shape: Shape, runs: Runs) -> list:
         counts = np.mean([(r.stats.nodes, r.stats.splits, r.stats.lp_solves) for r in runs.results], axis=0)
         phases = ("setup", "kernel", "lp", "polish")
@@ -97,12 +103,11 @@ def main() -> None:
 
     print(hardware())
     header = ["Warm s", "SCIP s", "SCIP at its limit", "Ratio", "Two cores s", "Peak MiB"]
-    print_table(["Row", *header], map(times, ROWS))
-    print(f"\nRatio in geometric mean: {mean(np.ravel(theirs) / np.ravel([r.warm for r in ours])):.1f}")
+    print_table("against-scip", ["Row", *header], times_and_their_mean(), record=record)
     header = ["Nodes", "Splits", "LPs", "Setup ms", "Kernel ms", "LP ms", "Polish ms"]
-    print_table(["Row", *header], map(work, ROWS, ours))
+    print_table("work", ["Row", *header], map(work, ROWS, ours), record=record)
     draw(arguments.plot, ours, theirs)
-    screening.compare_stages(ROWS[1:], seeds[0], time_limit=10)
+    screening.compare_stages(ROWS[1:], seeds[0], time_limit=10, record=record)
 
 
 if __name__ == "__main__":

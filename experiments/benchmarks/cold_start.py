@@ -98,13 +98,16 @@ def main() -> None:
     os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
     print(hardware())
     header = ["Empty cache s", "On two cores s", "SCIP s", "Filled cache s", "Warm s", "Other seeds wait s"]
-    print_table(["Row", *header], map(row, ROWS))
+    print_table("cold-start", ["Row", *header], map(row, ROWS))
     hard = [*benchmark.ROWS[-2:], ("opposed", 15, 20, 100), ("shifted", 10, 100, 4000)]
     header = ["With time_limit=1", "Seconds", "Status", "Point", "Gap"]
-    print_table(header, (empty(under_a_limit, shape) for shape in hard))
-    print_table([f"Cache, for a batch of {BATCH:,}", "First call s", "Second call s"], batches())
+    print_table("cold-time-limit", header, (empty(under_a_limit, shape) for shape in hard))
+    print_table(
+        "cold-batch", [f"Cache, for a batch of {BATCH:,}", "First call s", "Second call s"], batches()
+    )
     if folder is not None:
-        print_table(["Problems", "Empty cache s", "On two cores s", "SCIP s"], [quadratics(folder)])
+        header = ["Problems", "Empty cache s", "On two cores s", "SCIP s"]
+        print_table(f"cold-{folder.resolve().name}", header, [quadratics(folder)])
 
 
 if __name__ == "__main__":

@@ -56,4 +56,4 @@ def measure(row: Row) -> list[Any]:
 if __name__ == "__main__":
     print(hardware())
     header = ["Row", "First stage ms", "Best-first ms", "Ratio", "Chosen"]
-    print_table(header, (in_fresh_process(measure, row) for row in ROWS))
+    print_table("crossover", header, (in_fresh_process(measure, row) for row in ROWS))

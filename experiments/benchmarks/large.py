@@ -3,12 +3,11 @@
 python -m experiments.large
 """
 
-import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jaxmp
-from experiments.benchmarks.timing import hardware, in_fresh_process, label, memory, print_table, timed
+from experiments.benchmarks.timing import cell, hardware, in_fresh_process, label, memory, print_table, timed
 from experiments.instances.large import convex_product, flow_network, signed_sum
 
 LIMIT = 60
@@ -28,20 +27,26 @@ STRUCTURED: list[tuple[str, Callable[..., jaxmp.Problem], tuple]] = [
 
 def run(build: Callable[..., jaxmp.Problem], arguments: tuple, time_limit: float) -> list[Any]:
     result, seconds = timed(jaxmp.solve, build(*arguments), time_limit=time_limit, progress=False)
-    status = result.status.name.lower() + ("" if result.success else f", gap {result.gap:.1g}")
-    return [status, seconds, result.stats.nodes, result.stats.lp_solves, memory()]
+    ending = seconds if result.success else f"{result.status.name.lower()} at gap {result.gap:.1g}"
+    return [ending, result.stats.nodes, result.stats.lp_solves, memory()]
+
+
+def row(name: str, runs: list[list[Any]]) -> list[Any]:
+    *by_seed, peaks = zip(*runs, strict=True)
+    return [name, *(" / ".join(map(cell, values)) for values in by_seed), max(peaks)]
 
 
 def rows() -> Iterator[list[Any]]:
-    for shape, seed in itertools.product(FAMILIES, range(3)):
-        yield [label(*shape), seed, *in_fresh_process(run, jaxmp.random_problem, (*shape, seed), LIMIT)]
+    for shape in FAMILIES:
+        runs = [in_fresh_process(run, jaxmp.random_problem, (*shape, seed), LIMIT) for seed in range(3)]
+        yield row(label(*shape), runs)
     for name, build, arguments in STRUCTURED:
-        yield [name, 0, *in_fresh_process(run, build, (*arguments, 0), 3 * LIMIT)]
+        yield row(name, [in_fresh_process(run, build, (*arguments, 0), 3 * LIMIT)])
 
 
 def main() -> None:
     print(hardware())
-    print_table(["Problem", "Seed", "Status", "Seconds", "Nodes", "LPs", "Peak MiB"], rows())
+    print_table("large", ["Problem", "Seconds, by seed", "Nodes", "LPs", "Peak MiB"], rows())
 
 
 if __name__ == "__main__":

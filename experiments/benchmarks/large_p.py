@@ -63,23 +63,26 @@ def main() -> None:
     parser.add_argument("--plot", default="large-p.png")
     parser.add_argument("--cores", type=int, nargs=2, metavar=("P", "SEED"), help="time one core against two")
     arguments = parser.parse_args()
+    record = all(getattr(arguments, key) == parser.get_default(key) for key in ("factors", "seeds", "limit"))
     os.environ.update(WAITING)
     print(hardware())
     if arguments.cores:
         row = on_one_core_and_two(seconds_for, *arguments.cores, arguments.limit, turns=3)
-        return print_table(["One core s", "Two cores s", "Ratio"], [row])
+        return print_table("factors-cores", ["One core s", "Two cores s", "Ratio"], [row], record=False)
     figure = matplotlib.figure.Figure(figsize=(6, 3.6), layout="constrained")
     axes = figure.subplots()
     for index, device in enumerate(dict.fromkeys([jax.devices("cpu")[0], jax.devices()[0]])):
         header = ["Device", "p", *(f"Seed {seed}" for seed in arguments.seeds)]
-        print_table(header, rows(device, arguments, axes, f"C{index}"))
+        print_table(
+            f"factors-{device.platform}", header, rows(device, arguments, axes, f"C{index}"), record=record
+        )
     axes.set(xlabel="opposed factors, p", ylabel="seconds, warm (×: unfinished)", xticks=arguments.factors)
     axes.grid(alpha=0.3)
     axes.legend(frameon=False)
     figure.savefig(arguments.plot, dpi=110)
     if arguments.scip:
         peers = (peer_row(p, arguments.seeds[0], arguments.limit) for p in arguments.factors)
-        print_table(["p", "SCIP", "Seconds", "Gap of the logarithm"], peers)
+        print_table("factors-scip", ["p", "SCIP", "Seconds", "Gap of the logarithm"], peers, record=record)
 
 
 if __name__ == "__main__":

@@ -6,14 +6,14 @@ python -m experiments.models [SECTION...]
 import argparse
 import itertools
 import statistics
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 from unittest import mock
 
 import numpy as np
 
 import jaxmp
-from experiments.benchmarks.timing import hardware, in_fresh_process, label, print_table, timed
+from experiments.benchmarks.timing import hardware, in_fresh_process, label, print_table, span, timed
 from experiments.instances import models as model_instances
 from experiments.instances.large import convex_product, flow_network
 from experiments.judges import scip
@@ -56,23 +56,32 @@ def goods() -> None:
         ]
         for (agents, count), seeds in GOODS.items()
     )
-    print_table(["Agents × goods", "Seconds", "Gaps left", "SCIP s", "SCIP's gaps left", "Ratio"], rows)
+    header = ["Agents × goods", "Seconds", "Gaps left", "SCIP s", "SCIP's gaps left", "Ratio"]
+    print_table("goods", header, rows)
 
 
 def costs() -> None:
+    """A table with each size, and then one with the range of times and the mean ratio for each kind."""
     builders = model_instances.knapsack, model_instances.assignment, model_instances.path
-    ratios = []
+    measured: dict[str, list[list[Any]]] = {}
 
     def rows() -> Iterator[list[Any]]:
         for build, shape in itertools.product(builders, COSTS):
             row = in_fresh_process(compare, build, shape, SEEDS[:2], COSTS_LIMIT)
-            ratios.append(row[-1])
+            measured.setdefault(build.__name__, []).append(row)
             yield [build.__name__, *shape, *row]
 
-    print_table(
-        ["Kind", "Costs", "Size", "Warm s", "Gaps left", "SCIP s", "SCIP's gaps left", "Ratio"], rows()
-    )
-    print(f"\nRatio in geometric mean: {statistics.geometric_mean(ratios):.1f}")
+    def summary(kind: str, rows: Iterable[list[Any]]) -> list[Any]:
+        ours, _, theirs, _, ratios = zip(*rows, strict=True)
+        return [kind, span(ours), span(theirs), statistics.geometric_mean(ratios)]
+
+    header = ["Kind", "Costs", "Size", "Warm s", "Gaps left", "SCIP s", "SCIP's gaps left", "Ratio"]
+    print_table("costs", header, rows())
+    kinds = [
+        *itertools.starmap(summary, measured.items()),
+        summary("All", itertools.chain(*measured.values())),
+    ]
+    print_table("costs-by-kind", ["Kind", "Warm s", "SCIP s", "Ratio"], kinds)
 
 
 def pool(case: int) -> list[Any]:
@@ -83,7 +92,7 @@ def pool(case: int) -> list[Any]:
 
 def pooling() -> None:
     rows = (in_fresh_process(pool, case, environment=COLD) for case in (1, 2, 3))
-    print_table(["Haverly", "Status", "Profit", "First solve s", "SCIP s"], rows)
+    print_table("pooling", ["Haverly", "Status", "Profit", "First solve s", "SCIP s"], rows)
 
 
 def share_of_marginals(build: Callable[..., jaxmp.Problem], *arguments: Any) -> list[float]:
@@ -108,7 +117,7 @@ def marginals() -> None:
     cases["Convex product (300, 50, 10000)"] = convex_product, 300, 50, 10_000, 0
     cases["Haverly 1"] = model_instances.haverly, 1
     rows = ([name, *in_fresh_process(share_of_marginals, *case)] for name, case in cases.items())
-    print_table(["Problem", "Warm s", "Marginals %"], rows)
+    print_table("marginals", ["Problem", "Warm s", "Marginals %"], rows)
 
 
 SECTIONS = {section.__name__: section for section in (goods, costs, pooling, marginals)}

@@ -60,4 +60,6 @@ if __name__ == "__main__":
         "Closed without them",
         "Median ms",
     ]
-    print_table(header, (shares(name, constrained(draw)) for name, draw in families.items()))
+    print_table(
+        "product-constraints", header, (shares(name, constrained(draw)) for name, draw in families.items())
+    )

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 import jaxmp
-from experiments.benchmarks.timing import hardware, in_fresh_process, print_table, timed
+from experiments.benchmarks.timing import hardware, in_fresh_process, print_table, span, timed
 from experiments.instances.ordinary import box_qp, low_rank_qp
 from experiments.judges import scip
 
@@ -52,13 +52,14 @@ def boxes(n: int, density: int) -> list[Any]:
 
 
 def with_concave_directions(concave: int, convex: int, n: int) -> list[Any]:
-    """Seconds for each seed, beside SCIP on the first."""
+    """The range of seconds over the seeds that finish, and the others' gaps, beside SCIP on the first."""
     problems = [low_rank_qp(concave, convex, n, seed) for seed in SEEDS]
     jaxmp.solve(problems[0], node_limit=2000, progress=False)  # compiles
     runs = [timed(jaxmp.solve, problem, time_limit=LIMIT, progress=False) for problem in problems]
     peer = scip.solve_best(problems[0], LIMIT)
-    ours = (seconds if result.success else f"gap {result.gap:.1g}" for result, seconds in runs)
-    return [concave, convex, n, *ours, peer.seconds if peer.status == "optimal" else "unfinished"]
+    ours = span([seconds for result, seconds in runs if result.success])
+    gaps = ", ".join(f"{result.gap:.1g}" for result, _ in runs if not result.success)
+    return [concave, convex, n, ours, gaps, peer.seconds if peer.status == "optimal" else "unfinished"]
 
 
 def main() -> None:
@@ -68,14 +69,13 @@ def main() -> None:
     folder = parser.parse_args().folder
     print(hardware())
     if folder is not None:
-        print_table(
-            ["Solver", "Problems", "Total s", "Median s", "Longest s"], in_fresh_process(compare, folder)
-        )
+        header = ["Solver", "Problems", "Total s", "Median s", "Longest s"]
+        print_table(f"warm-{folder.resolve().name}", header, in_fresh_process(compare, folder))
     header = ["n", "Density %", "Warm s", "Longest s", "SCIP s", "SCIP unfinished", "Ratio"]
-    print_table(header, (in_fresh_process(boxes, *shape) for shape in BOXES))
+    print_table("box-qps", header, (in_fresh_process(boxes, *shape) for shape in BOXES))
     shapes = [(0, 200, 200), (2, 10, 50), (2, 10, 1000), (5, 10, 50), (10, 10, 50), (20, 10, 50)]
     rows = (in_fresh_process(with_concave_directions, *shape) for shape in shapes)
-    print_table(["Concave", "Convex", "n", *(f"Seed {seed}" for seed in SEEDS), "SCIP s"], rows)
+    print_table("concave-directions", ["Concave", "Convex", "n", "Warm s", "Gaps left", "SCIP s"], rows)
 
 
 if __name__ == "__main__":

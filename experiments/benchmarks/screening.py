@@ -31,14 +31,15 @@ def run_stage(stage: str, shape: tuple, seed: int, time_limit: float) -> tuple[j
         return timed(jaxmp.solve, problem, method=method, time_limit=time_limit, progress=False)
 
 
-def compare_stages(shapes: Sequence[tuple], seed: int, time_limit: float) -> None:
+def compare_stages(shapes: Sequence[tuple], seed: int, time_limit: float, *, record: bool) -> None:
     def cell(stage: str, shape: tuple) -> str:
         result, seconds = in_fresh_process(run_stage, stage, shape, seed, time_limit)
         if not result.success:
             return f"gap {result.gap:.1g} at {time_limit:g} s"
         return f"{seconds:.2g} s, {result.stats.splits:,} splits, {result.stats.lp_solves:,} LPs"
 
-    print_table(["Row", *STAGES], ([label(*s), *(cell(stage, s) for stage in STAGES)] for s in shapes))
+    rows = ([label(*shape), *(cell(stage, shape) for stage in STAGES)] for shape in shapes)
+    print_table("stages", ["Row", *STAGES], rows, record=record)
 
 
 def main() -> None:
@@ -60,7 +61,9 @@ def main() -> None:
         ]
 
     print(hardware())
-    print_table(["Seed", "Nodes", "Without an LP", "auto s", "chord s", "Ratio"], map(row, range(3)))
+    print_table(
+        "screening", ["Seed", "Nodes", "Without an LP", "auto s", "chord s", "Ratio"], map(row, range(3))
+    )
 
 
 if __name__ == "__main__":

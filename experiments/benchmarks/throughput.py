@@ -71,7 +71,11 @@ def main() -> None:
     sweeps.set(title=f"Whole sweeps in a search ({device})", xlabel="batch_size")
     figure.legend(loc="outside right center", frameon=False)
     figure.savefig(path, dpi=110)
-    print_table(["p", "batch_size", "Bounds per s", "NumPy loop", "Sweeps per s"], table)
+    print_table(
+        f"throughput-{jax.default_backend()}",
+        ["p", "batch_size", "Bounds per s", "NumPy loop", "Sweeps per s"],
+        table,
+    )
 
 
 if __name__ == "__main__":

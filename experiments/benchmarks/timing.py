@@ -13,6 +13,8 @@ from pathlib import Path
 from typing import Any, TypeVar
 from unittest import mock
 
+from experiments.benchmarks.publish import Table, markdown, store
+
 T = TypeVar("T")
 
 # For warm times: the first solve waits for its kernels, so that the later ones all have them.
@@ -71,17 +73,30 @@ def hardware() -> str:
     return f"{name[1] if name else 'unknown CPU'}, {len(os.sched_getaffinity(0))} cores; {packages}"
 
 
-def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """A Markdown table, each row printed as soon as it is measured."""
+def cell(value: Any) -> str:
+    if isinstance(value, str):
+        return value
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
 
-    def cell(value: Any) -> str:
-        if isinstance(value, str):
-            return value
-        return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
 
-    print(f"\n| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
+def span(values: Sequence[float]) -> str:
+    return f"{cell(min(values))} to {cell(max(values))}" if values else ""
+
+
+def print_table(
+    name: str, header: Sequence[str], rows: Iterable[Sequence[Any]], *, record: bool = True
+) -> None:
+    """A Markdown table, each row printed as soon as it is measured. It is stored once it is complete.
+
+    `record` is False where arguments have changed what is measured.
+    """
+    measured: list[list[str]] = []
+    print("", *markdown(header, []), sep="\n", flush=True)
     for row in rows:
-        print(f"| {' | '.join(map(cell, row))} |", flush=True)
+        measured.append([cell(value) for value in row])
+        print(markdown(header, measured)[-1], flush=True)
+    if record:
+        store(name, Table(list(header), measured, hardware()))
 
 
 def label(family: str, p: int, m: int, n: int) -> str:

@@ -4,7 +4,7 @@ Ordinary families are checked against SCIP and enumeration. Hard families, which
 are checked in rational arithmetic against a truth that is known. Models in cvxpy, with zeros and both
 signs, are checked against cvxpy's own values. The exit status is 1 if any is wrong.
 
-python -m experiments.campaign --count 20000
+python -m experiments.campaign --count 20000 --record
 python -m experiments.campaign --way jit
 python -m experiments.campaign --kinds steep --first-seed 7 --count 1
 """
@@ -13,6 +13,7 @@ import argparse
 import collections
 import concurrent.futures
 import multiprocessing
+import shlex
 import sys
 import traceback
 from collections.abc import Iterable, Iterator, Sequence
@@ -22,6 +23,8 @@ from typing import NamedTuple
 import numpy as np
 from tqdm import tqdm
 
+from experiments.benchmarks.publish import Table, store
+from experiments.benchmarks.timing import cell, hardware
 from experiments.instances.hard import HARD_FAMILIES, generate
 from experiments.instances.ordinary import KINDS
 from experiments.judges import cvxpy_models
@@ -112,22 +115,33 @@ def run(trials: Iterable[Trial], workers: int | None, forced: str | None = None)
         yield from pool.map(guarded_check, trials, chunksize=_CHUNK)
 
 
+def counts(tally: Tally, kinds: Iterable[str]) -> list[int]:
+    found = [finding for kind, _, finding in tally.elements() if kind in kinds]
+    return [found.count(finding) for finding in FINDINGS]
+
+
+def by_family(tally: Tally) -> dict[str, list[int]]:
+    """The instances, and then each of the `FINDINGS`, for the families that were drawn."""
+    return {kind: [sum(row), *row] for kind in DEFAULT_KINDS if any(row := counts(tally, [kind]))}
+
+
+def record(tally: Tally, argv: Sequence[str]) -> None:
+    header = ["Family", "Instances", "Agrees", "Checked directly", "Undecided", "Wrong"]
+    rows = [[kind, *map(cell, row)] for kind, row in by_family(tally).items()]
+    command = shlex.join(["python", "-m", "experiments.campaign", *argv])
+    store("campaign", Table(header, rows, hardware(), f"From `{command}`."))
+
+
 def summary(tally: Tally) -> Iterator[str]:
     """The lines of the report: by status, by family, and for the ordinary and the hard families apart."""
     for key, count in sorted(tally.items()):
         yield f"{count:6}  {' '.join(f'{word:12}' for word in key)}"
-
-    def counts(kinds: Iterable[str]) -> list[int]:
-        found = [finding for kind, _, finding in tally.elements() if kind in kinds]
-        return [found.count(finding) for finding in FINDINGS]
-
     yield f"\n{'family':12}" + "".join(f"{word:>10}" for word in ("instances", *FINDINGS))
-    for kind in dict.fromkeys(DEFAULT_KINDS):
-        if any(row := counts([kind])):
-            yield f"{kind:12}" + "".join(f"{count:10}" for count in (sum(row), *row))
+    for kind, row in by_family(tally).items():
+        yield f"{kind:12}" + "".join(f"{count:10}" for count in row)
     yield ""
     for name, kinds in (("ordinary", [*KINDS, BRIDGE]), ("hard", HARD_FAMILIES)):
-        *_, undecided, wrong = row = counts(kinds)
+        *_, undecided, wrong = row = counts(tally, kinds)
         if total := sum(row):
             share = undecided / total
             yield f"{name} families: {wrong} wrong and {undecided} undecided ({share:.2%}) in {total}"
@@ -156,6 +170,7 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     )
     parser.add_argument("--workers", type=int, help="processes; by default one for each core")
     parser.add_argument("--verbose", action="store_true", help="also list where SCIP has no matching proof")
+    parser.add_argument("--record", action="store_true", help="store the table by family for the docs")
     return parser.parse_args(argv)
 
 
@@ -175,6 +190,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         if finding in ("wrong", "undecided") or (arguments.verbose and finding == "checked" and detail):
             tqdm.write(f"{kind} {seed}{' rescaled' * rescaled}: {status}, {finding}. {detail}")
     print(*summary(tally), sep="\n")
+    if arguments.record:
+        record(tally, sys.argv[1:] if argv is None else argv)
     return int(any(finding == "wrong" for *_, finding in tally))
 
 
