@@ -13,7 +13,8 @@ import pytest
 import scipy.sparse as sp
 
 import jaxmp
-from experiments.judges import enumeration, scip
+from experiments.benchmarks import publish, timing
+from experiments.judges import campaign, enumeration, scip
 from experiments.judges.judge import value_at, violation
 from jaxmp.interfaces.cli import main
 from tests.paths import ROOT
@@ -178,7 +179,7 @@ def test_x0_is_moved_onto_the_bounds_even_without_time_to_move_it_further(x0, ke
     assert jaxmp.solve(problem, x0=x0).fun == pytest.approx(15)
 
 
-@pytest.mark.parametrize("page", ["code.md", "walkthrough.md"])
+@pytest.mark.parametrize("page", ["algorithm.md", "code.md", "walkthrough.md"])
 def test_the_files_that_the_guides_to_the_code_name_exist(page):
     paths = [path for folder in ("jaxmp", "tests", "experiments") for path in (ROOT / folder).rglob("*.py")]
     for name in re.findall(r"`([\w/]+(?:\.py|/))`", PAGES[page].read_text()):
@@ -196,3 +197,49 @@ def test_links_in_the_docs_lead_somewhere():
             target = page.parent / path if path else page
             assert target.exists(), f"{page.name} links to {path}"
             assert not anchor or anchor in anchors(target), f"{page.name} links to {path}#{anchor}"
+
+
+def test_the_tables_of_figures_are_those_of_the_stored_results():
+    page = PAGES["performance.md"].read_text()
+    assert page == publish.published(page), "run python -m experiments.publish"
+
+
+def test_the_readmes_bold_figures_are_in_the_tables_that_it_links_to():
+    page = PAGES["performance.md"]
+    sections = dict(zip(anchors(page), re.split(r"(?m)^#+ ", page.read_text())[1:], strict=True))
+    rows = re.findall(r"performance\.md#([\w-]+)\)(.*\*\*.*)", PAGES["README.md"].read_text())
+    assert rows
+    for anchor, text in rows:
+        for figure in re.findall(r"\*\*(.*?)\*\*", text):
+            assert f"| {figure} |" in sections[anchor], f"{figure} is not under {anchor}"
+
+
+@pytest.fixture
+def results(tmp_path, monkeypatch):
+    monkeypatch.setattr(publish, "RESULTS", tmp_path)
+    for module in (timing, campaign):
+        monkeypatch.setattr(module, "hardware", lambda: "an abacus")
+    return tmp_path
+
+
+def test_a_printed_table_reaches_the_page_without_its_empty_columns(results, capsys):
+    timing.print_table("trial", ["Row"], [["unwanted"]], record=False)
+    timing.print_table(
+        "times", ["Row", "Gaps left", "Seconds"], iter([["a × b", "", 0.12345], ["c", "", 1234.6]])
+    )
+    assert "| c |  | 1,235 |" in capsys.readouterr().out
+    assert [path.name for path in results.iterdir()] == ["times.json"]
+    page = publish.published(
+        "<!-- table hardware -->\n<!-- end -->\nKept\n<!-- table times -->\nOld\n<!-- end -->"
+    )
+    assert "| Row | Seconds |\n|---|---|\n| a × b | 0.123 |\n| c | 1,235 |\n" in page
+    assert "| an abacus | All |" in page and "Kept" in page and "Old" not in page
+
+
+def test_the_campaign_stores_its_table_only_on_request(results):
+    arguments = ["--kinds", "thin", "--count", "1", "--workers", "1"]
+    campaign.main(arguments)
+    assert not any(results.iterdir())
+    campaign.main([*arguments, "--record"])
+    table = publish.load("campaign")
+    assert [row[:2] for row in table.rows] == [["thin", "1"]] and "--kinds thin" in table.note
