@@ -18,7 +18,7 @@ from jaxmp.first_stage.form import ARTIFICIAL_BOUND, DenseForm, Enclosure, box_a
 from jaxmp.first_stage.simplex import BoxedProgram, Tableau
 from jaxmp.first_stage.vectors import total
 
-_LEEWAY = 1e-6  # by how much the good points may exceed the incumbent's value; far above any rounding
+_MARGIN = 1e-6  # by how much the good points may exceed the incumbent's value; far above any rounding
 _ERROR_ROOM = 16  # the multiple of a quadratic's error at the artificial bounds that its good points may gain
 _BELOW_ZERO = ROUNDING / 10  # of a factor's terms: a factor that is no more negative counts as reaching 0
 
@@ -73,7 +73,7 @@ def find_root(
 def holds(form: DenseForm, root: Enclosure, v: Array, best: Array) -> Array:
     """Whether v is in the convex set of good points. The argument above needs one that is."""
     if not form.is_product:
-        return form.value(v) <= best + _LEEWAY / 2 * (1 + jnp.abs(best))
+        return form.value(v) <= best + _MARGIN / 2 * (1 + jnp.abs(best))
     return jnp.all(~form.concave | (v[: form.p] <= root.upper[: form.p]))
 
 
@@ -93,8 +93,8 @@ def _convex_ends_under(
         EPS * (p + 2) * (jnp.abs(slopes) @ artificial.sizes[:p])
         + _ERROR_ROOM * form.error @ artificial.sizes[k:] ** 2
     )
-    room = value - total(least) + margin + _LEEWAY * (1 + jnp.abs(value) + total(jnp.abs(least)))
-    radii = jnp.where(form.convex, jnp.sqrt(room / weights) + _LEEWAY * jnp.abs(centres), jnp.inf)
+    room = value - total(least) + margin + _MARGIN * (1 + jnp.abs(value) + total(jnp.abs(least)))
+    radii = jnp.where(form.convex, jnp.sqrt(room / weights) + _MARGIN * jnp.abs(centres), jnp.inf)
     return jnp.fmax(lower, centres - radii), jnp.fmin(upper, centres + radii)
 
 
@@ -102,8 +102,8 @@ def _upper_ends_under(form: DenseForm, lower: Array, upper: Array, value: Array)
     """A factor's logarithm is at most `value` less the least of the other terms, if no factor is negative."""
     least = jnp.where(form.weights == 0, 0.0, form.terms(jnp.where(form.concave, lower, upper)))
     others = jnp.sum(jnp.where(jnp.eye(form.p, dtype=bool), 0.0, least), axis=1) + form.linear[-1]
-    leeway = _LEEWAY * (jnp.abs(value) + jnp.sum(jnp.abs(least)) + jnp.abs(form.weights))
-    cut = jnp.exp((value + leeway - others) / form.weights)
+    margin = _MARGIN * (jnp.abs(value) + jnp.sum(jnp.abs(least)) + jnp.abs(form.weights))
+    cut = jnp.exp((value + margin - others) / form.weights)
     return jnp.where(form.concave & jnp.all(lower >= 0) & (cut < upper), cut, upper)
 
 

@@ -89,7 +89,10 @@ class Shape(NamedTuple):
 
 
 def shape_of(problem: Problem, options: Options) -> Shape | None:
-    """The shape for a problem or a stack, or None if the first stage is not for it."""
+    """The shape for a problem or a stack, or None if the first stage is not for it.
+
+    Nonlinear constraints are left out, since its incumbents come from LPs, and never lie on a curved limit.
+    """
     f = problem.objective
     if options.method != "auto" or options.callback or options.time_limit == 0 or not is_polyhedral(problem):
         return None

@@ -34,6 +34,8 @@ from jaxmp.problem.objective import Value
 from jaxmp.result import Result, Stats, in_fields
 
 OPEN = Reason.RUNNING
+# A result's tallies, which begin with the first stage's: its one call and closure, and its seconds.
+_CLOSED, _SECONDS = (np.pad(tally, (0, TALLIES - len(tally))) for tally in (Tally(1, 0, 1), Tally(0, 1, 0)))
 _CLEARLY_EMPTY = 100 * FEASIBILITY  # of a row's unit. Short of that, a point within the tolerance may exist
 
 Fuse = Callable[[Callable[..., Any]], Callable[..., Any]]
@@ -67,12 +69,12 @@ class Staged(NamedTuple):
 
 
 def first_stage(problem: Problem, x0: Array, allowed: Allowed, has_convex: bool, fuse: Fuse) -> Staged:
-    """Check, formulate, search and verify one dense problem without product constraints.
+    """Lower, search and check one dense problem over a polyhedron.
 
     An `x0` of NaN is no start. `has_convex` is False only if a product has no convex term. `fuse` wraps each
     step, to compile it as one kernel.
     """
-    scaled, restated, start, limits = fuse(functools.partial(_formulated, has_convex))(problem, x0, allowed)
+    scaled, restated, start, limits = fuse(functools.partial(_lowered, has_convex))(problem, x0, allowed)
     found = fuse(search)(restated.form, start, limits)
     return fuse(_verified)(problem, scaled, restated, found, allowed.tol)
 
@@ -84,7 +86,6 @@ def result_of(problem: Problem, staged: Staged, seconds: Array, compiling: float
     none, splits = xp.zeros_like(counts), staged.splits.astype(int)
     values = in_the_users_sense(problem, staged.value, staged.bound)
     reason, conflict = _with_conflict(problem, staged)
-    others = xp.zeros((*leading, TALLIES - len(Tally._fields)))  # the first stage is the first of `BOUNDERS`
     return Result(
         x=staged.x,
         **values,
@@ -109,7 +110,7 @@ def result_of(problem: Problem, staged: Staged, seconds: Array, compiling: float
         _counts=none[..., None] + xp.asarray(constraint_counts(problem)),
         _cause=reason.astype(int),
         _conflict=conflict,
-        _tallies=xp.concatenate([xp.stack([zeros + 1, seconds, zeros + 1], axis=-1), others], axis=-1),
+        _tallies=_CLOSED + seconds[..., None] * _SECONDS,
         _details=zeros[..., None] + xp.asarray(details_of()),
     )
 
@@ -131,7 +132,7 @@ def _with_conflict(problem: Problem, staged: Staged) -> tuple[Array, Array]:
     return xp.where(is_empty, reason, staged.reason), xp.where(is_empty[..., None], conflict, 0)
 
 
-def _formulated(
+def _lowered(
     has_convex: bool, problem: Problem, x0: Array, allowed: Allowed
 ) -> tuple[Scaled, Dense, Array, Stopping]:
     """The problem in its units and as a `DenseForm`, the first t, and the limits. Bad values get no steps."""

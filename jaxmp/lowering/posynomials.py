@@ -1,10 +1,10 @@
-"""A linear relaxation in the logarithms of the factors and of the nonnegative variables: the *atoms*.
+"""A linear relaxation in the logarithms of the factors and of the nonnegative variables: the *bases*.
 
 Product constraints are linear there. So is a linear or quadratic inequality with one term on its larger
 side, once the other side, a posynomial, is replaced by a weighted geometric mean of its terms. For a
 geometric program, the weights at the optimum make the relaxation exact.
 
-An atom that may be zero has no logarithm. It is let in only where a smaller value is never worse, so that
+A base that may be zero has no logarithm. It is let in only where a smaller value is never worse, so that
 a very negative number can stand in for −∞.
 """
 
@@ -28,7 +28,7 @@ _ROW_MARGIN = ROUNDING / 10  # relative: each row is loosened by more than its l
 
 
 class Signomial(NamedTuple):
-    """Σₖ coefficientsₖ·∏ atoms^powersₖ, plus `constant`."""
+    """Σₖ coefficientsₖ·∏ bases^powersₖ, plus `constant`."""
 
     coefficients: np.ndarray
     powers: np.ndarray
@@ -36,7 +36,7 @@ class Signomial(NamedTuple):
 
 
 class Posynomial(NamedTuple):
-    """The inequality Σₖ exp(powersₖ·s + levelsₖ) ≤ 1 in the atoms' logarithms s."""
+    """The inequality Σₖ exp(powersₖ·s + levelsₖ) ≤ 1 in the bases' logarithms s."""
 
     powers: np.ndarray
     levels: np.ndarray
@@ -44,10 +44,10 @@ class Posynomial(NamedTuple):
 
 
 class LogRelaxation:
-    """The atoms are the factors of `logs`, the variables that cannot be negative, and those of `f`."""
+    """The bases are the factors of `logs`, the variables that cannot be negative, and those of `f`."""
 
     def __init__(self, region: Region, logs: Logarithms, f: Polynomial | None) -> None:
-        """Find the atoms, their ranges and their inequalities. `f` is None if the objective is a product."""
+        """Find the bases, their ranges and their inequalities. `f` is None if the objective is a product."""
         self._region, self._logs = region, logs
         self._stated = logs.stated or logs
         (m, n), p = region.A.shape, len(logs.d)
@@ -63,7 +63,7 @@ class LogRelaxation:
         self.d = np.concatenate([logs.d, np.zeros(len(self.variables)), extra_d])
         self.ends = np.maximum(np.array(region.intervals(self.C, self.d)), 0.0)
         self.ends[:, :p] = np.maximum(self.ends[0, :p], logs.lower), np.minimum(self.ends[1, :p], logs.upper)
-        self._atoms = np.eye(len(self.d)) if is_small else None
+        self._bases = np.eye(len(self.d)) if is_small else None
 
         self._inequalities = list(self._linear_inequalities()) if is_small else []
         self._objective = self._quadratic(f) if is_small and f is not None else None
@@ -80,7 +80,7 @@ class LogRelaxation:
         inequalities = list(self._inequalities)
         if self._objective is not None and cutoff < np.inf:
             inequalities += self._posynomial(self._objective, -cutoff)
-        positive = self._positive_atoms(inequalities)
+        positive = self._positive_bases(inequalities)
 
         rows, limits = [weights[np.isfinite(levels)]], [-levels[np.isfinite(levels)]]
         for powers, logs, is_definition in inequalities:
@@ -111,12 +111,12 @@ class LogRelaxation:
         return np.fmax(np.log(self.C @ x + self.d), _LOG_OF_ZERO)
 
     def point_at(self, s: np.ndarray) -> np.ndarray:
-        """The x whose variables have these logarithms. Those that are no atoms are as near 0 as may be."""
+        """The x whose variables have these logarithms. Those that are no bases are as near 0 as may be."""
         x = np.zeros(len(self._region.lower))
         x[self.variables] = np.exp(s[len(self._logs.d) :][: len(self.variables)])
         return self._region.clip(x)
 
-    def _positive_atoms(self, inequalities: list[Posynomial]) -> np.ndarray:
+    def _positive_bases(self, inequalities: list[Posynomial]) -> np.ndarray:
         """Denominators, and whatever is at least a positive term, are positive at every point that counts."""
         positive = self.ends[0] > 0
         positive[: len(self._logs.d)] |= self._stated.divides[1:].any(axis=0) | (self._logs.weights[0] < 0)
@@ -134,50 +134,50 @@ class LogRelaxation:
         for a, lower, upper in zip(dense(region.A), region.row_lower, region.row_upper, strict=True):
             yield from self._posynomial(self._linear(a, -upper))
             yield from self._posynomial(self._linear(-a, lower))
-        assert self._atoms is not None
+        assert self._bases is not None
         p, count = len(self._logs.d), len(self.variables)
         for j in [*range(p), *(p + count + np.flatnonzero(self._signs))]:
             for sign in (1, -1):
                 terms = self._linear(sign * matrices.row(self.C, j), sign * self.d[j])
-                difference = _joined(terms, Signomial(np.array([-sign]), self._atoms[j, None], 0.0))
+                difference = _joined(terms, Signomial(np.array([-sign]), self._bases[j, None], 0.0))
                 for found in self._posynomial(difference):
                     is_definition = sign > 0 and bool((found.powers[:, j] < 0).all())
                     yield found._replace(is_definition=is_definition)
 
     def _linear(self, a: np.ndarray, constant: float) -> Signomial:
-        """At most a·x + constant. A variable that is no atom is replaced by its most favourable bound."""
-        assert self._atoms is not None
+        """At most a·x + constant. A variable that is no base is replaced by its most favourable bound."""
+        assert self._bases is not None
         rest = a.copy()
         rest[self.variables] = 0
         least = self._region.intervals(rest[None], np.array([constant]))[0][0] if rest.any() else constant
         used = np.flatnonzero(a[self.variables])
-        return Signomial(a[self.variables[used]], self._atoms[len(self._logs.d) + used], float(least))
+        return Signomial(a[self.variables[used]], self._bases[len(self._logs.d) + used], float(least))
 
     def _quadratic(self, f: Polynomial) -> Signomial | None:
-        """At most f, or None. A product of anything but atoms is replaced by its least value."""
-        assert self._atoms is not None
+        """At most f, or None. A product of anything but bases is replaced by its least value."""
+        assert self._bases is not None
         region, p, count = self._region, len(self._logs.d), len(self.variables)
         if isinstance(f, Quadratic):
             Q = dense(f.Q)
             i, j, coefficients = matrices.entries(np.triu(Q + Q.T))
             coefficients = coefficients / np.where(i == j, 4, 2)
-            atom = np.full(len(Q), -1)
-            atom[self.variables] = p + np.arange(count)
+            base = np.full(len(Q), -1)
+            base[self.variables] = p + np.arange(count)
             ends, linear = np.array([region.lower, region.upper]), self._linear(f.q, float(f.r))
-            signs = np.where(atom >= 0, 1.0, 0.0)
+            signs = np.where(base >= 0, 1.0, 0.0)
         else:
             f = f.as_products()
             i, j = np.arange(len(self._signs)).reshape(2, -1)
             if len(i) < len(f.e):
                 return None
-            coefficients, atom = np.ones(len(i)), p + count + np.arange(len(self._signs))
+            coefficients, base = np.ones(len(i)), p + count + np.arange(len(self._signs))
             ends, linear, signs = self._factor_ends, self._linear(f.linear, float(f.constant)), self._signs
         is_term = signs[i] * signs[j] != 0
         least = np.where(
             (i == j) & (coefficients > 0), 0.0, least_product(coefficients * ends[:, i], ends[:, j])
         )[~is_term]
         i, j = i[is_term], j[is_term]
-        powers = self._atoms[atom[i]] + self._atoms[atom[j]]
+        powers = self._bases[base[i]] + self._bases[base[j]]
         whole = _joined(
             linear, Signomial(coefficients[is_term] * signs[i] * signs[j], powers, sum_below(least))
         )

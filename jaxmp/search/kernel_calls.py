@@ -27,7 +27,8 @@ class Kernel:
 
     Several functions run as stages, one after the other, and a stage may ask to `Repeat`. It should leave
     out the last arrays if it does not change them: passing one through makes XLA copy it for each group.
-    `capacity` is the most rectangles in a call, and `width` the size of a vmapped group on a CPU.
+    `capacity` is the most rectangles in a call, and `width` the size of a vmapped group on a CPU. That pays
+    only for tiny kernels: groups of 16 sweeps take three to eight times as long as they do in turn.
     `seconds` is an estimate of NumPy's time for one rectangle. With a `numpy_width` over 1, the function
     must also take up to that many rectangles on a leading axis.
     """

@@ -18,7 +18,7 @@ from jaxmp.problem import Problem, integers_of, is_polyhedral, polyhedron_of, pr
 from jaxmp.problem.constraints import Excess, Linearised
 
 _MOST_STEPS = 40  # where two limits touch, each step only halves the distance
-_LEEWAY = 0.6  # of the excess that rounding explains: a step may leave this, and rounding x adds the rest
+_SHARE_LEFT = 0.6  # of the excess that rounding explains: a step may leave this, and rounding x adds the rest
 _OUT_OF_REACH = 1e9  # times the excess: a limit further away does not stop the step
 _LONGEST_SUM = 100  # roundings of x that an excess is taken to be worth, where no step removes it
 _SHARES = 0.25 ** np.arange(10)  # of a step that overshoots, as one does near a double root
@@ -54,7 +54,7 @@ def corrected(
     for _ in range(_MOST_STEPS):
         if points.is_exact(beyond) and (zero is None or product_of(problem).zero_factors(x)[zero]):
             return Corrected(x)
-        step, ray = _shortest_step(problem, x, units, budget, _LEEWAY, zero)
+        step, ray = _shortest_step(problem, x, units, budget, _SHARE_LEFT, zero)
         if step is None:
             is_hopeless = ray is not None and bool(criteria.is_refuted(polyhedron_of(problem), ray))
             return Corrected(start, is_hopeless=is_hopeless)
@@ -135,7 +135,7 @@ def _after(problem: Problem, x: np.ndarray, step: np.ndarray) -> np.ndarray:
 
 
 def _shortest_step(
-    problem: Problem, x: np.ndarray, units: np.ndarray, budget: Budget, leeway: float, zero: int | None
+    problem: Problem, x: np.ndarray, units: np.ndarray, budget: Budget, share_left: float, zero: int | None
 ) -> tuple[np.ndarray | None, np.ndarray | None]:
     """The step, or else None and, if the LP has a dual ray, its multipliers of the user's rows."""
     parts = list(_linearised(problem, x, zero))
@@ -143,7 +143,7 @@ def _shortest_step(
     slopes = matrices.row_maxima(normals)
     excess, rounding = np.concatenate([(part.excess, part.rounding) for part in parts], axis=1)
     factors = 1 / matrices.power_of_two(slopes)
-    room = (np.where(slopes > 0, leeway, 1.0) * rounding - excess) * factors  # no step changes some rows
+    room = (np.where(slopes > 0, share_left, 1.0) * rounding - excess) * factors  # no step changes some rows
     size = -room.min(initial=0)
     if not 0 < size < np.inf:
         return None, None
