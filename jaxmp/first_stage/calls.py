@@ -13,11 +13,11 @@ from jaxmp.base.compiling.program import Program, shapes_of
 from jaxmp.base.compiling.settings import kernel_settings, platform_of
 from jaxmp.first_stage.program import lanes_for, solve_stack
 from jaxmp.first_stage.records import from_records
-from jaxmp.first_stage.shapes import Shape, allowed_for, padded, padded_start
+from jaxmp.first_stage.shapes import Shape, allowed_for, padded_stack, padded_start
 from jaxmp.first_stage.steps import OPEN, Staged, head_start, result_of
 from jaxmp.pipeline.options import Options
 from jaxmp.pipeline.state import HeadStart
-from jaxmp.problem import Problem, map_arrays
+from jaxmp.problem import Problem
 from jaxmp.result import Result
 
 _MOST_INSTANCES = 128  # in a call on a CPU; with these, starting it costs a few microseconds each
@@ -96,19 +96,10 @@ class Stage:
 
     def _arguments(self, problem: Problem, x0: np.ndarray) -> tuple[Any, ...]:
         shape, count = self._shape, len(x0)
-
-        def filled(_path: str, array: np.ndarray, rank: int) -> np.ndarray:
-            buffer = np.empty((self.capacity, *array.shape[array.ndim - rank :]))
-            buffer[:count] = array
-            return buffer
-
-        problem = map_arrays(filled, padded(problem, shape))
-        return (
-            problem,
-            filled("x0", padded_start(x0, shape), 1),
-            allowed_for(shape, self._options),
-            np.int32(count),
-        )
+        starts = np.empty((self.capacity, shape.n))
+        starts[:count] = padded_start(x0, shape)
+        stack = padded_stack(problem, shape, count, self.capacity)
+        return stack, starts, allowed_for(shape, self._options), np.int32(count)
 
 
 def _select(staged: Staged, index: Any) -> Staged:

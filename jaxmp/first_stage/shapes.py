@@ -134,17 +134,29 @@ def padded(problem: Problem, shape: Shape) -> Problem:
     def pad(path: str, array: Array, _rank: int) -> Array:
         return _pad(dense(array), shape.of_array(path), _FILLS.get(path, 0.0))
 
-    f, *rest = (child for _, child in problem.tree_flatten_with_keys()[0])
-    unlabelled = Problem.tree_unflatten((problem.maximize, None, None, None), [_as_staged(f), *rest])
-    return map_arrays(pad, unlabelled)
+    return map_arrays(pad, _as_staged(problem))
 
 
-def _as_staged(f: Any) -> Any:
+def padded_stack(problem: Problem, shape: Shape, count: int, capacity: int) -> Problem:
+    """The same for `count` instances in NumPy, as the first of a stack whose others are never read."""
+
+    def pad(path: str, array: Array, rank: int) -> np.ndarray:
+        stack = np.empty((capacity, *shape.of_array(path)))
+        stack[:count] = _FILLS.get(path, 0.0)
+        stack[:count, *map(slice, array.shape[array.ndim - rank :])] = dense(array)
+        return stack
+
+    return map_arrays(pad, _as_staged(problem))
+
+
+def _as_staged(problem: Problem) -> Problem:
     """A `Linear` shares the program of the shortest `SumOfProducts`."""
-    if not isinstance(f, Linear):
-        return f
-    none = namespace(f.c).zeros((*f.c.shape[:-1], 0, f.c.shape[-1]), f.c.dtype)
-    return SumOfProducts.tree_unflatten((), (none, none[..., 0], none, none[..., 0], f.c, f.constant))
+    f: Any = problem.objective
+    if isinstance(f, Linear):
+        none = namespace(f.c).zeros((*f.c.shape[:-1], 0, f.c.shape[-1]), f.c.dtype)
+        f = SumOfProducts.tree_unflatten((), (none, none[..., 0], none, none[..., 0], f.c, f.constant))
+    rows = problem.A_ub, problem.b_ub, problem.A_eq, problem.b_eq, problem.bounds
+    return Problem.tree_unflatten((problem.maximize, None, None, None), [f, (), (), *rows])
 
 
 def padded_start(x0: Array, shape: Shape) -> Array:
