@@ -31,7 +31,9 @@ from jaxmp.cvxpy.terms import Factor, Monomial, Row
 from jaxmp.cvxpy.variables import Unsupported, Variables, constant_value, excerpt
 from jaxmp.lowering.leeway import is_rounded
 
-_CANCELLED = 2 * EPS  # of the sizes of its terms: a sum this small is what rounding them leaves of 0
+_SUM_ERROR = 2 * EPS  # of the sizes of a sum's rounded terms
+_CANCELLATION = 4  # times less than its terms: a larger sum is about as accurate as they are
+_CLEARLY_APART = 100  # such errors between the decimals, so that few sums are near one by chance
 _NOT_AFFINE = (cp.cumprod, cp.real, cp.imag)  # over the reals, though cvxpy files them with the affine atoms
 NOT_FINITE = "a coefficient in it is infinite or NaN, as after an overflow or inf - inf"
 TOO_SMALL = "a coefficient in it is too small for float64; rescale the variables"
@@ -123,7 +125,7 @@ class Tables:
                 raise Unsupported(expression, TOO_SMALL)
             terms = _rounded_sizes(jacobian) @ abs(table) + abs(jacobian) @ _rounded_sizes(table)
             terms.data[np.isinf(terms.data)] = 0
-            parts.append(_unless_cancelled(jacobian @ table, terms))
+            parts.append(_as_decimals(jacobian @ table, terms))
         return _sum(parts)
 
     def _product(self, expression: Any) -> sp.csr_array:
@@ -254,7 +256,7 @@ def _column(values: Any) -> sp.csr_array:
 
 def _sum(tables: list[sp.csr_array]) -> sp.csr_array:
     first, *rest = (widened(table, max(each.shape[1] for each in tables)) for table in tables)
-    return _unless_cancelled(sum(rest, first), sum(map(_rounded_sizes, rest), _rounded_sizes(first)))
+    return _as_decimals(sum(rest, first), sum(map(_rounded_sizes, rest), _rounded_sizes(first)))
 
 
 def _rounded_sizes(table: sp.csr_array) -> sp.csr_array:
@@ -262,10 +264,18 @@ def _rounded_sizes(table: sp.csr_array) -> sp.csr_array:
     return sp.csr_array((sizes, table.indices, table.indptr), table.shape)
 
 
-def _unless_cancelled(sums: sp.csr_array, terms: sp.csr_array) -> sp.csr_array:
-    """Without what rounding leaves of decimals that cancel, as in 0.1 + 0.2 − 0.3."""
+def _as_decimals(sums: sp.csr_array, terms: sp.csr_array) -> sp.csr_array:
+    """A sum that its terms' rounding cannot tell from a shorter decimal, or from 0, becomes that.
+
+    The solver allows for the rounding of each number, but 100.5 − 100.2 has that of its much larger terms.
+    """
     if sums.nnz and terms.nnz:
-        sums.data[abs(sums.data) <= _CANCELLED * terms[sums.tocoo().coords]] = 0
+        sizes = terms[sums.tocoo().coords]
+        error = np.where(_CANCELLATION * abs(sums.data) < sizes, _SUM_ERROR * sizes, 0.0)
+        with np.errstate(all="ignore"):
+            scale = 10 ** np.floor(-np.log10(_CLEARLY_APART * error))
+            nearest = np.where(abs(sums.data) <= error, 0.0, np.round(sums.data * scale) / scale)
+            sums.data = np.where(abs(nearest - sums.data) <= error, nearest, sums.data)
     return _without_zeros(sums)
 
 

@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from jaxmp.interfaces.files.epigraph import folded
-from jaxmp.interfaces.files.numerals import INFINITE
+from jaxmp.interfaces.files.numerals import INFINITE, added
 from jaxmp.problem import Problem, Quadratic, QuadraticConstraint, with_row_names
 
 
@@ -65,10 +65,10 @@ class Expression:
     has_section: bool = False  # whether an MPS file has had a quadratic section for it
 
     def add_constant(self, value: float) -> None:
-        self.constant = _finite(self.constant + value)
+        self.constant = _sum(self.constant, value)
 
     def add_linear(self, i: int, value: float) -> None:
-        self.linear[i] = _finite(self.linear.get(i, 0.0) + value)
+        self.linear[i] = _sum(self.linear.get(i, 0.0), value)
 
     def add_product(self, i: int, j: int, value: float) -> None:
         """Add the term value·xᵢ·xⱼ."""
@@ -77,7 +77,7 @@ class Expression:
     def add_hessian(self, i: int, j: int, value: float) -> None:
         """Add `value` to Qᵢⱼ, and so to Qⱼᵢ."""
         key = min(i, j), max(i, j)
-        self.hessian[key] = _finite(self.hessian.get(key, 0.0) + value)
+        self.hessian[key] = _sum(self.hessian.get(key, 0.0), value)
 
 
 class Row(NamedTuple):
@@ -123,7 +123,7 @@ class Model:
         straight = [row for row in self.rows if not row.is_quadratic]
         curved = [row for row in self.rows if row.is_quadratic]
         constants = np.array([row.expression.constant for row in straight])
-        lower, upper = _limits(straight).T - constants
+        lower, upper = np.vectorize(added, [float])(_limits(straight).T, -constants)
         matrix = _matrix([row.expression for row in straight], n)
         equal = lower == upper
         # Side by side, so that the inequalities keep the file's order.
@@ -165,8 +165,8 @@ def unread_section(heading: str) -> str:
     return f"jaxmp does not read the section {heading}; state it with binary variables and ordinary rows"
 
 
-def _finite(total: float) -> float:
-    if math.isinf(total):
+def _sum(a: float, b: float) -> float:
+    if math.isinf(total := added(a, b)):
         raise ValueError("the terms add up to a coefficient outside the range of float64")
     return total
 

@@ -95,8 +95,8 @@ class _DeclaredRow:
             raise BadLine(self.range.line, "a row with an infinite right-hand side cannot have a range")
         width, line = self.range
         if self.type == "L" or (self.type == "E" and width < 0):
-            return Limit(numerals.infinite_if_huge(rhs.value - abs(width)), line), rhs
-        return rhs, Limit(numerals.infinite_if_huge(rhs.value + abs(width)), line)
+            return Limit(numerals.infinite_if_huge(numerals.added(rhs.value, -abs(width))), line), rhs
+        return rhs, Limit(numerals.infinite_if_huge(numerals.added(rhs.value, abs(width))), line)
 
 
 class _Reader:

@@ -1,10 +1,12 @@
 """Numbers as LP and MPS files write them."""
 
+import decimal
 import math
 import re
 
 INFINITE = 1e20  # by the convention of both formats, a bound or right-hand side this large is infinite
 
+_EXACT = decimal.Context(prec=decimal.MAX_PREC, traps=[])
 _NUMBER = re.compile(
     r"[+-]?(?:(?P<digits>\d++(?:\.\d*+)?|\.\d++)(?:[ed][+-]?\d++)?|inf|infinity)", re.IGNORECASE | re.ASCII
 )
@@ -21,6 +23,11 @@ def coefficient(word: str) -> float:
 def limit(word: str) -> float:
     """A bound or right-hand side, which may be infinite."""
     return infinite_if_huge(_number(word))
+
+
+def added(a: float, b: float) -> float:
+    """Their sum as decimals. In float64, 100.5 − 100.2 misses 0.3 by 50 roundings."""
+    return float(_EXACT.add(decimal.Decimal(str(a)), decimal.Decimal(str(b)))) if a and b else a + b
 
 
 def infinite_if_huge(value: float) -> float:

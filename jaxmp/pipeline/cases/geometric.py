@@ -48,6 +48,8 @@ def narrowed(
     """Narrow the subproblem's region. Raises `Empty` if no feasible point has a finite objective."""
     region, f = subproblem.region, None if function is None else function.scaled
     relaxation = LogRelaxation(region, logs, f)
+    if not len(relaxation.d):  # every factor is a constant
+        return Narrowed(region, logs)
     bound, touching = _bound(relaxation, np.inf, [], cuts=_MOST_CUTS * (f is None))
     if bound == np.inf:
         raise Empty

@@ -134,7 +134,7 @@ def _binding(problem: Problem, point: Stationary, accuracy: float) -> tuple[Arra
     rooms += [f.value_error(x, t, blur, accuracy)[None] for f, t in _constrained(problem, point)]
     room, values = xp.concatenate(rooms), xp.concatenate([x, values_at(problem, x)])
     lower, upper = limits_of(problem)
-    return values - lower <= room, upper - values <= room
+    return (values - lower <= room) & xp.isfinite(lower), (upper - values <= room) & xp.isfinite(upper)
 
 
 def _allowed_imbalance(problem: Problem, point: Stationary, on_rows: Array, normals: Array) -> Array:

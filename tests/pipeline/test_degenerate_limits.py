@@ -1,0 +1,37 @@
+"""Limits on products that are constant, or that hold only at zero, and large faces."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+from experiments.instances.hard import generate
+from jaxmp import Linear, Problem, Product, ProductConstraint, Quadratic, solve
+
+
+def test_a_limit_whose_variables_are_all_fixed():
+    area = ProductConstraint(Product(np.eye(3)[:2]), ub=10)
+    assert (
+        solve(Problem(Linear([0, 0, 1]), bounds=[(2, 2), (3, 3), (-5, 5)], product_constraints=area)).fun
+        == -5
+    )
+
+
+def test_a_limit_of_zero_has_no_marginal_though_rounding_leaves_its_factor_positive():
+    limit = ProductConstraint(Product([[-0.8, -0.6], [0, 1]], [2.7, 1]), ub=0)
+    result = solve(Problem(Linear([1, 2]), A_ub=[[0.8, 0.6]], b_ub=[2.7], product_constraints=limit))
+    assert result.fun == pytest.approx(3.375) and np.isnan(result.product_constraints.marginals).all()
+
+
+def test_a_convex_quadratic_has_marginals_on_a_face_too_large_for_newtons_method():
+    n = 2200
+    Q, q = (
+        sp.diags_array([-1.0, 3, -1], offsets=[-1, 0, 1], shape=(n, n)),
+        np.random.default_rng(0).normal(size=n),
+    )
+    result = solve(Problem(Quadratic(Q, q), A_eq=np.ones(n), b_eq=n / 4, bounds=(0, 1)))
+    prices = result.eqlin.marginals + result.lower.marginals + result.upper.marginals
+    assert Q @ result.x + q == pytest.approx(prices, abs=1e-8)
+
+
+def test_a_projection_on_a_face_loses_no_slight_curvature_along_a_ray():
+    assert solve(generate("graded", 1302731).problem, node_limit=100).bound <= -51.07
