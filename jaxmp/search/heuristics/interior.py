@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmp.base import matrices
-from jaxmp.base.tolerances import FAR, TINY
+from jaxmp.base.tolerances import EPS, FAR, TINY
 from jaxmp.form.atoms.log import Log
 from jaxmp.form.atoms.square import Square
 from jaxmp.search.subproblem import Subproblem
@@ -100,7 +100,7 @@ class _InteriorPoint:
     def conditions(self, now: _Iterate) -> _Conditions:
         (z, pi, dual), M, n = now, self._form.matrix, self._n
         gradient = np.concatenate([self._linear + pi @ M, -pi]) + self._bend * z
-        slack = np.where(self._is_bounded, _OUTWARD * (self._ends - z), 1.0)
+        slack = np.where(self._is_bounded, np.maximum(_OUTWARD * (self._ends - z), EPS * abs(z)), 1.0)
         residual = M @ z[:n] + self._offset - z[n:]
         return _Conditions(gradient, slack, residual, (slack * dual)[self._barriers].sum())
 
