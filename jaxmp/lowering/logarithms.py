@@ -10,7 +10,7 @@ from jaxmp.base.budget import Stop
 from jaxmp.base.flow import times
 from jaxmp.base.statuses import InvalidProblem, Reason
 from jaxmp.base.tolerances import EPS, FEASIBILITY, LP_FEASIBILITY, ROUNDING, STRICT, VANISHING
-from jaxmp.lowering.leeway import factor_leeway
+from jaxmp.lowering.leeway import are_exact, factor_leeway
 from jaxmp.lowering.scaling import Scaling
 from jaxmp.lp.region import Empty, Extreme, Region
 from jaxmp.problem import Problem, Product
@@ -72,6 +72,8 @@ def logarithms(problem: Problem, scaling: Scaling, region: Region) -> Logarithms
     owners, signs, limits = _functions(problem)
     weights = (owners[:, None] == origins[:, 0]) * gamma * signs[:, None]
     noise, leeway = STRICT * abs(C) @ np.abs(scaling.shift), np.zeros(len(d))
+    if noise.any() and are_exact(C, d, scaling.shift, problem.A_ub, problem.b_ub, problem.A_eq, problem.b_eq):
+        noise = np.zeros(len(d))
     if len(owners) > 1 and scaling.gives_leeway(problem):
         leeway = factor_leeway(C, d, scaling.to_user(np.array([region.lower, region.upper])))
     C, d = scaling.affine(C, d)
@@ -127,16 +129,17 @@ def with_ranges(logs: Logarithms, region: Region) -> Logarithms:
     lower, upper = region.intervals(C, d)
     exact, vanishes = np.zeros((2, len(d)), dtype=bool), np.zeros(len(d), dtype=bool)
     last, multiplies = None, np.asarray(logs.multiplies.any(axis=0))
-    for j in np.flatnonzero(lower <= 0):
+    for j in np.flatnonzero(lower <= logs.noise):
         # A factor that cannot be negative needs no LP unless a zero would matter: as a convex term it
         # keeps the search away from 0 by itself.
-        if lower[j] == 0 and not multiplies[j]:
+        if lower[j] >= 0 and not multiplies[j]:
+            lower[j] = 0.0
             continue
         c = matrices.row(C, j)
         if last is not None and last.x is not None:
             # Similar factors have similar duals, which may prove this one well clear of 0 without an LP.
             lower[j] = region.surrogate_bound(c, last.duals) + d[j] - ROUNDING * abs(d[j])
-            if lower[j] > _WELL_CLEAR * (np.abs(c) @ np.abs(last.x) + abs(d[j])) > 0:
+            if lower[j] > _WELL_CLEAR * (np.abs(c) @ np.abs(last.x) + abs(d[j])) + logs.noise[j] > 0:
                 continue
         last = region.minimize(c)
         least, lower[j] = least_factor(region, c, d[j], last, logs.noise[j])
@@ -212,14 +215,14 @@ def _first_proportional(C: Array, d: np.ndarray, leads: np.ndarray) -> np.ndarra
 def least_factor(
     region: Region, c: np.ndarray, d: float, extreme: Extreme, noise: float = 0.0
 ) -> tuple[float, float]:
-    """A factor's least value, as 0 if within rounding or `noise` under it, and a proven lower end ≥ 0."""
+    """A factor's least value, as 0 if within rounding or `noise` of it, and a proven lower end ≥ 0."""
     x, bound, duals = extreme
     if x is None:
         region.point()  # an empty region comes before a refusal
         _require_negative(region, c, d, -1.0)
         return -np.inf, 0.0
     least, lower = c @ x + d, bound + d - EPS * (abs(bound) + abs(d))
-    if lower > 0:
+    if lower > noise:
         return max(least, lower), lower
     size = abs(d) + (np.abs(c) + np.abs(duals) @ region.magnitudes) @ np.abs(x)
     if least <= ROUNDING * size:
@@ -228,7 +231,7 @@ def least_factor(
         if least > -FEASIBILITY:
             _require_negative(region, c, d, least / 2)
         return least, 0.0
-    return (0.0 if least <= VANISHING * size else least), 0.0
+    return (0.0 if least <= VANISHING * size + noise else least), 0.0
 
 
 def _require_negative(region: Region, c: np.ndarray, d: float, value: float) -> None:

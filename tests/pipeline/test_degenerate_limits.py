@@ -35,3 +35,20 @@ def test_a_convex_quadratic_has_marginals_on_a_face_too_large_for_newtons_method
 
 def test_a_projection_on_a_face_loses_no_slight_curvature_along_a_ray():
     assert solve(generate("graded", 1302731).problem, node_limit=100).bound <= -51.07
+
+
+def test_a_factor_that_is_zero_in_decimals_stays_zero_after_a_shift():
+    zero = ProductConstraint(Product([[1, 1], [1, 0]], [-105.10, 1]), ub=0)
+    corner = Problem(Linear([1, 0]), bounds=[(0.29, 20), (104.81, 105.81)], product_constraints=zero)
+    assert solve(corner).fun == pytest.approx(0.29)
+    either = ProductConstraint(Product([[1, 1, 0], [0, 0, -1]], [-86199.06, 5]), ub=0)
+    bounds = [(7.29, 20), (86191.77, 86192.77), (0, 5)]
+    assert solve(Problem(Linear([0, 0, 1]), bounds=bounds, product_constraints=either)).fun == 0
+    root = Product([[1, 1], [1, 0]], [-37595.63, 1], [0.1, 1])
+    assert solve(Problem(root, bounds=[(5.23, 20), (37590.4, 37591.4)])).fun == 0
+
+
+def test_an_exact_factor_far_from_the_origin_is_not_taken_for_zero():
+    far = 2.0**50
+    result = solve(Problem(Product([[1, 1], [0, -1]], [1 - far, 3]), bounds=[(far, far + 8), (0, 1)]))
+    assert result.success and result.fun == pytest.approx(3)
