@@ -1,4 +1,4 @@
-"""The one bound. It holds for any multipliers, and every pruning decision rests on it.
+"""The one bound. It holds for any multipliers. The bounders with proofs of their own say so.
 
 Take multipliers w for t = Cx + d, y for the linear rows, and μ ≥ 0 for f₀, …, f_K. The Lagrangian is then a
 linear function of x, plus a function of each tⱼ. So at every feasible point of a box, μ₀·(f₀ + cost·x) is at
@@ -49,9 +49,8 @@ def lagrangian(form: Form, lower: Array, upper: Array, multipliers: Array, mu: A
         size = xp.abs(cost) + sizes @ form.magnitudes
         ends = xp.abs(xp.concatenate([lower, upper], axis=-1))
         far = xp.max(xp.where(xp.isinf(ends), 0.0, ends), axis=-1, keepdims=True, initial=form.far or FAR)
-    over_x = dual_bound(
-        form.rows_on_x(Ends(0, 0)), cost, xp.concatenate([w, y], axis=-1), size, rounding, far
-    )
+    rows = form.rows_on_x(Ends(0, 0))  # so that w earns w·d; its part in t is in the atoms' terms
+    over_x = dual_bound(rows, cost, xp.concatenate([w, y], axis=-1), size, rounding, far)
     term = Term(-net, on_z, mu @ xp.abs(form.on_z), rounding)
     minima = form.atom.least(term, lower, upper)
     value = over_x + constants + xp.sum(minima, axis=-1)

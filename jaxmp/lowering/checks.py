@@ -10,7 +10,7 @@ from jaxmp.base.arrays import Array
 from jaxmp.base.statuses import InvalidProblem, Reason
 from jaxmp.problem import Problem, map_arrays
 
-# SquareRows may be infinite on the side where that means "no limit".
+# Limits may be infinite on the side where that means "no limit".
 OPEN_END = {"b_ub": np.inf, "ub": np.inf, "lb": -np.inf, "bounds": np.array([-np.inf, np.inf])}
 
 

@@ -52,3 +52,9 @@ def test_an_exact_factor_far_from_the_origin_is_not_taken_for_zero():
     far = 2.0**50
     result = solve(Problem(Product([[1, 1], [0, -1]], [1 - far, 3]), bounds=[(far, far + 8), (0, 1)]))
     assert result.success and result.fun == pytest.approx(3)
+
+
+def test_a_limit_that_a_fixed_variable_meets_in_decimals():
+    margin = ProductConstraint(Product([1, 0], -5000.3), lb=0.4)
+    bounds = [(5000.7, 5000.7), (-5, 5)]
+    assert solve(Problem(Linear([0, 1]), bounds=bounds, product_constraints=margin)).fun == -5

@@ -1,7 +1,8 @@
 """The interface of an atom z = φ(t). Its methods act on whole arrays of t, in NumPy and JAX alike.
 
 φ must be convex or concave throughout, and φ″ monotone. Only `least` is trusted, together with what it
-calls: `value`, `where_slope_is` and `limit`. The rest only proposes, so a fault there costs time alone.
+calls: `value`, `where_slope_is` and `limit`. A MILP's bound rests on `chord_slope` too, and the root's
+ceiling on `range`. The rest only proposes, so a fault there costs time alone.
 """
 
 import dataclasses
@@ -35,9 +36,10 @@ class Rescaled(NamedTuple):
 
 
 class Atom:
-    """A new atom sets the attributes, and defines the six methods that have no body.
+    """A new atom sets the attributes, and defines the first six methods.
 
     The others have general formulas, which it may replace by ones that are tighter or lose fewer digits.
+    Beside other atoms, it does so only for the methods that `Mixture` lists.
     """
 
     bend: Array = 1.0  # +1 if φ is convex, and −1 if it is concave

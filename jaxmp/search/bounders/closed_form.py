@@ -22,7 +22,7 @@ class ClosedForm(Bounder[None]):
     name = "closed form"
 
     def bound_one(self, search: Search, state: None, node: Node) -> Report | None:
-        if node.last.box is not None:
+        if node.last.box is not None:  # a kernel has reduced it in this round
             return None
         rectangle = tighten_closed_form(search.subproblem.form.within(node.box.x), *node.box.t, search.cutoff)
         return Report(rectangle.bound, node.with_rectangle(rectangle))

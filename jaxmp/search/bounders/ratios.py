@@ -125,11 +125,11 @@ class Ratios(Bounder[Homogenised]):
                 incumbent.offer(far[nearest, :-1])
 
 
-def _cone_of(factors: Homogenised, ends: Ends) -> Region:
+def _cone_of(homogenised: Homogenised, ends: Ends) -> Region:
     """Each finite end of a ratio is a row ≥ 0."""
     sides, entries = np.nonzero(np.isfinite(ends))
-    top, bottom = np.divmod(entries, len(factors.matrix))
-    rows = factors.matrix[top] - np.exp(np.array(ends)[sides, entries, None]) * factors.matrix[bottom]
-    return factors.cone.with_rows(
+    top, bottom = np.divmod(entries, len(homogenised.matrix))
+    rows = homogenised.matrix[top] - np.exp(np.array(ends)[sides, entries, None]) * homogenised.matrix[bottom]
+    return homogenised.cone.with_rows(
         (1 - 2 * sides[:, None]) * rows, np.zeros(len(rows)), np.full(len(rows), np.inf)
     )
