@@ -52,7 +52,8 @@ def ordinary(rng):
 def degenerate(rng):
     """Small integers, with a repeated row, a repeated column, a row of zeros and many costs of 0."""
     matrix, x = 1.0 * rng.integers(-1, 2, (K, N)), rng.integers(0, 2, N)
-    matrix[1], matrix[2], matrix[:, 1] = matrix[0], 0, matrix[:, 0] * (np.arange(K) != 2)
+    matrix[1], matrix[2] = matrix[0], 0
+    matrix[:, 1] = matrix[:, 0]
     v, (below, above) = np.append(matrix @ x, x), rng.integers(0, 2, (2, K + N))
     cost = 1.0 * rng.integers(-1, 2, K + N) * (rng.random(K + N) < 0.6)
     return matrix, BoxedProgram(cost, v - below, v + above)
