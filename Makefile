@@ -1,16 +1,20 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# Whole files, in the order that tests/conftest.py gives them.
+WORKERS := -n 2 --dist loadfile --no-loadscope-reorder
 
 .PHONY: demo test test-newest test-oldest
 
 demo: .venv/installed
 	$(BIN)/jaxmp solve examples/cost-times-time.json
 
+# Dozens of subprocesses import the package, so it gets bytecode even under PYTHONDONTWRITEBYTECODE.
 test: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"
+	$(BIN)/python -m compileall -q jaxmp
+	$(BIN)/pytest -q $(WORKERS) -m "not slow"
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -27,11 +31,11 @@ $(BIN)/python:
 test-newest:
 	$(PYTHON) -m venv --clear .venv-newest
 	.venv-newest/bin/python -m pip install -q -e ".[dev]"
-	.venv-newest/bin/pytest -q -n 2 --dist loadfile
+	.venv-newest/bin/pytest -q $(WORKERS)
 
 # The pins are the lower bounds in pyproject.toml, with each ">=" turned into "==".
 test-oldest:
 	$(PYTHON) -m venv --clear .venv-oldest
 	grep -oE '[a-z]+(\[distributed\])?>=[0-9.]+' pyproject.toml | sed -E 's/(\[.*\])?>=/==/' > .venv-oldest/pins.txt
 	.venv-oldest/bin/python -m pip install -q -c .venv-oldest/pins.txt -e ".[dev]"
-	.venv-oldest/bin/pytest -q -n 2 --dist loadfile
+	.venv-oldest/bin/pytest -q $(WORKERS)

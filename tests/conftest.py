@@ -1,18 +1,28 @@
 """By default the tests run the kernels in NumPy. Those that compile share a cache of their own."""
 
+import gc
 import os
 import tempfile
 
 import jax
 import pytest
 
-from jaxmp.first_stage import shapes
+from jaxmp.first_stage import calls, shapes
+
+# Optimising machine code would take most of the time, and XLA's older emitters compile a kernel in a third of
+# it. XLA aborts at a flag that it does not know, so a later JAX keeps its own emitters.
+XLA_FLAGS = "--xla_backend_optimization_level=0"
+if jax.__version_info__ <= (0, 10, 2):
+    XLA_FLAGS += " --xla_cpu_use_fusion_emitters=false"
+
+# Workers take whole files in turn. With the short ones last, they finish together.
+SHORT_FOLDERS = ("search", "form", "bridge", "experiments", "interfaces", "lowering")
 
 
 def pytest_configure(config):
     os.environ["JAXMP_COMPILE"] = "never"
-    # Optimising machine code would take most of the time. The first stage of a batch sets its own level.
-    os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+    os.environ.setdefault("XLA_FLAGS", XLA_FLAGS)
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # in workers and scripts, or idle threads would spin
     jax.config.update("jax_compilation_cache_dir", None)
     os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
     if "PYTEST_XDIST_WORKER" not in os.environ:
@@ -21,11 +31,21 @@ def pytest_configure(config):
         os.environ["JAXMP_CACHE_DIR"] = folder.name
 
 
+def pytest_collection_modifyitems(items):
+    ranks = {folder: rank for rank, folder in enumerate(SHORT_FOLDERS)}
+    items.sort(key=lambda item: ranks.get(item.path.parent.name, -1))
+    gc.freeze()  # or each full collection would walk through all that is imported
+
+
 @pytest.fixture(scope="module")
 def compiled():
-    """Every solve of the module waits for its compiled kernels."""
+    """Every solve of the module waits for its compiled kernels, whose machine code is not optimised.
+
+    The parameter sweep in test_examples.py checks a first stage that is compiled as users get it.
+    """
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("JAXMP_COMPILE", "wait")
+        patch.setattr(calls, "_CPU_OPTIONS", {"xla_backend_optimization_level": 0})
         yield
 
 
