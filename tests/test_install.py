@@ -38,6 +38,7 @@ def test_an_installed_copy_solves_a_problem(origin, tmp_path):
     assert (site / "jaxmp" / "py.typed").exists() and not (site / "experiments").exists()
     assert (site / f"jaxmp-{jaxmp.__version__}.dist-info").exists()
     elsewhere = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(site)}}
-    assert str(site) in run(sys.executable, "-c", "import jaxmp; print(jaxmp.__file__)", **elsewhere)
+    locate = "import importlib.util; print(importlib.util.find_spec('jaxmp').origin)"
+    assert str(site) in run(sys.executable, "-c", locate, **elsewhere)
     demo = ROOT / "examples" / "cost-times-time.json"
     assert ": optimal" in run(site / "bin" / "jaxmp", "solve", demo, **elsewhere)

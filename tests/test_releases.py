@@ -98,6 +98,7 @@ def test_a_results_log_can_be_resumed(release, tmp_path, monkeypatch, capsys):
 
 
 @pytest.mark.parametrize("part", PROGRAM["PARTS"], ids=lambda part: part.__name__)
-def test_a_program_written_against_the_release_runs(part, tmp_path, monkeypatch):
+def test_a_program_written_against_the_release_runs(part, tmp_path, monkeypatch, best_first_only):
+    """Each of its jitted functions would compile a first stage, which runtime/test_on_device.py tests."""
     monkeypatch.chdir(tmp_path)
     part()

@@ -1,8 +1,6 @@
 """The bridge against cvxpy itself: its own solvers on convex models, and its own values on the others."""
 
 import itertools
-import subprocess
-import sys
 
 import cvxpy as cp
 import numpy as np
@@ -175,10 +173,6 @@ def test_a_refusal_quotes_only_the_start_of_a_long_expression():
     with pytest.raises(cp.SolverError, match=r"^an argument is neither affine.*\.\.\.$") as refusal:
         jaxmp.cvxpy.convert(cp.Problem(cp.Minimize(cp.sqrt(long))))
     assert len(str(refusal.value)) < 250
-
-
-def test_importing_jaxmp_alone_leaves_cvxpy_out():
-    subprocess.run([sys.executable, "-c", "import jaxmp, sys; assert 'cvxpy' not in sys.modules"], check=True)
 
 
 def test_the_value_at_a_pole_has_the_sign_of_the_feasible_side():

@@ -19,7 +19,7 @@ from jaxmp import Problem, Product, Quadratic, Status, random_problem, solve, so
 from jaxmp.first_stage import calls, program, records, shapes
 from jaxmp.first_stage.calls import Stage
 from jaxmp.pipeline.options import Options
-from jaxmp.runtime import batch, chunks, local
+from jaxmp.runtime import batch, chunks, dispatch, local
 
 pytestmark = pytest.mark.usefixtures("compiled")
 
@@ -42,7 +42,7 @@ def opposed():
 
 @pytest.fixture
 def few_shapes(monkeypatch):
-    """Every small problem gets the stage, in one shape for each kind and sense."""
+    """Every small problem gets the stage, in one shape for each kind and sense. The sweeps stay in NumPy."""
 
     def shape_of(problem, options):
         shape = shapes.shape_of(problem, options)
@@ -50,6 +50,7 @@ def few_shapes(monkeypatch):
 
     monkeypatch.setattr(local, "shape_of", shape_of)
     monkeypatch.setattr(local, "has_convex_terms", lambda _: True)
+    monkeypatch.setattr(dispatch.Dispatcher, "_compiled", lambda *_: None)
 
 
 def test_its_answers_agree_with_scip_and_with_an_lp_at_every_node(opposed):
@@ -123,7 +124,7 @@ def test_the_campaigns_families(few_shapes, kind):
     trials = [Trial(kind, seed, kind == "degenerate" and seed % 3 == 0) for seed in range(700, 760)]
     pairs = [(trial, problem) for trial in trials if local.shape_of(problem := trial.problem(), Options())]
     pairs = [pair for pair in pairs if isinstance(pair[1].objective, Product) or not pair[1].maximize]
-    results = solve_batch([problem for _, problem in pairs], time_limit=2)
+    results = solve_batch([problem for _, problem in pairs], node_limit=300)
     assert is_closed_by_the_stage(results).any()
     verdicts = [check(*trial[:3], result) for (trial, _), result in zip(pairs, results, strict=True)]
     assert [verdict for verdict in verdicts if verdict.finding == "wrong"] == []
@@ -192,7 +193,10 @@ def test_starts(few_shapes):
 
 @pytest.mark.parametrize("steps", [1, 3, 40])
 def test_what_it_leaves_open_goes_on_to_the_best_first_search(opposed, monkeypatch, steps):
-    monkeypatch.setattr(shapes.Shape, "steps", steps)
+    allowed_for = calls.allowed_for
+    monkeypatch.setattr(
+        calls, "allowed_for", lambda *given: allowed_for(*given)._replace(steps=np.int32(steps))
+    )
     results = solve_batch(OPPOSED[:6])
     assert results.success.all() and results.stats.lp_solves.any()
     assert results.log_fun == pytest.approx(opposed.log_fun[:6], abs=1e-6)

@@ -406,20 +406,20 @@ def test_quadratic_rows(read, text, old, new):
 
 
 EPIGRAPH = (
-    "min\n 2 v + y\nst\n q: 4 v + x + [ x * y ] >= 2\n x + y >= 1\nbounds\n v free\n x <= 2\n y <= 3\nend"
+    "min\n 2 v + y\nst\n q: 4 v + x + [ x * y ] >= 2\n x + y >= 1\nbounds\n v free\n x <= 3\n y <= 3\nend"
 )
 
 
 @pytest.mark.parametrize(
     ("old", "new", "is_folded", "optimum"),
     [
-        ("", "", True, 0),
-        (">= 2", "= 2", True, 0),
-        ("min\n 2 v + y", "max\n -2 v - y + 1", True, 1),
+        ("", "", True, -2),
+        (">= 2", "= 2", True, -2),
+        ("min\n 2 v + y", "max\n -2 v - y + 1", True, 3),
         (">= 2", "<= 2", False, None),
         ("v free", "v >= 0.25", False, 0.5),
-        ("x + y >= 1", "x + y + v >= 3", False, 0),
-        ("end", "general v\nend", False, 0),
+        ("x + y >= 1", "x + y + v >= 3", False, -2),
+        ("end", "general v\nend", False, -5 / 3),
     ],
 )
 def test_a_variable_is_folded_only_if_it_stands_for_the_objective(read, old, new, is_folded, optimum):

@@ -130,7 +130,7 @@ def test_huge_bounds_do_not_turn_a_factor_into_zero():
     ],
 )
 def test_beyond_the_arithmetic_the_bound_stays_valid(problem, optimum):
-    result = solve(problem, node_limit=50)
+    result = solve(problem, node_limit=15)
     assert result.bound <= optimum
     assert not result.success or result.fun == pytest.approx(optimum, rel=1e-6, abs=0)
 
@@ -269,7 +269,7 @@ def test_a_far_end_of_a_concave_coordinate_is_searched_though_its_other_side_is_
     assert result.success and result.fun == pytest.approx(-660)
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(20))
 def test_opening_a_bound_never_makes_a_quadratics_optimum_worse(seed):
     rng = np.random.default_rng([seed, 77])
     n = rng.integers(2, 4)

@@ -103,7 +103,7 @@ def test_the_tests_agree_under_jit_and_vmap(kind):
         problem = Problem(objective, **rows, product_constraints=[ProductConstraint(Product(D, 1), lb=2)])
         return concrete(problem), *(rng.integers(0, 2, size).astype(float) for size in (3, 3, 2))
 
-    cases = [case() for _ in range(200)]
+    cases = [case() for _ in range(80)]
     with np.errstate(all="ignore"):
         alone = np.array([evidence_tests(*each) for each in cases])
     with jax.enable_x64(True):

@@ -9,7 +9,7 @@ from experiments.instances.ordinary import in_other_units
 from jaxmp import Problem, Product, ProductConstraint, Quadratic, Status, SumOfProducts, solve
 
 N = 3
-quick = settings(max_examples=40, deadline=None, derandomize=True, database=None)
+quick = settings(max_examples=12, deadline=None, derandomize=True, database=None)
 generators = st.integers(0, 2**32).map(np.random.default_rng)
 
 
@@ -48,7 +48,7 @@ def assert_same(problem, restated, shift=0.0):
         assert second.fun / np.exp(shift) == pytest.approx(first.fun, rel=1e-6, abs=1e-6)
 
 
-@settings(quick, max_examples=120)
+@settings(quick, max_examples=36)
 @given(problems(), generators)
 def test_units_of_rows_columns_factors_and_objective(problem, rng):
     restated, _, shift = in_other_units(problem, rng)

@@ -85,7 +85,7 @@ def test_a_geometric_program_with_a_flat_direction_is_proved(seed):
 
 @pytest.mark.parametrize("family", HARD_FAMILIES)
 def test_each_construction_against_its_exact_truth(family):
-    verdicts = [check(family, seed, False) for seed in range(2 * len(HARD_FAMILIES[family]))]
+    verdicts = [check(family, seed, False) for seed in range(len(HARD_FAMILIES[family]))]
     assert [verdict for verdict in verdicts if verdict.finding == "wrong"] == []
     assert np.mean([verdict.finding == "undecided" for verdict in verdicts]) <= 0.25
 

@@ -73,7 +73,8 @@ def eventually(condition):
 
 def python(script, **environment):
     """The output of a fresh process. This returns only when every holder of its pipes has ended."""
-    environment = os.environ | {"PYTHONPATH": str(ROOT)} | environment
+    own = {"PYTHONPATH": str(ROOT), "PYTHONMALLOC": "default"}  # "-X dev" without its slow allocator
+    environment = os.environ | own | environment
     done = subprocess.run(
         [sys.executable, "-X", "dev", "-c", script], env=environment, capture_output=True, text=True
     )
@@ -157,8 +158,10 @@ print(background.count())
 def test_a_batch_repeats_exactly_with_an_empty_cache_and_a_full_one():
     script = """
 import hashlib, jaxmp
+from jaxmp.first_stage import calls
 from jaxmp.runtime import dispatch
 from jaxmp.base.compiling.executables import _known
+calls._CPU_OPTIONS = None
 dispatch._NUMPY_ALLOWANCE = 0.2  # so that the last few change from NumPy to the compiled sweeps on the way
 problems = [jaxmp.random_problem("opposed", 3 if seed < 32 else 5, 10, 20, seed) for seed in range(36)]
 results = jaxmp.solve_batch(problems)
@@ -167,10 +170,11 @@ print(hashlib.sha256(results.x.tobytes() + results.bound.tobytes() + stats.nodes
 compiled = [each for each in _known.values() if each._compiled]
 print(results.success.all(), stats.lp_solves[:32].any(), len(compiled))
 """
-    first = python(script)
+    flags = "--xla_backend_optimization_level=0"  # with the emitters that users have
+    first = python(script, XLA_FLAGS=flags)
     assert first[1:] == ["True", "False", "2"] and len(cache.files()) == 2
     without_compilers = "import jax, sys; jax.stages.Lowered.compile = sys.executable = None"
-    assert python(without_compilers + script) == first
+    assert python(without_compilers + script, XLA_FLAGS=flags) == first
 
 
 def test_ctrl_c_ends_a_wait_for_the_compiler(gate, capsys, monkeypatch):
@@ -310,6 +314,8 @@ def test_a_bad_mode_is_named(monkeypatch):
 def test_jaxs_cache_takes_a_jitted_solve(tmp_path):
     script = """
 import jax, jaxmp, numpy as np
+from jaxmp.runtime.transforms import worker
+worker.call = lambda function, *arguments: function(*arguments)  # a refusal needs no subprocess
 def solve(b):
     return jaxmp.solve(jaxmp.Problem(jaxmp.Product(np.eye(2), [1, 2]), A_ub=[[-1, -1]], b_ub=b)).status
 hits = []

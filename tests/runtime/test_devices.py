@@ -77,14 +77,14 @@ def assert_lowers_for_cuda(problem, method, monkeypatch, wanted=None):
     assert "callback" not in exported.mlir_module() and "lapack" not in exported.mlir_module()
 
 
-@pytest.mark.parametrize("bound", ["lifted", "shor"])
-def test_compiled_strong_bounds_give_one_answer_on_any_number_of_cores(bound, monkeypatch):
+@pytest.mark.parametrize(("bound", "n"), [("lifted", 12), ("shor", 18)])
+def test_compiled_strong_bounds_give_one_answer_on_any_number_of_cores(bound, n, monkeypatch):
     force(bound, monkeypatch.setattr)
-    problem, results = box_qp(18, 100, 1), []
+    problem, results = box_qp(n, 100, 1), []
     for count in (1, 3):
         monkeypatch.setattr(alone, "cores", lambda count=count: count)
         results.append(jaxmp.solve(problem))
-    assert results[0].success and results[0].stats.splits > 2
+    assert results[0].success and results[0].stats.splits > 2 and bound in results[0].bounders
     assert len({(float(each.fun), float(each.bound), int(each.stats.nodes)) for each in results}) == 1
     assert results[0].fun == pytest.approx(scip.solve(problem).value, rel=1e-5)
 
@@ -131,10 +131,11 @@ def test_under_a_transfer_guard(problem, method):
     assert batch.fun == pytest.approx(expected.fun, rel=1e-6)
 
 
-def test_under_a_transfer_guard_for_the_whole_program():
+def test_with_a_second_device_and_a_transfer_guard_for_the_whole_program():
     script = """
 import jax, jaxmp, numpy as np
 from concurrent.futures import ThreadPoolExecutor
+from jaxmp.runtime import dispatch
 
 problem = jaxmp.random_problem("opposed", 4, 10, 20, 0)
 
@@ -149,15 +150,6 @@ with ThreadPoolExecutor(1) as pool:
 offsets = jax.device_put(np.float32([problem.objective.d] * 2))
 values, slopes = jax.device_get(jax.jit(jax.vmap(jax.value_and_grad(value)))(offsets))
 assert np.allclose(values, expected, atol=1e-4) and (slopes > 0).all()
-"""
-    environment = os.environ | {"JAX_TRANSFER_GUARD": "disallow"}  # which the solver's subprocess inherits
-    subprocess.run([sys.executable, "-c", script], check=True, env=environment)
-
-
-def test_on_a_second_device():
-    script = """
-import jax, jaxmp
-from jaxmp.runtime import dispatch
 
 shares, used = dispatch._shares, set()
 
@@ -166,9 +158,10 @@ def record(calls, counts):
     return shares(calls, counts)
 
 dispatch._shares, second = record, jax.devices()[1]
-problem = jaxmp.random_problem("opposed", 4, 10, 20, 0)
 assert jaxmp.solve(problem, device=second).success
 assert jaxmp.solve_batch([problem] * 2, device=second, method="chord").success.all()
 assert used == {second}
 """
-    subprocess.run([sys.executable, "-c", script], check=True, env=os.environ | {"JAX_NUM_CPU_DEVICES": "2"})
+    # The solver's subprocess inherits these.
+    environment = os.environ | {"JAX_TRANSFER_GUARD": "disallow", "JAX_NUM_CPU_DEVICES": "2"}
+    subprocess.run([sys.executable, "-c", script], check=True, env=environment)

@@ -93,16 +93,17 @@ def test_both_modes_match_finite_differences_for_every_array(kind, place):
     arrays, structure = jax.tree.flatten_with_path(problem)
     forward, reverse = map(jax.tree.leaves, jacobians(problem))
     rng = np.random.default_rng(0)
-    for i, (path, array) in enumerate(arrays):
-        change = rng.uniform(-1, 1, array.shape)
-        direction = structure.unflatten([change if j == i else 0 for j in range(len(arrays))])
+    for i, (path, _) in enumerate(arrays):
         np.testing.assert_allclose(forward[i], reverse[i], atol=1e-10, err_msg=str(path))
+    # Several arrays move at once, each in a random direction, so their errors cannot cancel.
+    for group in np.array_split(range(len(arrays)), 3):
+        changes = [rng.uniform(-1, 1, array.shape) * (i in group) for i, (_, array) in enumerate(arrays)]
         np.testing.assert_allclose(
-            np.tensordot(forward[i], change, array.ndim),
-            difference(outputs, problem, direction),
-            rtol=1e-5,
+            sum(np.tensordot(forward[i], changes[i], np.ndim(changes[i])) for i in group),
+            difference(outputs, problem, structure.unflatten(changes)),
+            rtol=2e-6,
             atol=1e-6,
-            err_msg=str(path),
+            err_msg=str([arrays[i][0] for i in group]),
         )
 
 

@@ -63,9 +63,15 @@ def test_only_the_open_instances_go_to_the_host(host_calls):
 
 @pytest.mark.parametrize("kind", ["product", "sum"])
 def test_both_modes_match_finite_differences(kind, host_calls):
+    @jit
+    def jacobians(problem):
+        """Both modes share one search, since each search is compiled on its own."""
+        values, forward = jax.linearize(outputs, problem)
+        (reverse,) = jax.vmap(jax.linear_transpose(forward, problem))(jnp.eye(len(values)))
+        return jax.jacfwd(forward)(problem), reverse
+
     rng, places = np.random.default_rng(0), set()
     with jax.enable_x64(True):
-        jacobians = jit(lambda problem: (jax.jacfwd(outputs)(problem), jax.jacrev(outputs)(problem)))
         for seed in {"product": (12, 92, 76), "sum": (56, 45, 26)}[kind]:
             problem = example(kind, seed).replace(product_constraints=())
             x = solve(problem).x

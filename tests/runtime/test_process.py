@@ -20,9 +20,9 @@ def opposed(seed):
     return jaxmp.random_problem("opposed", 4, 10, 20, seed)
 
 
-def test_importing_changes_no_global_state():
+def test_importing_changes_no_global_state_and_leaves_cvxpy_out():
     script = """
-import os, signal, threading, warnings
+import os, signal, sys, threading, warnings
 import highspy, jax, numpy, scipy.linalg, scipy.sparse
 
 def state():
@@ -33,6 +33,7 @@ before = state()
 import jaxmp
 assert state() == before
 assert not jax._src.xla_bridge.backends_are_initialized()
+assert "cvxpy" not in sys.modules
 """
     subprocess.run([sys.executable, "-c", script], check=True)
 

@@ -4,6 +4,7 @@ A single count is chaotic, so each ceiling is on a sum over seeds, and is about 
 """
 
 import functools
+import itertools
 import pickle
 from typing import NamedTuple
 
@@ -68,21 +69,21 @@ def in_numpy_unless_compiled(request, monkeypatch):
 
 
 def solved(case):
-    """The limit ends a search that has broken the ceiling by itself."""
-    return [solve(problem, node_limit=2 * case.nodes) for problem in case.problems]
+    """One by one. The limit ends a search that has broken the ceiling by itself."""
+    return (solve(problem, node_limit=2 * case.nodes) for problem in case.problems)
 
 
 @functools.cache
 def results_of(name):
-    return solved(CASES[name])
+    return list(solved(CASES[name]))
 
 
-def work(results):
-    return sum(each.stats.nodes for each in results), sum(each.stats.lp_solves for each in results)
+def work(result):
+    return np.array([result.stats.nodes, result.stats.lp_solves])
 
 
 def assert_under_the_ceilings(case, results):
-    nodes, lps = work(results)
+    nodes, lps = sum(map(work, results))
     assert all(result.success for result in results)
     assert any(case.bounder in result.bounders for result in results)
     assert nodes <= case.nodes and lps <= case.lps
@@ -94,7 +95,7 @@ def test_the_work_stays_under_its_ceilings(name):
 
 
 def test_the_work_of_the_first_stage_stays_under_its_ceilings(compiled):
-    assert_under_the_ceilings(STAGED, solved(STAGED))
+    assert_under_the_ceilings(STAGED, list(solved(STAGED)))
 
 
 def test_haverlys_pooling_problems_have_their_published_optima():
@@ -113,8 +114,8 @@ def test_haverlys_pooling_problems_have_their_published_optima():
 def test_a_weaker_bounder_breaks_a_ceiling(name, weaker, monkeypatch):
     monkeypatch.setattr(methods, "AUTO", weaker)
     case = CASES[name]
-    nodes, lps = work(solved(case))
-    assert nodes > case.nodes or lps > case.lps
+    sums = itertools.accumulate(map(work, solved(case)))
+    assert any(nodes > case.nodes or lps > case.lps for nodes, lps in sums)
 
 
 def assert_tallies_add_up(result):

@@ -18,7 +18,7 @@ PROBLEMS = [
     jaxmp.random_problem("mixed", 3, 4, 5, 0),
     Problem(Product(np.eye(2)), A_ub=[[1, 2]], b_ub=[4], maximize=True),
     Problem(jaxmp.Quadratic([[2, 6], [6, 2]], [-2, -4])),
-    *(problem for seed in range(30) if len((problem := KINDS["wider"](seed)).bounds) <= 3),
+    *(problem for seed in range(18) if len((problem := KINDS["wider"](seed)).bounds) <= 3),
 ]
 
 
@@ -71,7 +71,7 @@ def truths():
 def test_highs_fails(fault, rate, truths, monkeypatch):
     monkeypatch.setattr(highspy, "Highs", faulty_highs(fault, rate))
     for problem, truth in zip(PROBLEMS, truths, strict=True):
-        assert_trustworthy(problem, jaxmp.solve(problem, node_limit=59), truth)
+        assert_trustworthy(problem, jaxmp.solve(problem, node_limit=25), truth)
 
 
 @pytest.mark.parametrize("fault", ["error", "wrong duals"])

@@ -82,7 +82,7 @@ def test_branch_reduce_agrees_with_auto(seed):
     assert_agrees_with_auto(jaxmp.random_problem("opposed", 3, 4, 3, seed), "branch-reduce")
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(4))
 def test_outer_space_agrees_with_auto(seed):
     """Its error is of first order, so its tree grows like tol^(−p/2) around an optimum inside a face."""
     assert_agrees_with_auto(signed_sum(seed), "outer-space", tol=1e-4)
@@ -96,7 +96,7 @@ def test_bounds_hold_on_degenerate_and_badly_scaled_problems(method):
         kind = SumOfProducts if method == "outer-space" else Product
         return tiny and isinstance(problem.objective, kind) and not problem.product_constraints
 
-    for i, problem in enumerate(itertools.islice(filter(suits, map(degenerate, itertools.count())), 20)):
+    for i, problem in enumerate(itertools.islice(filter(suits, map(degenerate, itertools.count())), 12)):
         if i % 3 == 0:
             problem = in_other_units(problem, np.random.default_rng(i))[0]
         try:

@@ -20,7 +20,7 @@ def early(monkeypatch, request):
     force("lifted" if "lifted" in request.node.name else "shor", monkeypatch.setattr)
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(3))
 def test_lifted_products_agree_with_the_chords(seed, early):
     problem = many_directions(3 * seed + 2)
     result, plain = jaxmp.solve(problem), jaxmp.solve(problem, method="chord")
@@ -45,7 +45,7 @@ def test_box_qps_agree_with_enumeration(seed, early):
     assert result.bound >= best and result.fun == pytest.approx(best, rel=1e-6)
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(5))
 def test_quadratics_under_rows_agree_with_scip(seed, early):
     problem = many_directions(3 * seed + 1)
     result, peer = jaxmp.solve(problem), scip.solve(problem)

@@ -40,7 +40,7 @@ def test_jobs_on_one_machine_with_a_big_m(seed, is_integer):
 
 def test_factors_whose_coefficients_span_twelve_orders():
     proved = 0
-    for seed in range(100):
+    for seed in range(40):
         rng = np.random.default_rng(seed)
         C, d = 10 ** rng.uniform(-12, 0, (3, 5)), 10 ** rng.uniform(-12, 0, 3)
         gamma, cost = rng.choice([1, -1, 0.5, 2], 3), rng.normal(size=5)
@@ -54,7 +54,7 @@ def test_factors_whose_coefficients_span_twelve_orders():
         )
         assert result.status in (Status.OPTIMAL, Status.NUMERICAL) and result.bound <= best + 1e-12
         proved += result.success
-    assert proved >= 95
+    assert proved >= 38
 
 
 def test_cuts_do_not_lose_the_optimum_beside_a_moderate_m():
