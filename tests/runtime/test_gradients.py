@@ -10,7 +10,7 @@ import pytest
 import scipy.sparse as sp
 from jax import jit
 
-from jaxmp import Problem, Product, ProductConstraint, Quadratic, SumOfProducts, solve, solve_batch
+from jaxmp import Linear, Problem, Product, ProductConstraint, Quadratic, SumOfProducts, solve, solve_batch
 from tests.paths import ROOT
 
 pytestmark = pytest.mark.usefixtures("best_first_only")
@@ -132,6 +132,16 @@ def test_float32_with_sparse_data_and_a_product_that_overflows():
         gradient, fun = jit(jax.grad(answers, has_aux=True))(weights)
     assert (fun, gradient.dtype) == (np.inf, np.float32)
     np.testing.assert_allclose(gradient, np.log(10 * weights) + np.array([50, -10, -10]) / 6, rtol=1e-5)
+
+
+def test_a_linear_objective_with_x64_and_then_without():
+    def best(limit):
+        return solve(Problem(Linear([3, 1]), A_ub=[[2, 1]], b_ub=limit, bounds=(0, 2), maximize=True)).fun
+
+    for x64, dtype in (True, np.float64), (False, np.float32):
+        with jax.enable_x64(x64):
+            slope = jit(jax.grad(best))(3.0)
+        assert (slope, slope.dtype) == (1.5, dtype)
 
 
 def edge(d, b_ub, top):
