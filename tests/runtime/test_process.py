@@ -105,7 +105,9 @@ def test_the_users_own_highs_inside_a_callback(solve):
 def test_inside_a_callback_of_the_users_own_highs():
     script = """
 import highspy, jaxmp, matplotlib.figure, numpy as np
+from jaxmp.first_stage import calls
 
+calls._CPU_OPTIONS = None  # so that it is compiled as cheaply as XLA_FLAGS says
 problem = jaxmp.random_problem("unit-box", 2, 3, 4, 0)
 nothing = jaxmp.Problem(jaxmp.Product([[1, 1]], 1), A_ub=[[1, 1], [-1, -1]], b_ub=[1, -2])
 
