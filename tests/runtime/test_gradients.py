@@ -10,7 +10,7 @@ import pytest
 import scipy.sparse as sp
 from jax import jit
 
-from jaxmp import Problem, Product, ProductConstraint, Quadratic, SumOfProducts, solve, solve_batch
+from jaxmp import Linear, Problem, Product, ProductConstraint, Quadratic, SumOfProducts, solve, solve_batch
 from tests.paths import ROOT
 
 pytestmark = pytest.mark.usefixtures("best_first_only")
@@ -93,16 +93,17 @@ def test_both_modes_match_finite_differences_for_every_array(kind, place):
     arrays, structure = jax.tree.flatten_with_path(problem)
     forward, reverse = map(jax.tree.leaves, jacobians(problem))
     rng = np.random.default_rng(0)
-    for i, (path, array) in enumerate(arrays):
-        change = rng.uniform(-1, 1, array.shape)
-        direction = structure.unflatten([change if j == i else 0 for j in range(len(arrays))])
+    for i, (path, _) in enumerate(arrays):
         np.testing.assert_allclose(forward[i], reverse[i], atol=1e-10, err_msg=str(path))
+    # Several arrays move at once, each in a random direction, so their errors cannot cancel.
+    for group in np.array_split(range(len(arrays)), 3):
+        changes = [rng.uniform(-1, 1, array.shape) * (i in group) for i, (_, array) in enumerate(arrays)]
         np.testing.assert_allclose(
-            np.tensordot(forward[i], change, array.ndim),
-            difference(outputs, problem, direction),
-            rtol=1e-5,
+            sum(np.tensordot(forward[i], changes[i], np.ndim(changes[i])) for i in group),
+            difference(outputs, problem, structure.unflatten(changes)),
+            rtol=2e-6,
             atol=1e-6,
-            err_msg=str(path),
+            err_msg=str([arrays[i][0] for i in group]),
         )
 
 
@@ -131,6 +132,16 @@ def test_float32_with_sparse_data_and_a_product_that_overflows():
         gradient, fun = jit(jax.grad(answers, has_aux=True))(weights)
     assert (fun, gradient.dtype) == (np.inf, np.float32)
     np.testing.assert_allclose(gradient, np.log(10 * weights) + np.array([50, -10, -10]) / 6, rtol=1e-5)
+
+
+def test_a_linear_objective_with_x64_and_then_without():
+    def best(limit):
+        return solve(Problem(Linear([3, 1]), A_ub=[[2, 1]], b_ub=limit, bounds=(0, 2), maximize=True)).fun
+
+    for x64, dtype in (True, np.float64), (False, np.float32):
+        with jax.enable_x64(x64):
+            slope = jit(jax.grad(best))(3.0)
+        assert (slope, slope.dtype) == (1.5, dtype)
 
 
 def edge(d, b_ub, top):

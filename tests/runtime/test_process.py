@@ -20,9 +20,9 @@ def opposed(seed):
     return jaxmp.random_problem("opposed", 4, 10, 20, seed)
 
 
-def test_importing_changes_no_global_state():
+def test_importing_changes_no_global_state_and_leaves_cvxpy_out():
     script = """
-import os, signal, threading, warnings
+import os, signal, sys, threading, warnings
 import highspy, jax, numpy, scipy.linalg, scipy.sparse
 
 def state():
@@ -33,6 +33,7 @@ before = state()
 import jaxmp
 assert state() == before
 assert not jax._src.xla_bridge.backends_are_initialized()
+assert "cvxpy" not in sys.modules
 """
     subprocess.run([sys.executable, "-c", script], check=True)
 
@@ -104,7 +105,9 @@ def test_the_users_own_highs_inside_a_callback(solve):
 def test_inside_a_callback_of_the_users_own_highs():
     script = """
 import highspy, jaxmp, matplotlib.figure, numpy as np
+from jaxmp.first_stage import calls
 
+calls._CPU_OPTIONS = None  # so that it is compiled as cheaply as XLA_FLAGS says
 problem = jaxmp.random_problem("unit-box", 2, 3, 4, 0)
 nothing = jaxmp.Problem(jaxmp.Product([[1, 1]], 1), A_ub=[[1, 1], [-1, -1]], b_ub=[1, -2])
 
