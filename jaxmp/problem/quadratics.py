@@ -182,7 +182,14 @@ class Linear(SumOfProducts):
     def D(self) -> Array:
         return self.C
 
-    e = g = np.zeros(0)
+    @cached_property
+    def e(self) -> Array:
+        """Each instance has its own, since JAX remembers the type that it first gave an array."""
+        return np.zeros(0)
+
+    @cached_property
+    def g(self) -> Array:
+        return self.e
 
 
 class Quadratic(Polynomial):
