@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxmp.form.atoms import log, square
+from jaxmp.form.atoms import exp, log, square
 from jaxmp.form.atoms.atom import Atom
 from jaxmp.form.atoms.mixture import Mixture
 
-ATOMS: tuple[Atom, ...] = (log.Log(), square.Square())
+ATOMS: tuple[Atom, ...] = (log.Log(), square.Square(), exp.Exp())
 
 
 def joined(blocks: Sequence[tuple[Atom, int]]) -> Atom:
