@@ -17,6 +17,8 @@ from jaxmp.problem.pytree import Pytree
 from jaxmp.problem.quadratics import Quadratic, SumOfProducts
 from jaxmp.problem.stacks import stack_size
 
+_NO_LABELS = Labels()
+
 
 class Problem(Pytree):
     """Minimise (or maximise) `objective` subject to linear rows, bounds and any further constraints.
@@ -140,7 +142,8 @@ def with_row_names(problem: Problem, names: Sequence[str] | None) -> Problem:
 
 def labels_of(problem: Any) -> Labels:
     """An entry of a batch that is no problem has none."""
-    return Labels(problem.variables, problem._row_names) if isinstance(problem, Problem) else Labels()
+    is_named = isinstance(problem, Problem) and (problem.variables or problem._row_names)
+    return Labels(problem.variables, problem._row_names) if is_named else _NO_LABELS
 
 
 def is_polyhedral(problem: Problem) -> bool:

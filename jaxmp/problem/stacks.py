@@ -33,9 +33,11 @@ def _nodes(problem: "Problem") -> list[Pytree]:
 
 def is_plain(problem: "Problem") -> bool:
     """Whether it is a single problem in dense NumPy float64. A batch asks this of every instance."""
-    for array, rank in ranked_arrays(problem):
-        if type(array) is not np.ndarray or array.ndim != rank or array.dtype is not _FLOAT64:
-            return False
+    for node in _nodes(problem):
+        for name, rank in node._ranks.items():
+            array = getattr(node, name)
+            if type(array) is not np.ndarray or array.ndim != rank or array.dtype is not _FLOAT64:
+                return False
     return True
 
 
