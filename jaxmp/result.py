@@ -353,7 +353,8 @@ def merge(parts: Sequence[tuple[Any, Result]]) -> Result:
 
     def column(*pieces: np.ndarray) -> np.ndarray:
         shape = (count, *max(piece.shape[1:] for piece in pieces))
-        whole = np.full(shape, np.nan) if pieces[0].dtype.kind == "f" else np.empty(shape, pieces[0].dtype)
+        is_ragged = any(piece.shape[1:] != shape[1:] for piece in pieces if len(piece))
+        whole = np.full(shape, np.nan) if is_ragged else np.empty(shape, pieces[0].dtype)
         for (indices, _), piece in zip(blocks, pieces, strict=True):
             whole[(indices, *map(slice, piece.shape[1:]))] = piece
         return whole

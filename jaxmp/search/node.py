@@ -52,6 +52,7 @@ class Report(NamedTuple):
     next: Next = Next.PASS
     split: Split | None = None
     repeats: int = 0  # further times that it has bounded the node, which count as nodes too
+    forgets: bool = False  # whether the other bounders' memories no longer fit the node
 
 
 class Node(NamedTuple):
@@ -76,7 +77,7 @@ class Node(NamedTuple):
 
     def after(self, bounder: str, report: Report) -> "Node":
         point = self.point if report.point is None else report.point
-        memory = {**self.memory, bounder: report.memory}
+        memory = {**({} if report.forgets else self.memory), bounder: report.memory}
         return Node(report.box or self.box, max(self.bound, float(report.bound)), point, memory, report)
 
     def children(self) -> list["Node"]:

@@ -18,7 +18,9 @@ from jaxmp import Problem, Product, random_problem, solve, solve_batch
 from jaxmp.base.budget import BOUNDERS
 from jaxmp.first_stage import shapes
 from jaxmp.search import methods
+from jaxmp.search.bounders.lifted.bounder import Lifted
 from jaxmp.search.bounders.sweeps.bounder import Sweeps
+from jaxmp.search.bounders.sweeps.sweeper import Sweeper
 
 
 class Case(NamedTuple):
@@ -178,3 +180,18 @@ def test_the_first_stage_counts_as_one_call_that_closes_the_problem_or_not(compi
     result = solve(problems[0])
     assert result.success and result.bounders["first stage"][::2] == (1, 0) and len(result.bounders) > 1
     assert_tallies_add_up(result)
+
+
+def test_chords_start_afresh_on_a_node_that_the_lifted_bound_gives_up(monkeypatch):
+    sweep, is_cold = Sweeper.sweep, []
+
+    def watched(self, nodes, warm_starts):
+        for node, start in zip(nodes, warm_starts, strict=True):
+            if list(node.memory) == ["lifted"] and not node.memory["lifted"][1]:
+                is_cold.append(start is None)
+        return sweep(self, nodes, warm_starts)
+
+    monkeypatch.setattr(Sweeper, "sweep", watched)
+    monkeypatch.setattr(methods, "AUTO", auto_with(Lifted(first_split=1, least_gain=1e9)))
+    assert solve(random_problem("opposed", 8, 6, 16, 0)).success
+    assert is_cold and all(is_cold)

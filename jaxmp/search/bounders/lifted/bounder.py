@@ -77,6 +77,7 @@ class Lifted(Bounder[Lifting]):
             memory=(report.evidence if gains else None, gains),
             next=Next.SPLIT if gains and not swept.shrinking else Next.REPEAT,
             split=split_at("t", swept.coordinate, swept.position),
+            forgets=True,  # the chords' last ascents were on a far larger box, and would start the next badly
         )
 
     def _sweeper(self, search: Search, root: Box) -> Sweeper | None:
