@@ -86,6 +86,27 @@ def two_sum(a: Array, b: Array) -> tuple[Array, Array]:
     return total, (a - (total - b_part)) + (b - b_part)
 
 
+def two_product(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rounded product and its exact error, after Dekker. Near overflow the error is left out."""
+    (a1, a2), (b1, b2), total = _halves(a), _halves(b), a * b
+    error = ((a1 * b1 - total) + a1 * b2 + a2 * b1) + a2 * b2
+    return total, np.where(np.isfinite(error), error, 0.0)
+
+
+def grouped_parts(groups: np.ndarray, terms: np.ndarray, rests: Array, count: int) -> tuple[Array, Array]:
+    """Two parts of each group's sum of terms and their small rests. The first is summed exactly."""
+    grid = (4 * matrices.power_of_two(np.bincount(groups, np.abs(terms), count)))[groups]
+    leading = np.where(grid < np.inf, (terms + grid) - grid, terms)
+    rests = np.where(np.isfinite(terms), terms - leading, 0.0) + rests
+    return 1.0 * np.bincount(groups, leading, count), 1.0 * np.bincount(groups, rests, count)
+
+
+def _halves(a: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    spread = a * (2.0 ** (_MANTISSA_BITS // 2 + 1) + 1)
+    leading = spread - (spread - a)
+    return leading, a - leading
+
+
 def common_step(values: np.ndarray, bits: int) -> float:
     """Their greatest common divisor, or 0 if it is under 2 to the power −`bits` of the largest."""
     grid = matrices.power_of_two(np.abs(values).max()) / 2**bits

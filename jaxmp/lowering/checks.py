@@ -19,7 +19,7 @@ def check_values(problem: Problem, x0: np.ndarray | None) -> np.ndarray | None:
 
     An x0 that is all NaN, like the x of an infeasible result, is no start.
     """
-    map_arrays(functools.partial(_check_array, len(problem.product_constraints)), problem)
+    map_arrays(functools.partial(_check_array, len(problem.product_constraints)), problem, keep_vetted=True)
     if x0 is None:
         return None
     n = len(problem.bounds)

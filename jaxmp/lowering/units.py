@@ -9,7 +9,7 @@ from jaxmp.base import matrices
 from jaxmp.base.arrays import Array
 from jaxmp.base.polyhedron import affine_range
 from jaxmp.base.tolerances import INFINITE, ROUNDING
-from jaxmp.problem import Problem
+from jaxmp.problem import Problem, in_blocks
 from jaxmp.problem.objective import Affine
 
 MODERATE = 2.0**8  # data within this factor of 1 are left alone
@@ -32,9 +32,9 @@ class Guess(enum.Enum):
 
 def affine_functions(problem: Problem) -> Affine:
     """The factors of the objective and the constraints; for a quadratic, the entries of its gradient."""
-    parts = []
-    for f in problem.objective, *(constraint.function for constraint in problem.nonlinear):
-        parts += f.affine_parts() + ([] if f.costs is None else [(f.costs[None], np.zeros(1))])
+    f = problem.objective
+    parts = f.affine_parts() + ([] if f.costs is None else [(f.costs[None], np.zeros(1))])
+    parts += [part for _, block in in_blocks(problem) for part in block.affine_parts()]
     return matrices.vstack([C for C, _ in parts]), np.concatenate([d for _, d in parts])
 
 

@@ -1,6 +1,7 @@
 """The public problem types, with their values and derivatives on the user's own data."""
 
 # ruff: noqa: F401
+from jaxmp.problem.blocks import in_blocks, quadratic_rows
 from jaxmp.problem.constraints import ProductConstraint, QuadraticConstraint
 from jaxmp.problem.objective import Objective
 from jaxmp.problem.problem import (

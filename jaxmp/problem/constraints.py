@@ -7,15 +7,15 @@ import numpy as np
 
 from jaxmp.base import accurate, arrays
 from jaxmp.base.arrays import Array, namespace
+from jaxmp.base.flow import times
 from jaxmp.base.statuses import Reason
 from jaxmp.base.tolerances import EPS, FEASIBILITY, ROUNDING
-from jaxmp.problem.objective import Objective
+from jaxmp.problem.objective import Affine, Objective
 from jaxmp.problem.product import Product, traced_log
 from jaxmp.problem.pytree import Pytree
 from jaxmp.problem.quadratics import Polynomial, Quadratic, SumOfProducts
 from jaxmp.problem.rays import Curve, rates
 
-_QUADRATIC_ROUNDINGS = 4  # besides a sum's: of a coefficient, two variables, and the limit
 # The steps s at which a product is checked along a ray, for a factor that grows by 1.
 _LEAST_STEP, _STEP_RATIO, _STEPS = 1e-6, 1.5, 120
 
@@ -64,8 +64,28 @@ class Limited(Pytree):
         """By how much the limits cross."""
         return float(self.lb - self.ub)
 
+    def values(self, x: Array) -> Array:
+        return self.function.at(x).value[None]
+
+    def normals(self, x: Array, factors: Array) -> Array:
+        return self.function.normal(x, factors)[None]
+
+    def curvature(self, weights: Array, moves: Array, factors: Array) -> Array:
+        """The weighted Hessian times the columns of `moves`."""
+        return weights[0] * self.function.hessian_times(moves, factors)
+
+    def value_errors(self, x: Array, factors: Array, blur: Array, accuracy: float) -> Array:
+        return self.function.value_error(x, factors, blur, accuracy)[None]
+
+    def gradient_errors(self, weights: Array, x: Array, factors: Array, unit: Array) -> Array:
+        """The error of the weighted gradient."""
+        return times(abs(weights), self.function.gradient_error(x, factors, unit))
+
+    def affine_parts(self) -> list[Affine]:
+        return self.function.affine_parts()
+
     def excess(self, x: Array) -> Excess:
-        """Over the upper limit, and under the lower one."""
+        """Over the upper limit, and under the lower one. Quadratics have this, and the next, as a block."""
         raise NotImplementedError
 
     def linearised(self, x: np.ndarray) -> list[Linearised]:
@@ -213,15 +233,6 @@ class QuadraticConstraint(Limited):
             lb=arrays.scalar("lb", -np.inf if lb is None else lb),
             ub=arrays.scalar("ub", np.inf if ub is None else ub),
         )
-
-    def excess(self, x: Array) -> Excess:
-        xp, value = namespace(x), self.function.at(x).value
-        amount, terms = xp.stack([value - self.ub, self.lb - value]), xp.full(2, self.function.terms(x))
-        return Excess(amount, EPS * (xp.sum(x != 0) + _QUADRATIC_ROUNDINGS) * terms, FEASIBILITY * terms)
-
-    def linearised(self, x: np.ndarray) -> list[Linearised]:
-        normal, (amounts, roundings, _) = self.function.normal(x, None), self.excess(x)
-        return [Linearised(np.array([normal, -normal]), amounts, roundings)]
 
     def holds_far_along(self, x: Array, curve: Curve) -> Array:
         """The curve must be a straight ray, along which the function never moves toward a limit."""

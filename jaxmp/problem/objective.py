@@ -25,6 +25,11 @@ class Objective(Pytree):
 
     is_logarithmic: ClassVar[bool] = False  # whether the methods, and the search, are about its logarithm
 
+    @property
+    def _n(self) -> int:
+        """The number of variables."""
+        return getattr(self, next(iter(self._ranks))).shape[-1]
+
     def at(self, x: Array) -> Value:
         """In about twice the precision of float64, so that terms which cancel cost it no digits."""
         raise NotImplementedError

@@ -95,7 +95,7 @@ class Problem(Pytree):
             raise ValueError(f"maximize must be True or False, but it is {maximize!r:.60}")
         if not isinstance(name, str | None):
             raise ValueError(f"name must be text, but it is {name!r:.60}")
-        n = _coefficients(objective)[1].shape[-1]
+        n = objective._n
         self._set(
             objective=objective,
             product_constraints=_constraints(
@@ -192,19 +192,13 @@ def _rows(kind: str, A: Any, b: Any, n: int) -> dict[str, Array]:
     return {left: A, right: arrays.vector(right, 0 if b is None else b, A.shape[-2], f"row of {left}")}
 
 
-def _coefficients(function: Objective) -> tuple[str, Array]:
-    """The name and value of the array that tells a function's number of variables."""
-    name = next(iter(function._ranks))
-    return name, getattr(function, name)
-
-
 def _constraints(argument: str, kind: type[Pytree], given: Any, n: int) -> tuple[Any, ...]:
     constraints = tuple(given) if isinstance(given, Iterable) else () if given is None else (given,)
     for i, constraint in enumerate(constraints):
         if not isinstance(constraint, kind):
             raise ValueError(f"{argument}[{i}] must be a {kind.__name__}, not a {type(constraint).__name__}")
-        name, array = _coefficients(getattr(constraint, kind._parts[0]))
-        if array.shape[-1] != n:
+        if (function := getattr(constraint, kind._parts[0]))._n != n:
+            array = getattr(function, name := next(iter(function._ranks)))
             raise ValueError(
                 f"{argument}[{i}].{kind._parts[0]}.{name} must have {n} columns, one per variable, "
                 f"but its shape is {array.shape}"

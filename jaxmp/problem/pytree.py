@@ -1,6 +1,7 @@
 """The base of the public types: immutable pytrees whose leaves are the data arrays."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, Self
 
@@ -22,6 +23,15 @@ class Pytree:
 
     def _set(self, **fields: Any) -> None:
         self.__dict__.update(fields)
+
+    @property
+    def _is_vetted(self) -> bool:
+        """Whether it is known to be a single instance, in finite float64 numbers of its own."""
+        return False
+
+    def _stored(self) -> list[tuple[Array, int]]:
+        """The arrays that it holds, each with its rank in one instance."""
+        return [(getattr(self, name), rank) for name, rank in self._ranks.items()]
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise dataclasses.FrozenInstanceError(f"{type(self).__name__} is immutable; build a new one")
@@ -47,10 +57,15 @@ class Pytree:
         return f"{type(self).__name__}({', '.join(fields + shapes)})"
 
 
-def map_arrays(function: Callable[[str, Array, int], Any], node: Any, prefix: str = "") -> Any:
+def map_arrays(
+    function: Callable[[str, Array, int], Any], node: Any, prefix: str = "", *, keep_vetted: bool = False
+) -> Any:
     """Rebuild `node` with `function(name, array, rank of one instance)` in place of each array."""
+    recurse = functools.partial(map_arrays, function, keep_vetted=keep_vetted)
     if isinstance(node, tuple):
-        return tuple(map_arrays(function, item, f"{prefix[:-1]}[{i}].") for i, item in enumerate(node))
-    children = [map_arrays(function, getattr(node, name), f"{prefix}{name}.") for name in node._parts]
+        return tuple(recurse(item, f"{prefix[:-1]}[{i}].") for i, item in enumerate(node))
+    if keep_vetted and node._is_vetted:
+        return node
+    children = [recurse(getattr(node, name), f"{prefix}{name}.") for name in node._parts]
     children += [function(prefix + name, getattr(node, name), rank) for name, rank in node._ranks.items()]
     return node.tree_unflatten(tuple(getattr(node, name) for name in node._static), children)

@@ -1,12 +1,14 @@
 """The polynomials of degree two at most: as sums of products, by their matrices, or linear."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from jaxmp.base import accurate, arrays, matrices
 from jaxmp.base.accurate import unless_cancelled
 from jaxmp.base.arrays import Array, namespace
+from jaxmp.base.entries import Entries
 from jaxmp.base.lazy import cached_property
 from jaxmp.base.tolerances import FEASIBILITY, ROUNDING, STRICT
 from jaxmp.problem.objective import Affine, MatrixTimes, Objective, Value
@@ -14,10 +16,31 @@ from jaxmp.problem.rays import Bend, Curve, rates
 
 # Of a variable's unit: how near an iteration that has come to rest is to the point that it tends to.
 _AT_REST = 1e-10
+_COMPACT_SHARE = 1 / 8  # of n: a sparse `Quadratic` with fewer nonzeros keeps no array of length n
+
+
+class Listed(NamedTuple):
+    """A polynomial as lists of its entries."""
+
+    matrix: tuple[np.ndarray, np.ndarray, np.ndarray]  # the rows, columns and values of Q in ½ xᵀQx
+    linear: tuple[np.ndarray, np.ndarray]  # columns and values
+    constant: Array
+    products: "SumOfProducts | None" = None  # its own linear term and constant do not count again
+
+
+def slope_error(gradient: Array, terms: Array, over_a_unit: Array) -> Array:
+    """How far entries of a gradient may be off, given their terms and how they change over a unit of x.
+
+    A constant entry has only its rounding, so a large cost does not hide the error of a small one.
+    """
+    rounding = ROUNDING * abs(gradient) + STRICT * terms
+    return (
+        rounding + _AT_REST * over_a_unit + FEASIBILITY * namespace(terms).minimum(abs(gradient), over_a_unit)
+    )
 
 
 class Polynomial(Objective):
-    """What the three have in common. A subclass adds the first five methods here."""
+    """What the three have in common. A subclass adds the first six methods here."""
 
     def terms(self, x: Array) -> Array:
         """The sum of the sizes of the function's terms, as the user wrote them."""
@@ -37,6 +60,9 @@ class Polynomial(Objective):
     def as_products(self) -> "SumOfProducts":
         raise NotImplementedError
 
+    def listed(self) -> Listed:
+        raise NotImplementedError
+
     def normal(self, x: Array, factors: Array) -> Array:
         return unless_cancelled(self.at(x).gradient, self.gradient_terms(x), STRICT)
 
@@ -44,10 +70,7 @@ class Polynomial(Objective):
         return abs(self.gradient(x, factors)) @ blur + STRICT * self.terms(x)
 
     def gradient_error(self, x: Array, factors: Array, unit: Array) -> Array:
-        """A constant entry has only its rounding, so a large cost does not hide the error of a small one."""
-        gradient, over_a_unit = abs(self.gradient(x, factors)), self.gradient_change(unit)
-        rounding = ROUNDING * gradient + STRICT * self.gradient_terms(x)
-        return rounding + _AT_REST * over_a_unit + FEASIBILITY * namespace(x).minimum(gradient, over_a_unit)
+        return slope_error(self.gradient(x, factors), self.gradient_terms(x), self.gradient_change(unit))
 
     def falls_along(self, x: Array, curve: Curve, sign: float) -> Array:
         """Only a straight ray counts."""
@@ -141,6 +164,10 @@ class SumOfProducts(Polynomial):
     def as_products(self) -> "SumOfProducts":
         return self
 
+    def listed(self) -> Listed:
+        nothing = np.zeros(0, int)
+        return Listed((nothing, nothing, np.zeros(0)), _nonzeros(self.linear), self.constant, self)
+
     def affine_parts(self) -> list[Affine]:
         return [(self.C, self.e), (self.D, self.g)]
 
@@ -213,11 +240,57 @@ class Quadratic(Polynomial):
     r: Array
     _ranks: ClassVar = {"Q": 2, "q": 1, "r": 0}
 
+    # In place of Q and q: n, and the lists of `Listed`. Thousands of small constraints would otherwise take
+    # memory in proportion to n each. Pickles hold it, so it stays a plain tuple.
+    _compact: tuple | None = None
+
     def __init__(self, Q: Any, q: Any = 0, r: Any = 0) -> None:
         Q = arrays.matrix("Q", Q)
         if Q.shape[-2] != Q.shape[-1]:
             raise ValueError(f"Q must be square, but its shape is {Q.shape}")
-        self._set(Q=Q, q=arrays.vector("q", q, Q.shape[-1], "variable"), r=arrays.scalar("r", r))
+        n, q, r = Q.shape[-1], arrays.vector("q", q, Q.shape[-1], "variable"), arrays.scalar("r", r)
+        is_single = (
+            sp.issparse(Q) and all(isinstance(each, np.ndarray) for each in (q, r)) and q.ndim + r.ndim == 1
+        )
+        if is_single and Q.nnz + np.count_nonzero(q) < _COMPACT_SHARE * n:
+            matrix, linear = Entries.of(Q).lists(), _nonzeros(q)
+            if np.isfinite(matrix[2].sum() + linear[1].sum() + r):
+                return self._set(_compact=(n, matrix, linear), r=r)
+        self._set(Q=Q, q=q, r=r)
+
+    @classmethod
+    def _of(cls, n: int, listed: Listed) -> "Quadratic":
+        """For entries that are known to be finite."""
+        f = object.__new__(cls)
+        f._set(_compact=(n, listed.matrix, listed.linear), r=arrays.scalar("r", listed.constant))
+        return f
+
+    def __getattr__(self, name: str) -> Array:
+        """Q and q of a compact function, made anew each time."""
+        if name not in ("Q", "q") or self._compact is None:
+            raise AttributeError(f"'Quadratic' object has no attribute {name!r}")
+        n, matrix, (columns, values) = self._compact
+        if name == "Q":
+            return sp.csr_array((matrix[2], matrix[:2]), (n, n))
+        q = 1.0 * np.bincount(columns, values, n)
+        q.flags.writeable = False
+        return q
+
+    @property
+    def _is_vetted(self) -> bool:
+        return self._compact is not None
+
+    @property
+    def _n(self) -> int:
+        return self.Q.shape[-1] if self._compact is None else self._compact[0]
+
+    def _stored(self) -> list[tuple[Array, int]]:
+        return super()._stored() if self._compact is None else [(self._compact[1][2], 1), (self.r, 0)]
+
+    def listed(self) -> Listed:
+        if self._compact is None:
+            return Listed(Entries.of(self.Q).lists(), _nonzeros(self.q), self.r)
+        return Listed(self._compact[1], self._compact[2], self.r)
 
     def at(self, x: Array) -> Value:
         xp, (by_rows, rest) = namespace(x), accurate.affine_parts(self.Q, x / 2, self.q)
@@ -263,3 +336,8 @@ class Quadratic(Polynomial):
     @property
     def costs(self) -> Array:
         return self.q
+
+
+def _nonzeros(vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    columns = np.flatnonzero(vector)
+    return columns, vector[columns]

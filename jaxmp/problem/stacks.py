@@ -20,8 +20,8 @@ def arrays_of(problem: "Problem") -> list[Array]:
 
 
 def ranked_arrays(problem: "Problem") -> list[tuple[Array, int]]:
-    """The same, each with its rank in one instance."""
-    return [(getattr(node, name), rank) for node in _nodes(problem) for name, rank in node._ranks.items()]
+    """The arrays as they are stored, each with its rank in one instance."""
+    return [each for node in _nodes(problem) for each in node._stored()]
 
 
 def _nodes(problem: "Problem") -> list[Pytree]:
@@ -56,9 +56,9 @@ def stack_size(problem: "Problem") -> int | None:
 
 def concrete(problem: "Problem") -> "Problem":
     """The problem in NumPy float64, even if a pytree operation has put other arrays in its leaves."""
-    if all(type(array) is np.ndarray and array.dtype == np.float64 for array in arrays_of(problem)):
+    if all(type(array) is np.ndarray and array.dtype == np.float64 for array, _ in ranked_arrays(problem)):
         return problem
-    return map_arrays(lambda name, array, _: arrays.real_array(name, array), problem)
+    return map_arrays(lambda name, array, _: arrays.real_array(name, array), problem, keep_vetted=True)
 
 
 def instance(problem: "Problem", index: int | slice | np.ndarray) -> "Problem":

@@ -6,6 +6,7 @@ SCIP writes every quadratic objective so. The solver does much better with f its
 import numpy as np
 
 from jaxmp.problem import Problem, Quadratic, QuadraticConstraint, integers_of
+from jaxmp.problem.quadratics import Listed
 
 
 def folded(problem: Problem) -> Problem:
@@ -24,21 +25,23 @@ def _stand_in(problem: Problem) -> tuple[int, int, float] | None:
     f, constraints = _as_quadratic(problem.objective), problem.quadratic_constraints
     if not constraints:
         return None
-    functions = [_as_quadratic(constraint.function) for constraint in constraints]
-    elsewhere = sum(
-        abs(matrix).sum(axis=0) for matrix in (problem.A_ub, problem.A_eq, *(g.Q for g in (f, *functions)))
-    )
+    functions = [_as_quadratic(constraint.function).listed() for constraint in constraints]
+    elsewhere = np.sum([abs(matrix).sum(axis=0) for matrix in (problem.A_ub, problem.A_eq, f.Q)], axis=0)
+    elsewhere[np.concatenate([g.matrix[0] for g in functions])] = 1
+    owners = np.repeat(np.arange(len(functions)), [len(g.linear[0]) for g in functions])
+    columns, values = map(np.concatenate, zip(*(g.linear for g in functions), strict=True))
+    is_alone = np.bincount(columns, minlength=len(elsewhere)) == 1
     is_free = np.isinf(problem.bounds).all(axis=1) & ~integers_of(problem)
-    for j in np.flatnonzero(is_free & (f.q != 0) & (elsewhere == 0)).tolist():
-        users = [i for i, g in enumerate(functions) if g.q[j]]
-        if len(users) == 1:
-            i, constraint = users[0], constraints[users[0]]
-            pushes_up = ((f.q[j] > 0) == (functions[i].q[j] > 0)) == problem.maximize
-            if (
-                np.isfinite(limit := constraint.ub if pushes_up else constraint.lb)
-                and constraint.lb <= constraint.ub
-            ):
-                return j, i, float(limit)
+    costs = f.q
+    places = np.flatnonzero((is_free & is_alone & (costs != 0) & (elsewhere == 0))[columns])
+    for k in places[np.argsort(columns[places])].tolist():
+        j, constraint = int(columns[k]), constraints[owners[k]]
+        pushes_up = ((costs[j] > 0) == (values[k] > 0)) == problem.maximize
+        if (
+            np.isfinite(limit := constraint.ub if pushes_up else constraint.lb)
+            and constraint.lb <= constraint.ub
+        ):
+            return j, int(owners[k]), float(limit)
     return None
 
 
@@ -48,11 +51,15 @@ def _without(problem: Problem, j: int, i: int, limit: float) -> Problem:
     ratio, kept = f.q[j] / g.q[j], np.flatnonzero(np.arange(len(f.q)) != j)
 
     def narrowed(h: Quadratic) -> Quadratic:
-        return Quadratic(h.Q[kept][:, kept], h.q[kept], h.r)
+        (rows, columns, values), (places, costs), constant, _ = h.listed()
+        linear = (places - (places > j))[places != j], costs[places != j]
+        matrix = rows - (rows > j), columns - (columns > j), values
+        return Quadratic._of(len(kept), Listed(matrix, linear, constant))
 
+    objective = narrowed(Quadratic(f.Q - ratio * g.Q, f.q - ratio * g.q, f.r + ratio * (limit - g.r)))
     others = problem.quadratic_constraints[:i] + problem.quadratic_constraints[i + 1 :]
     return problem.replace(
-        objective=narrowed(Quadratic(f.Q - ratio * g.Q, f.q - ratio * g.q, f.r + ratio * (limit - g.r))),
+        objective=Quadratic(objective.Q, objective.q, objective.r),
         A_ub=problem.A_ub[:, kept],
         A_eq=problem.A_eq[:, kept],
         bounds=problem.bounds[kept],

@@ -16,6 +16,7 @@ import scipy.sparse as sp
 from jaxmp.interfaces.files.epigraph import folded
 from jaxmp.interfaces.files.numerals import INFINITE, added
 from jaxmp.problem import Problem, Quadratic, QuadraticConstraint, with_row_names
+from jaxmp.problem.quadratics import Listed
 
 
 class BadLine(ValueError):
@@ -122,6 +123,7 @@ class Model:
                 bounds[variable.index] = max(variable.lower.value, 0.0), min(variable.upper.value, 1.0)
         straight = [row for row in self.rows if not row.is_quadratic]
         curved = [row for row in self.rows if row.is_quadratic]
+        objective = _quadratic(self.objective, n)
         constants = np.array([row.expression.constant for row in straight])
         lower, upper = np.vectorize(added, [float])(_limits(straight).T, -constants)
         matrix = _matrix([row.expression for row in straight], n)
@@ -130,7 +132,7 @@ class Model:
         limits = np.stack([upper, -lower], axis=1)
         rows, sides = np.nonzero(np.isfinite(limits) & ~equal[:, None])
         stated = Problem(
-            _quadratic(self.objective, n),
+            Quadratic(objective.Q, objective.q, objective.r),
             A_ub=sp.diags_array(1.0 - 2.0 * sides) @ matrix[rows],
             b_ub=limits[rows, sides] + 0.0,  # which turns −0 into 0
             A_eq=matrix[np.flatnonzero(equal)],
@@ -192,9 +194,10 @@ def _matrix(expressions: Sequence[Expression], n: int) -> sp.csr_array:
 
 
 def _quadratic(expression: Expression, n: int) -> Quadratic:
-    rows, columns = np.array(list(expression.hessian), np.int64).reshape(-1, 2).T
-    values = np.fromiter(expression.hessian.values(), float)
-    triangle = sp.csr_array((values, (rows, columns)), shape=(n, n))
-    Q = triangle + sp.triu(triangle, 1).T
-    Q.eliminate_zeros()
-    return Quadratic(Q, _matrix([expression], n).toarray()[0], expression.constant)
+    upper = {place: value for place, value in expression.hessian.items() if value}
+    both = upper | {(j, i): value for (i, j), value in upper.items()}
+    rows, columns = np.array(list(both), int).reshape(-1, 2).T
+    linear = {i: value for i, value in expression.linear.items() if value}
+    matrix = rows, columns, np.fromiter(both.values(), float)
+    costs = np.fromiter(linear, int), np.fromiter(linear.values(), float)
+    return Quadratic._of(n, Listed(matrix, costs, expression.constant))

@@ -6,7 +6,7 @@ Everything here is array code without branches on values, so it runs under `jit`
 from jaxmp.base import accurate
 from jaxmp.base.arrays import Array, namespace
 from jaxmp.base.tolerances import FEASIBILITY, ROUNDING, X_ROUNDING
-from jaxmp.problem import Problem, integers_of
+from jaxmp.problem import Problem, in_blocks, integers_of
 from jaxmp.problem.constraints import Excess
 from jaxmp.problem.rays import Curve, rates
 
@@ -18,7 +18,7 @@ def excess(problem: Problem, x: Array) -> Excess:
     parts = [
         Excess(ub.value, ub.rounding, FEASIBILITY * (abs(problem.A_ub) @ xp.abs(x))),
         Excess(xp.abs(eq.value), eq.rounding, FEASIBILITY * (abs(problem.A_eq) @ xp.abs(x))),
-        *(constraint.excess(x) for constraint in problem.nonlinear),
+        *(block.excess(x) for _, block in in_blocks(problem, x)),
     ]
     return Excess(*(xp.concatenate(part) for part in zip(*parts, strict=True)))
 

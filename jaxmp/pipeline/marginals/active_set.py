@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxmp.base.arrays import Array, dense, namespace
 from jaxmp.base.tolerances import LP_FEASIBILITY, ROUNDING
-from jaxmp.pipeline.marginals.conditions import Stationary, functions, normals_at
+from jaxmp.pipeline.marginals.conditions import Stationary, curved_at, normals_at
 from jaxmp.problem import Problem
 
 
@@ -88,9 +88,10 @@ def _columns_from(matrix: Array, first: Array) -> Array:
 
 def _curvature(problem: Problem, point: Stationary, moves: Array) -> Array:
     """The Hessian of the Lagrangian in x, times the columns of `moves`."""
-    weights = [*(point.multipliers[i] for i in range(-len(problem.nonlinear), 0)), 1.0]
-    parts = zip(weights, functions(problem), point.factors, strict=True)
-    return sum(weight * f.hessian_times(moves, factors) for weight, f, factors in parts)
+    total = problem.objective.hessian_times(moves, point.factors[-1])
+    for span, block, factors in curved_at(problem, point):
+        total += block.curvature(point.multipliers[-len(problem.nonlinear) :][span], moves, factors)
+    return total
 
 
 def _inverse_along(along: Array, hessian: Array) -> Array:

@@ -12,7 +12,8 @@ import numpy as np
 from jaxmp.base import matrices
 from jaxmp.base.arrays import Array, namespace
 from jaxmp.base.tolerances import NOISE, ROUNDING, STRICT
-from jaxmp.problem import Objective, Problem, constraint_counts, integers_of
+from jaxmp.problem import Objective, Problem, constraint_counts, in_blocks, integers_of
+from jaxmp.problem.blocks import Block
 
 
 class Stationary(NamedTuple):
@@ -89,7 +90,7 @@ def is_for_upper(problem: Problem, multipliers: Array) -> Array:
 
 def normals_at(problem: Problem, point: Stationary) -> Array:
     """The gradients of all the constraints but the bounds, as rows. An integer, which cannot move, has 0."""
-    slopes = [f.normal(point.x, t)[None] for f, t in _constrained(problem, point)]
+    slopes = [block.normals(point.x, t) for _, block, t in curved_at(problem, point)]
     normals = matrices.vstack([problem.A_ub, problem.A_eq, *slopes])
     return normals if problem.integrality is None else matrices.scaled(normals, columns=~integers_of(problem))
 
@@ -100,7 +101,7 @@ def gradient_at(problem: Problem, point: Stationary) -> Array:
 
 def values_at(problem: Problem, x: Array) -> Array:
     """c(x), without x itself."""
-    curved = (constraint.function.at(x).value[None] for constraint in problem.nonlinear)
+    curved = (block.values(x) for _, block in in_blocks(problem, x))
     return namespace(x).concatenate([problem.A_ub @ x, problem.A_eq @ x, *curved])
 
 
@@ -117,8 +118,9 @@ def limits_of(problem: Problem) -> tuple[Array, Array]:
     return xp.hstack(lower), xp.hstack(upper)
 
 
-def _constrained(problem: Problem, point: Stationary) -> list[tuple[Objective, Array]]:
-    return list(zip(functions(problem), point.factors, strict=True))[:-1]
+def curved_at(problem: Problem, point: Stationary) -> list[tuple[slice, Block, Array]]:
+    """Each block of nonlinear constraints, with its places among them and its factors."""
+    return [(span, block, point.factors[span.start]) for span, block in in_blocks(problem, point.x)]
 
 
 def _binding(problem: Problem, point: Stationary, accuracy: float) -> tuple[Array, Array]:
@@ -131,7 +133,7 @@ def _binding(problem: Problem, point: Stationary, accuracy: float) -> tuple[Arra
     # An integer is exact, so a big M adds only the rounding of its row.
     blur = xp.where(is_integer, STRICT * abs(x), accuracy * (abs(x) + point.unit))
     rooms = [xp.where(is_integer, xp.inf, blur), abs(problem.A_ub) @ blur, xp.full(len(problem.b_eq), xp.inf)]
-    rooms += [f.value_error(x, t, blur, accuracy)[None] for f, t in _constrained(problem, point)]
+    rooms += [block.value_errors(x, t, blur, accuracy) for _, block, t in curved_at(problem, point)]
     room, values = xp.concatenate(rooms), xp.concatenate([x, values_at(problem, x)])
     lower, upper = limits_of(problem)
     return (values - lower <= room) & xp.isfinite(lower), (upper - values <= room) & xp.isfinite(upper)
@@ -139,12 +141,11 @@ def _binding(problem: Problem, point: Stationary, accuracy: float) -> tuple[Arra
 
 def _allowed_imbalance(problem: Problem, point: Stationary, on_rows: Array, normals: Array) -> Array:
     """For each variable, how well the terms of ∇f + ∇cᵀλ are known."""
-    xp, x, n, curved = namespace(point.x), point.x, len(point.x), _constrained(problem, point)
+    xp, x, n = namespace(point.x), point.x, len(point.x)
     allowed = problem.objective.gradient_error(x, point.factors[-1], point.unit)
     allowed += ROUNDING * abs(on_rows) @ abs(normals)
-    for i, (f, factors) in enumerate(curved, len(on_rows) - len(curved)):
-        if on_rows[i]:
-            allowed += abs(on_rows[i]) * f.gradient_error(x, factors, point.unit)
+    for span, block, factors in curved_at(problem, point):
+        allowed += block.gradient_errors(on_rows[-len(problem.nonlinear) :][span], x, factors, point.unit)
     # The variables off their bounds decide the multipliers together, so the noise of one reaches the others.
     is_free = point.at_lower[:n] + point.at_upper[:n] == 0
     sizes = abs(gradient_at(problem, point)) + abs(on_rows) @ abs(normals)
