@@ -11,13 +11,15 @@ import scipy.sparse as sp
 
 from jaxmp.base.arrays import Array
 from jaxmp.base.budget import Budget, Stop
+from jaxmp.base.entries import Entries
 from jaxmp.base.statuses import Reason
 from jaxmp.base.tolerances import LP_FEASIBILITY
 
 ATTEMPTS = 3  # at one LP: warm, cold and scaled, and cold with the primal simplex
-_STATUS = highspy.HighsModelStatus
-_DUAL, _PRIMAL = 1, 4  # values of simplex_strategy
-_UNSCALED, _EQUILIBRATED = 0, 2  # values of simplex_scale_strategy
+STATUS = highspy.HighsModelStatus
+DUAL, _PRIMAL = 1, 4  # values of simplex_strategy
+UNSCALED, _EQUILIBRATED = 0, 2  # values of simplex_scale_strategy
+ROWWISE, MINIMIZE = int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize)
 _ANY_THREADS = 0  # the value of `threads` that accepts a scheduler of any size
 OPTIONS = {
     "output_flag": False,
@@ -25,7 +27,7 @@ OPTIONS = {
     "primal_feasibility_tolerance": LP_FEASIBILITY,
     "dual_feasibility_tolerance": LP_FEASIBILITY,
     "small_matrix_value": 1e-12,  # the least that it allows; smaller entries are dropped
-    "simplex_scale_strategy": _UNSCALED,  # the model arrives scaled
+    "simplex_scale_strategy": UNSCALED,  # the model arrives scaled
 }
 # Far more simplex iterations than an LP needs, to end any cycling. HiGHS by itself sets no limit.
 _BASE_ITERATIONS, _ITERATIONS_PER_LINE = 10_000, 100  # the second for each row and each column
@@ -65,20 +67,20 @@ class LinearProgram:
         # After a change of costs the primal simplex is faster on dense rows, but thrice slower on a network.
         self._dense = not sp.issparse(matrix)
         ends = row_lower, row_upper, lower, upper
-        _check(self._highs.passModel(*model_arguments(matrix, *ends, np.zeros(n), np.zeros(n, bool))))
+        check(self._highs.passModel(*model_arguments(matrix, *ends, np.zeros(n), np.zeros(n, bool))))
 
     def set_bounds(self, columns: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
         self._only_costs_changed = False
-        _check(self._highs.changeColsBounds(len(columns), columns.astype(np.int32), lower, upper))
+        check(self._highs.changeColsBounds(len(columns), columns.astype(np.int32), lower, upper))
 
     def set_row_bounds(self, rows: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
         self._only_costs_changed = False
-        _check(self._highs.changeRowsBounds(len(rows), rows.astype(np.int32), lower, upper))
+        check(self._highs.changeRowsBounds(len(rows), rows.astype(np.int32), lower, upper))
 
     def set_entries(self, row: int, columns: np.ndarray, values: np.ndarray) -> None:
         self._only_costs_changed = False
         for column, value in zip(columns.tolist(), values.tolist(), strict=True):
-            _check(self._highs.changeCoeff(row, column, value))
+            check(self._highs.changeCoeff(row, column, value))
 
     def solve(self, cost: np.ndarray, *, unit: float | None = None, attempt: int = 0) -> Solution:
         """Solve with costs divided by `unit` (by default the largest), as HiGHS's tolerances are absolute.
@@ -90,26 +92,30 @@ class LinearProgram:
         if not np.isfinite(largest):
             return Solution(State.FAILED)
         unit = unit or largest or 1.0
-        _check(highs.changeColsCost(len(cost), self._columns, cost / unit))
-        primal = attempt == 2 if attempt else self._only_costs_changed and self._dense
-        self._option("simplex_strategy", _PRIMAL if primal else _DUAL)
+        check(highs.changeColsCost(len(cost), self._columns, cost / unit))
+        return self._solved(unit, attempt, self._only_costs_changed and self._dense)
+
+    def _solved(self, unit: float, attempt: int, is_primal: bool) -> Solution:
+        """Run the model as it stands, whose costs are in that unit."""
+        highs, primal = self._highs, attempt == 2 if attempt else is_primal
+        self._option("simplex_strategy", _PRIMAL if primal else DUAL)
         if attempt:
             highs.clearSolver()
-            self._option("simplex_scale_strategy", _EQUILIBRATED if attempt == 1 else _UNSCALED)
+            self._option("simplex_scale_strategy", _EQUILIBRATED if attempt == 1 else UNSCALED)
             self._option("dual_feasibility_tolerance", _RETRY_DUAL_FEASIBILITY)
-        if (status := self._run()) == _STATUS.kTimeLimit:
+        if (status := self._run()) == STATUS.kTimeLimit:
             self._budget.time_left()
-        self._only_costs_changed = status == _STATUS.kOptimal
-        if status == _STATUS.kOptimal:
+        self._only_costs_changed = status == STATUS.kOptimal
+        if status == STATUS.kOptimal:
             solution = highs.getSolution()
             x, duals = np.array(solution.col_value), np.array(solution.row_dual) * -unit
             if np.isfinite(x.sum() + duals.sum()):
                 return Solution(State.SOLVED, x, duals)
-        if status == _STATUS.kInfeasible:
+        if status == STATUS.kInfeasible:
             with self._scheduler():  # HiGHS solves again if it has no ray at hand
                 _, found, ray = highs.getDualRay()
             return Solution(State.INFEASIBLE, duals=-np.asarray(ray) if found else np.zeros(self._rows))
-        return Solution(State.UNBOUNDED if status == _STATUS.kUnbounded else State.FAILED)
+        return Solution(State.UNBOUNDED if status == STATUS.kUnbounded else State.FAILED)
 
     def _run(self) -> highspy.HighsModelStatus:
         """Run HiGHS for no longer than the budget allows. Raises `Stop` if the time is up already."""
@@ -118,7 +124,7 @@ class LinearProgram:
         self._budget.lp_solves += 1
         with self._scheduler():
             failed = self._highs.run() == highspy.HighsStatus.kError
-        return _STATUS.kSolveError if failed else self._highs.getModelStatus()
+        return STATUS.kSolveError if failed else self._highs.getModelStatus()
 
     @contextlib.contextmanager
     def _scheduler(self) -> Iterator[None]:
@@ -137,7 +143,7 @@ class LinearProgram:
                 self._highs.resetThreadScheduler(False)
 
     def _option(self, name: str, value: Any) -> None:
-        _check(self._highs.setOptionValue(name, value))
+        check(self._highs.setOptionValue(name, value))
 
 
 def model_arguments(
@@ -150,15 +156,14 @@ def model_arguments(
     is_integer: np.ndarray,
 ) -> tuple[Any, ...]:
     """What `passModel` takes, for minimising."""
-    (m, n), (starts, indices, values) = matrix.shape, _by_rows(matrix)
-    rowwise, sense = int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize)
+    (m, n), (starts, indices, values) = matrix.shape, by_rows(matrix)
     vectors = (np.ascontiguousarray(each, dtype=float) for each in (cost, lower, upper, row_lower, row_upper))
     return (
         n,
         m,
         len(values),
-        rowwise,
-        sense,
+        ROWWISE,
+        MINIMIZE,
         0.0,
         *vectors,
         starts,
@@ -168,12 +173,14 @@ def model_arguments(
     )
 
 
-def _check(status: highspy.HighsStatus) -> None:
+def check(status: highspy.HighsStatus) -> None:
     if status == highspy.HighsStatus.kError:
         raise Stop(Reason.LP_FAILURE)
 
 
-def _by_rows(matrix: Array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def by_rows(matrix: Array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    if isinstance(matrix, Entries):
+        return matrix.starts().astype(np.int32), matrix.columns.astype(np.int32), matrix.values
     if sp.issparse(matrix):
         matrix = sp.csr_array(matrix)
         return matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmp.base.budget import Stop
+from jaxmp.base.budget import Budget, Stop
 from jaxmp.base.statuses import Reason
 from jaxmp.lowering.joining import subproblem_of
 from jaxmp.lowering.logarithms import Logarithms
@@ -16,7 +16,7 @@ from jaxmp.pipeline.options import Options
 from jaxmp.pipeline.state import INFEASIBLE, Findings, Outcome
 from jaxmp.search.bounder import Search
 from jaxmp.search.heuristics.polish import Polisher
-from jaxmp.search.incumbent import Allowance, Incumbent
+from jaxmp.search.incumbent import Allowance, Incumbent, Points
 from jaxmp.search.kernel_calls import Kernels, RunKernel
 from jaxmp.search.methods import AUTO, Method
 from jaxmp.search.race import Race
@@ -62,16 +62,15 @@ class Searcher(NamedTuple):
             restrictions=UNRESTRICTED, findings=Findings(floor=self.findings.floor)
         )
 
-    def incumbent(
-        self, subproblem: Subproblem, allowance: Allowance, target: float | None = None
-    ) -> Incumbent:
+    def incumbent(self, subproblem: Points, allowance: Allowance, target: float | None = None) -> Incumbent:
         """A new one, whose points no limit can lose."""
         return Incumbent(subproblem, allowance, target, self.accepted, self.findings.trail)
 
+    def kernels(self, budget: Budget) -> Kernels:
+        return Kernels(self.options.batch_size or DEFAULT_BATCH_SIZE, self.run_kernel, budget)
+
     def new_search(self, subproblem: Subproblem, incumbent: Incumbent) -> Search:
-        kernels = Kernels(
-            self.options.batch_size or DEFAULT_BATCH_SIZE, self.run_kernel, subproblem.region.budget
-        )
+        kernels = self.kernels(subproblem.region.budget)
         return Search(subproblem, incumbent, Polisher(subproblem, incumbent), kernels)
 
     def search(
@@ -155,17 +154,17 @@ class Searcher(NamedTuple):
                 self.announce(subproblem, ended)
             race.finish()
         except Empty:  # a point within tolerance of an empty region proves nothing
-            return _outcome(subproblem, incumbent, np.inf if incumbent.x is None else -np.inf)
+            return outcome_of(subproblem.region, incumbent, np.inf if incumbent.x is None else -np.inf)
         finally:
             self.note(incumbent, lift=lift)
-        return _outcome(subproblem, incumbent, race.bound)
+        return outcome_of(subproblem.region, incumbent, race.bound)
 
 
-def _outcome(subproblem: Subproblem, incumbent: Incumbent, bound: float) -> Outcome:
+def outcome_of(region: Region, incumbent: Incumbent, bound: float) -> Outcome:
     if bound >= incumbent.cutoff:
         if incumbent.x is None:
             return INFEASIBLE
         return Outcome(Reason.PROVEN, incumbent.x, incumbent.value, bound)
-    at_infinity = bound == -np.inf and not subproblem.region.is_boxed()
+    at_infinity = bound == -np.inf and not region.is_boxed()
     reason = Reason.UNDECIDED_AT_INFINITY if at_infinity else Reason.STALLED
     return Outcome(reason, incumbent.x, incumbent.value, bound)

@@ -8,13 +8,16 @@ import numpy as np
 from jaxmp.base.budget import Budget, Stop
 from jaxmp.base.statuses import InvalidProblem, Reason
 from jaxmp.lowering.checks import check_values
+from jaxmp.lowering.factorable.choice import factorable_functions, suits_rectangles
+from jaxmp.lowering.factorable.functions import Functions
 from jaxmp.lowering.logarithms import Logarithms, logarithms
 from jaxmp.lowering.methods import method_for
-from jaxmp.lowering.restrictions import Restrictions, restrictions_of
+from jaxmp.lowering.restrictions import restrictions_of
 from jaxmp.lowering.squares import QuadraticFunction
 from jaxmp.lp.region import Empty
 from jaxmp.pipeline.attempts import next_attempt
 from jaxmp.pipeline.cases.analysis import solve_case
+from jaxmp.pipeline.cases.factorable import solve_factorable
 from jaxmp.pipeline.gate.verdict import Claim, crossed_limits, judge
 from jaxmp.pipeline.options import Options
 from jaxmp.pipeline.report import report, report_so_far
@@ -28,12 +31,11 @@ from jaxmp.search.methods import Method
 
 
 class Lowered(NamedTuple):
-    """The problem as sums of logarithms and of squares, in an attempt's units, and the method for it."""
+    """The problem's products as sums of logarithms, in an attempt's units, and the method for it."""
 
     method: Method
     logs: Logarithms
-    quadratic: QuadraticFunction | None  # the objective, unless that is the product in `logs`
-    restrictions: Restrictions
+    functions: Functions | None  # the rest multiplied out, if the factorable form suits it
 
 
 def solve_one(
@@ -97,23 +99,30 @@ def lower(state: SolveState) -> Lowered:
     problem, options, attempt = state.problem, state.options, state.attempts[-1]
     method = method_for(options.method, problem, attempt.scaling)
     logs = logarithms(problem, attempt.scaling, attempt.region)
-    restrictions = restrictions_of(problem, attempt.scaling, attempt.region)
-    if not isinstance(problem.objective, Polynomial):
-        return Lowered(method, logs, None, restrictions)
-    quadratic = QuadraticFunction(
-        problem.objective, attempt.scaling, problem.sign, attempt.region, options.search_tol
-    )
-    return Lowered(method, logs, quadratic, restrictions)
+    if options.method != "auto":
+        return Lowered(method, logs, None)
+    return Lowered(method, logs, factorable_functions(problem, attempt.scaling, attempt.region, logs))
 
 
 def search(state: SolveState, lowered: Lowered, run_kernel: RunKernel, on_round: Observer) -> Outcome:
-    """Deal with zero factors and rays, and run branch and bound on what is left."""
-    attempt, (method, logs, quadratic, restrictions) = state.attempts[-1], lowered
-    announce = functools.partial(on_round, state)
-    searcher = Searcher(
-        state.options, attempt.accepted, attempt.findings, method, run_kernel, announce, restrictions
+    """Run branch and bound. What the factorable form leaves undecided goes on to rectangles."""
+    problem, (_, _, scaling, region, accepted, findings), (method, logs, functions) = (
+        state.problem,
+        state.attempts[-1],
+        lowered,
     )
-    return solve_case(searcher, attempt.region, logs, quadratic)
+    searcher = Searcher(
+        state.options, accepted, findings, method, run_kernel, functools.partial(on_round, state)
+    )
+    if functions is not None:
+        outcome = solve_factorable(searcher, problem, scaling, region, logs, functions)
+        if outcome.reason.is_definite or not suits_rectangles(problem):
+            return outcome
+        findings.start = findings.start if outcome.x is None else outcome.x
+    searcher, quadratic = searcher._replace(restrictions=restrictions_of(problem, scaling, region)), None
+    if isinstance(problem.objective, Polynomial):
+        quadratic = QuadraticFunction(problem.objective, scaling, problem.sign, region, searcher.tol)
+    return solve_case(searcher, region, logs, quadratic)
 
 
 def _cut_short(state: SolveState, end: Exception) -> Outcome:

@@ -36,12 +36,13 @@ class Bounder(Generic[State]):
     """Its fields are its settings. What it learns during a search is in a `State`, which the loop keeps.
 
     It never changes a node, but reports on it. It may offer points to the incumbent and to the polisher.
+    Its `search` is a `Search`, or for the factorable form a `Context`, which is its own subproblem too.
     """
 
     name: ClassVar[str]  # one of `BOUNDERS`
     uses_highs: ClassVar[bool] = False
 
-    def suits(self, subproblem: Subproblem) -> bool:
+    def suits(self, subproblem: Any) -> bool:
         """Whether it takes part in that search at all."""
         return True
 
@@ -49,17 +50,17 @@ class Bounder(Generic[State]):
         """Whether it will find the root's ends more cheaply than LPs for each would."""
         return False
 
-    def start(self, search: Search, root: Node) -> State:
+    def start(self, search: Any, root: Node) -> State:
         return None  # type: ignore[return-value]
 
-    def bound(self, search: Search, state: State, nodes: Sequence[Node]) -> Iterable[Report | None]:
+    def bound(self, search: Any, state: State, nodes: Sequence[Node]) -> Iterable[Report | None]:
         """A report on each node, or None where it has none. A kernel takes them all at once.
 
         Otherwise they are taken in turn, since the point of one may close the next.
         """
         return (self.bound_one(search, state, node) if node.bound < search.cutoff else None for node in nodes)
 
-    def bound_one(self, search: Search, state: State, node: Node) -> Report | None:
+    def bound_one(self, search: Any, state: State, node: Node) -> Report | None:
         raise NotImplementedError
 
     def recall(self, node: Node, *default: Any) -> tuple:

@@ -2,15 +2,25 @@
 
 import collections
 from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 
 from jaxmp.base.tolerances import ACCEPTED, PRUNING_SHARE
-from jaxmp.search.subproblem import Subproblem
 
 _TRAIL_LENGTH = 16  # a descent can improve on a point several times within the feasibility tolerance
 
 Allowance = Callable[[float, np.ndarray], float]
+
+
+class Points(Protocol):
+    """A form in n variables, as far as it judges points."""
+
+    @property
+    def n(self) -> int: ...
+
+    def assessed(self, x: np.ndarray, accepted: float) -> tuple[np.ndarray, float]:
+        """x rounded, and its value, which is ∞ unless it is feasible."""
 
 
 class Trail:
@@ -42,7 +52,7 @@ class Incumbent:
 
     def __init__(
         self,
-        subproblem: Subproblem,
+        subproblem: Points,
         allowance: Allowance,
         target: float | None = None,
         accepted: float = ACCEPTED,
@@ -55,15 +65,12 @@ class Incumbent:
         self.duals: np.ndarray | None = None  # of the rows, from an LP whose point was about as good
         self.value = np.inf
         self.cutoff = np.inf if target is None else target
-        self.allowance = allowance(0.0, np.zeros(len(subproblem.region.lower)))
+        self.allowance = allowance(0.0, np.zeros(subproblem.n))
 
     def offer(self, x: np.ndarray, slack: float = 0.0) -> float:
         """Keep x if it is feasible and no worse than the best plus `slack`. Returns its value, or ∞."""
-        subproblem = self._subproblem
-        x = subproblem.rounded(x)
-        values = subproblem.values(x, subproblem.coordinates(x))
-        value = float(values[0])
-        if not value < np.inf or not subproblem.is_feasible(x, values, self.accepted):
+        x, value = self._subproblem.assessed(x, self.accepted)
+        if not value < np.inf:
             if self.x is None:
                 self._trail.add_miss(x)
             return np.inf
@@ -78,10 +85,10 @@ class Incumbent:
         """The allowance, or without an incumbent what it would be for this point."""
         return self._allowance(value, x) if self.x is None and np.isfinite(value) else self.allowance
 
-    def note_multipliers(self, multipliers: np.ndarray | None, value: float) -> None:
-        """Keep the (w, y) that came with a point of this value, for the marginals to start from."""
+    def note_multipliers(self, multipliers: np.ndarray | None, value: float, p: int) -> None:
+        """For the marginals, keep the y of a (w, y) that came with this value. w has p entries."""
         if multipliers is not None and value <= self.value + self.allowance:
-            self.duals = multipliers[len(self._subproblem.d) :]
+            self.duals = multipliers[p:]
 
     def hit_target(self) -> bool:
         return self._target is not None and self.value < self._target

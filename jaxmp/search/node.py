@@ -3,7 +3,7 @@
 import enum
 from collections.abc import Mapping
 from types import MappingProxyType
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 
@@ -29,6 +29,15 @@ class Split(NamedTuple):
         return halves
 
 
+class Disjunction(Protocol):
+    """A `Split`, or any other way to cover a box's feasible points by smaller boxes."""
+
+    @property
+    def part(self) -> str: ...
+
+    def boxes(self, box: Box) -> list[Box]: ...
+
+
 def split_at(part: Literal["x", "t"], entry: Array, position: Array) -> Split:
     return Split(part, int(entry), ((-np.inf, float(position)), (float(position), np.inf)))
 
@@ -50,7 +59,7 @@ class Report(NamedTuple):
     point: Array = None  # the relaxation's solution, in t
     memory: tuple = ()  # for the same bounder to find in the node and its descendants
     next: Next = Next.PASS
-    split: Split | None = None
+    split: Disjunction | None = None
     repeats: int = 0  # further times that it has bounded the node, which count as nodes too
     forgets: bool = False  # whether the other bounders' memories no longer fit the node
 
@@ -63,6 +72,7 @@ class Node(NamedTuple):
     point: Array = None
     memory: Mapping[str, tuple] = MappingProxyType({})  # by the bounders' names
     last: Report = Report()  # in this round
+    depth: int = 0  # the splits that have led to it
 
     @property
     def rectangle(self) -> Reduced:
@@ -78,10 +88,15 @@ class Node(NamedTuple):
     def after(self, bounder: str, report: Report) -> "Node":
         point = self.point if report.point is None else report.point
         memory = {**({} if report.forgets else self.memory), bounder: report.memory}
-        return Node(report.box or self.box, max(self.bound, float(report.bound)), point, memory, report)
+        return Node(
+            report.box or self.box, max(self.bound, float(report.bound)), point, memory, report, self.depth
+        )
 
     def children(self) -> list["Node"]:
         """Those for the next round. A node that is to be repeated is its own."""
         split = None if self.last.next is Next.REPEAT else self.last.split
         boxes = [self.box] if split is None else split.boxes(self.box)
-        return [Node(box, self.bound, self.point, self.memory) for box in boxes]
+        return [
+            Node(box, self.bound, self.point, self.memory, depth=self.depth + (split is not None))
+            for box in boxes
+        ]

@@ -50,7 +50,7 @@ def _find_incumbent(search: Search) -> None:
     if subproblem.concave.any():
         polisher.descend(first_guess(subproblem, incumbent.x))
     elif (found := interior_solution(subproblem)) is not None:
-        incumbent.note_multipliers(found[1], polisher.settle(found[0])[1])
+        incumbent.note_multipliers(found[1], polisher.settle(found[0])[1], len(subproblem.d))
         polisher.multipliers = found[1]
     if incumbent.x is None:
         incumbent.offer(subproblem.region.point())

@@ -89,6 +89,14 @@ class Subproblem:
     def lattices(self) -> Lattices:
         return lattices_of(self.form, self.steps)
 
+    @property
+    def n(self) -> int:
+        return len(self.region.lower)
+
+    def assessed(self, x: np.ndarray, accepted: float) -> tuple[np.ndarray, float]:
+        values = self.values(x := self.rounded(x), self.coordinates(x))
+        return x, float(values[0]) if values[0] < np.inf and self.is_feasible(x, values, accepted) else np.inf
+
     def rounded(self, x: np.ndarray) -> np.ndarray:
         """x within its bounds, and with whole numbers for the integer variables.
 

@@ -17,6 +17,8 @@ from jaxmp.search.frontier import Frontier
 from jaxmp.search.node import Next, Node, Report
 
 DEFAULT_BATCH_SIZE = 8  # on a CPU, larger rounds gain little and bound nodes that a better point would close
+_PLUNGE_SHARE = 0.5  # of the way from the tree's bound to the cut-off, past which a plunge ends
+_NODES_PER_PLACE = 8  # open nodes for each further place in a round, so that a small tree mostly plunges
 _MOST_STUCK = 50  # nodes that rounding keeps open, before the rest is not worth searching
 
 
@@ -37,8 +39,14 @@ class Tree:
         roots: Sequence[Node],
         batch_size: int = 1,
         memory_limit: float = math.inf,
+        *,
+        plunges: bool = False,
     ) -> None:
-        """Between them the roots hold every point under the cut-off."""
+        """Between them the roots hold every point under the cut-off.
+
+        A tree that `plunges` also follows one line of descent, since good integer points lie deep.
+        """
+        self._plunges, self._diver = plunges, list[Node]()
         self._search, self._batch_size = search, batch_size
         self._states = [(bounder, bounder.start(search, roots[0])) for bounder in bounders]
         self._roots, self._frontier = list(roots), Frontier(memory_limit)
@@ -48,7 +56,7 @@ class Tree:
     def is_finished(self) -> bool:
         cutoff = self._search.cutoff
         is_hopeless = sum(bound < cutoff for bound in self._stuck) > _MOST_STUCK
-        return not self._roots and (not self._frontier.bound() < cutoff or is_hopeless)
+        return not self._roots and (not self._open_bound() < cutoff or is_hopeless)
 
     def step(self) -> Round:
         """One round: split the best nodes, pass them down the list of bounders, and keep the survivors."""
@@ -64,14 +72,34 @@ class Tree:
 
         survivors = [node for node in nodes if node.bound < search.cutoff]
         self._stuck += [node.bound for node in survivors if node.is_stuck]
-        self._frontier.push([_without_evidence(node) for node in survivors if not node.is_stuck])
-        self._roots, self.bound = [], min(self._frontier.bound(), search.cutoff, *self._stuck)
+        self._keep(nodes)
+        self._roots, self.bound = [], min(self._open_bound(), search.cutoff, *self._stuck)
         return Round(nodes, used_highs)
+
+    def _keep(self, nodes: list[Node]) -> None:
+        """The first two are the diver's children. The better goes on, unless it is far from the best."""
+        cutoff = self._search.cutoff
+        kept = [
+            (i < 2, _without_evidence(node))
+            for i, node in enumerate(nodes)
+            if node.bound < cutoff and not node.is_stuck
+        ]
+        diver = min((node for is_child, node in kept if is_child), key=lambda node: node.bound, default=None)
+        if diver and self._plunges and not diver.bound - self.bound > _PLUNGE_SHARE * (cutoff - self.bound):
+            self._diver = [diver]
+        self._frontier.push([node for _, node in kept if not self._diver or node is not diver])
+
+    def _open_bound(self) -> float:
+        return min([self._frontier.bound(), *(node.bound for node in self._diver)])
 
     def _split_the_best(self) -> list[Node]:
         budget = self._search.budget
         room = max(1, (budget.node_limit - budget.nodes) // 2) if budget.node_limit < math.inf else math.inf
-        parents = self._frontier.take(min(self._batch_size, room), self._search.cutoff)
+        parents, self._diver = [node for node in self._diver if node.bound < self._search.cutoff], []
+        count = min(
+            self._batch_size, room, 1 + len(self._frontier) // _NODES_PER_PLACE if self._plunges else room
+        )
+        parents += self._frontier.take(count - len(parents), self._search.cutoff)
         budget.splits += sum(parent.last.next is not Next.REPEAT for parent in parents)
         return [child for parent in parents for child in parent.children()]
 

@@ -1,8 +1,8 @@
 """The interface of an atom z = φ(t). Its methods act on whole arrays of t, in NumPy and JAX alike.
 
 φ must be convex or concave throughout, and φ″ monotone. Only `least` is trusted, together with what it
-calls: `value`, `where_slope_is` and `limit`. A MILP's bound rests on `chord_slope` too, and the root's
-ceiling on `range`. The rest only proposes, so a fault there costs time alone.
+calls: `value`, `where_slope_is` and `limit`. A MILP's bound rests on `chord_slope` too, and propagation on
+`range` and `preimage`. The rest only proposes, so a fault there costs time alone.
 """
 
 import dataclasses
@@ -100,6 +100,10 @@ class Atom:
             xp.stack([lower, upper, xp.clip(self.where_slope_is(xp.zeros_like(lower)), lower, upper)])
         )
         return xp.min(values, axis=0), xp.max(values, axis=0)
+
+    def preimage(self, z_lower: Array, z_upper: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """Ends for the t of an edge whose z is within those ends, but for rounding. NaN stands for none."""
+        return lower, upper
 
     def is_defined(self, t: Array) -> Array:
         return namespace(t).isfinite(t) & either(self.is_positive, lambda: t > 0, lambda: True)

@@ -2,6 +2,7 @@
 
 from jaxmp.base.arrays import Array, namespace
 from jaxmp.base.flow import times
+from jaxmp.base.tolerances import TINY
 from jaxmp.form.atoms.atom import Atom, Rescaled, Term, stateless
 
 _LEAST_RATIO = 1e-3  # keeps the quotients of `parabola` clear of cancellation in float32
@@ -36,6 +37,10 @@ class Log(Atom):
         """With on_t·t held at its least."""
         xp = namespace(lower)
         return xp.exp((level - xp.minimum(times(term.on_t, lower), times(term.on_t, upper))) / term.on_z)
+
+    def preimage(self, z_lower: Array, z_upper: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+        xp = namespace(lower)
+        return xp.minimum(xp.exp(z_lower), 1 / TINY), xp.exp(z_upper) + TINY
 
     def chord_slope(self, lower: Array, upper: Array) -> Array:
         xp, width = namespace(lower), upper - lower

@@ -1,6 +1,7 @@
 """z = t²."""
 
 from jaxmp.base.arrays import Array, namespace
+from jaxmp.base.tolerances import EPS
 from jaxmp.form.atoms.atom import Atom, Rescaled, Term, stateless
 
 
@@ -29,6 +30,16 @@ class Square(Atom):
         xp, centre = namespace(lower), self.stationary(term)
         radius = xp.sqrt(level / term.on_z + centre * centre)
         return centre + xp.where(term.on_z > 0, outward, -outward) * radius
+
+    def range(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        xp = namespace(lower)
+        nearest, farthest = xp.maximum(xp.maximum(lower, -upper), 0.0), xp.maximum(-lower, upper)
+        return nearest * nearest, farthest * farthest
+
+    def preimage(self, z_lower: Array, z_upper: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+        xp = namespace(lower)
+        inner, outer = xp.sqrt(xp.maximum(z_lower, 0.0)) * (1 - 2 * EPS), xp.sqrt(xp.maximum(z_upper, 0.0))
+        return xp.where(lower > -inner, inner, -outer), xp.where(upper < inner, -inner, outer)
 
     def chord_slope(self, lower: Array, upper: Array) -> Array:
         return lower + upper

@@ -43,7 +43,7 @@ from jaxmp.search.root import root_rectangle
 
 _MOST_FACES = 3000  # their number can be exponential; past this the case stays undecided
 _CLEARLY_CURVED = 1e-3  # relative curvature along rays from which a radius is worth looking for
-_FLOOR_OF_TERMS = 0.05  # the gap's floor is at most this share of the objective's terms at x
+FLOOR_OF_TERMS = 0.05  # the gap's floor is at most this share of the objective's terms at x
 _NOISE_ROUNDINGS = 20  # a bound is lowered by several sums' margins, and the gap needs room beyond them
 _FIRST_RADIUS = 4  # times the distance of a good point
 _RADII = 16.0 ** np.arange(5)  # multiples of the first at which the far part may be proved worse
@@ -71,7 +71,7 @@ class QuadraticCase:
     def allowance(self, value: float, x: np.ndarray) -> float:
         """The gap to aim for. The objective's terms at x tell its scale in whatever units it is stated."""
         terms, floor = self.function.terms(x), self.searcher.findings.floor
-        floor = min(floor, _FLOOR_OF_TERMS * terms) if terms > ROUNDING * floor else floor
+        floor = min(floor, FLOOR_OF_TERMS * terms) if terms > ROUNDING * floor else floor
         return max(self.searcher.tol * max(abs(value), floor), X_ROUNDING * self.function.sensitivity(x))
 
     def noise(self, squares: Squares, x: np.ndarray) -> float:

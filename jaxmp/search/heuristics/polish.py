@@ -60,10 +60,10 @@ class Polisher:
             if x is None:
                 break
             if previous is not None and not subproblem.curved and (x == previous).all():
-                incumbent.note_multipliers(self.multipliers, last)
+                incumbent.note_multipliers(self.multipliers, last, len(self._subproblem.d))
                 break
             previous, (x, value) = x, self.settle(x)
-            incumbent.note_multipliers(self.multipliers, value)
+            incumbent.note_multipliers(self.multipliers, value, len(self._subproblem.d))
             if not value < last - _PROGRESS * incumbent.allowance:
                 break
             if value == -np.inf or abs(value - self._local) <= _PROGRESS * incumbent.allowance:
@@ -82,7 +82,7 @@ class Polisher:
         before, is_convex = incumbent.value, not subproblem.concave.any()
         value = incumbent.offer(relaxed.x)
         if is_convex:  # the duals of chords say little about the optimum
-            incumbent.note_multipliers(relaxed.multipliers, value)
+            incumbent.note_multipliers(relaxed.multipliers, value, len(self._subproblem.d))
         if bound < incumbent.cutoff and subproblem.curved:
             if is_convex:
                 self.settle(relaxed.x)

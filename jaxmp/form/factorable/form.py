@@ -1,0 +1,116 @@
+"""Linear rows over v = (x, t, z), where t = Cx + d, and each z is an operation on entries of x and t.
+
+    minimise     constant + (row 0)·v
+    subject to   row_lower ≤ matrix·v ≤ row_upper
+                 v[outputs] = value(v[arguments])        for each operation
+                 v within the box, and a multiple of its step where it has one
+
+Each entry of the matrix may be off by one rounding. Every proof allows for that.
+"""
+
+import enum
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmp.base.entries import Entries
+from jaxmp.base.tolerances import ROUNDING
+from jaxmp.form.factorable.operation import Operation
+
+
+class Role(enum.IntEnum):
+    """Of a row."""
+
+    OBJECTIVE = 0
+    STATED = 1
+    DEFINITION = 2  # of a t
+    IMPLIED = 3  # by the others and the operations. It only tightens the relaxation
+
+
+class Factorable(NamedTuple):
+    """For N columns, of which the first n are x. The matrix is listed row by row."""
+
+    matrix: Entries
+    row_lower: np.ndarray
+    row_upper: np.ndarray
+    roles: np.ndarray
+    box: np.ndarray  # (2, N)
+    steps: np.ndarray  # (N,): a power of two, or 0 for a continuous column
+    C: Entries  # (p, n)
+    d: np.ndarray
+    operations: tuple[Operation, ...]
+    constant: float = 0.0
+    margin: float = 0.0  # by which the true objective may be lower
+    stride: float = 0.0  # the true objective less the constant is a multiple of this, if that is not 0
+
+    @property
+    def n(self) -> int:
+        return self.C.shape[1]
+
+    @property
+    def inputs(self) -> int:
+        """The number of columns that are no outputs."""
+        return sum(self.C.shape)
+
+    @property
+    def cost(self) -> np.ndarray:
+        return (1.0 * (self.roles == Role.OBJECTIVE)) @ self.matrix
+
+    def pushes(self, has_implied: bool = True) -> tuple[np.ndarray, np.ndarray]:
+        """Which columns some row or the objective would have lower, and which higher."""
+        A, counts = self.matrix, has_implied | (self.roles != Role.IMPLIED)
+        is_capped = (counts & ((self.row_upper < np.inf) | (self.roles == Role.OBJECTIVE)))[A.rows]
+        is_floored, is_positive = (counts & (self.row_lower > -np.inf))[A.rows], A.values > 0
+        is_low, is_high = (
+            np.where(is_positive, is_capped, is_floored),
+            np.where(is_positive, is_floored, is_capped),
+        )
+        return A.by_column(is_low) > 0, A.by_column(is_high) > 0
+
+    def nonconvex(self) -> np.ndarray:
+        """Which outputs it takes branching to enforce."""
+        marks, pushes = np.zeros(len(self.steps), bool), self.pushes(has_implied=False)
+        for operation in self.operations:
+            marks[operation.outputs] = ~operation.is_convex(*pushes)
+        return marks
+
+    def lifted(self, x: np.ndarray) -> np.ndarray:
+        """All the columns at x."""
+        return self.completed(np.concatenate([x, self.C @ x + self.d]))
+
+    def completed(self, inputs: np.ndarray) -> np.ndarray:
+        """All the columns at those x and t, which may be followed by other outputs."""
+        v = np.empty(len(self.steps))
+        v[: len(inputs)] = inputs
+        for operation in self.operations:
+            v[operation.outputs] = operation.value(v)
+        return v
+
+    def rounded(self, x: np.ndarray) -> np.ndarray:
+        steps, (lower, upper) = self.steps[: self.n], self.box[:, : self.n]
+        return np.clip(np.where(steps > 0, np.round(x / steps) * steps, x), lower, upper)
+
+    def violation(self, v: np.ndarray) -> float:
+        """The largest excess over a stated row, as a share of its terms. Rounding beside a unit is none."""
+        terms = self.matrix.values * v[self.matrix.columns]
+        values, sizes = self.matrix.by_row(terms), self.matrix.by_row(np.abs(terms))
+        excess = np.maximum(values - self.row_upper, self.row_lower - values) - ROUNDING
+        shares = np.where(excess <= 0, 0.0, excess / sizes)[self.roles == Role.STATED]
+        return float(np.nan_to_num(shares.max(initial=0), nan=np.inf))
+
+    def excess(self, v: np.ndarray) -> float:
+        """The largest excess over a stated row."""
+        values = self.matrix @ v
+        excess = np.maximum(values - self.row_upper, self.row_lower - values)[self.roles == Role.STATED]
+        return float(np.nan_to_num(excess.max(initial=0), nan=np.inf))
+
+    def assessed(self, x: np.ndarray, accepted: float) -> tuple[np.ndarray, float]:
+        """x rounded, and its value, which is ∞ unless it is feasible."""
+        v = self.lifted(x := self.rounded(x))
+        return x, self.constant + (self.matrix @ v)[0] if self.violation(v) <= accepted else np.inf
+
+
+def whole_box(box: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """The box with the ends of the integer columns rounded inward."""
+    ends = np.array([np.ceil(box[0] / steps), np.floor(box[1] / steps)]) * steps
+    return np.where(steps > 0, ends, box)

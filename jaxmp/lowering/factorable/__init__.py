@@ -1,0 +1,1 @@
+"""From a problem to the factorable form. Start with `factorable`, in `assembly`."""

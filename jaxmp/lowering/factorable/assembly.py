@@ -1,0 +1,117 @@
+"""The factorable form of a problem: a column for each distinct product, square and logarithm."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmp.base import matrices
+from jaxmp.base.entries import Entries
+from jaxmp.form.atoms.log import Log
+from jaxmp.form.atoms.square import Square
+from jaxmp.form.factorable.bilinear import Bilinear
+from jaxmp.form.factorable.form import Factorable, Role, whole_box
+from jaxmp.form.factorable.operation import Operation
+from jaxmp.form.factorable.unary import Unary
+from jaxmp.lowering.factorable.blocks import Columns, diagonalised
+from jaxmp.lowering.factorable.functions import Functions
+from jaxmp.lowering.factorable.implied_rows import implied_rows
+from jaxmp.lowering.factorable.monomials import Monomials
+from jaxmp.lowering.factorable.switches import switches_of
+from jaxmp.lowering.logarithms import Logarithms
+from jaxmp.lp.region import Empty, Region
+
+
+class _Rows:
+    """The rows so far. Their linear entries are in x and t."""
+
+    def __init__(self) -> None:
+        self.linear: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+        self.monomials = Monomials(*np.zeros((3, 0), int), np.zeros(0))  # type: ignore[call-arg]
+        self.lower, self.upper, self.roles = np.zeros(0), np.zeros(0), np.zeros(0, int)
+
+    def add(
+        self,
+        role: Role,
+        linear: Entries,
+        lower: np.ndarray,
+        upper: np.ndarray,
+        monomials: Monomials | None = None,
+    ) -> np.ndarray:
+        """Returns their places."""
+        first = len(self.roles)
+        self.linear.append(linear.lists(first))
+        if monomials is not None:
+            self.monomials = self.monomials.then(monomials._replace(rows=monomials.rows + first))
+        self.lower, self.upper = np.append(self.lower, lower), np.append(self.upper, upper)
+        self.roles = np.append(self.roles, np.full(len(lower), role))
+        return np.arange(first, len(self.roles))
+
+
+class _Outputs(NamedTuple):
+    operations: list[Operation]
+    places: np.ndarray  # the column of each monomial
+    steps: np.ndarray  # of all the columns so far
+
+
+def factorable(functions: Functions, region: Region, logs: Logarithms, steps: np.ndarray) -> Factorable:
+    """In the attempt's units. Raises `Empty` if a row that has no entry fails."""
+    n, A, box = len(steps), Entries.of(region.A), whole_box(np.array([region.lower, region.upper]), steps)
+    is_binary = (steps == 1) & (box[0] == 0) & (box[1] == 1)
+    columns = Columns(box, is_binary, switches_of(A, region.row_upper, box[0], is_binary))
+    monomials, directions, errors = diagonalised(
+        functions.terms.monomials, functions.senses, columns, region.budget
+    )
+    used = np.flatnonzero(logs.weights.any(axis=0))
+    C, d = (
+        Entries.stacked([directions, Entries.of(logs.C[used])], n),
+        np.pad(logs.d[used], (directions.shape[0], 0)),
+    )
+    inputs, count = n + len(d), len(logs.constants) - 1
+
+    rows = _Rows()
+    rows.add(
+        Role.STATED, functions.terms.linear, functions.lower - errors, functions.upper + errors, monomials
+    )
+    rows.roles[0] = Role.OBJECTIVE
+    rows.add(Role.STATED, A, region.row_lower, region.row_upper)
+    nothing = Entries.joined([], (count, n))
+    products = rows.add(Role.STATED, nothing, np.full(count, -np.inf), (logs.margins - logs.constants)[1:])
+    rows.linear.append((rows.add(Role.DEFINITION, C, -d, -d), np.arange(n, inputs), np.full(len(d), -1.0)))
+    implied = implied_rows(region.polyhedron._replace(A=A, lower=box[0], upper=box[1]), monomials, is_binary)
+    rows.add(Role.IMPLIED, implied.linear, implied.lower, implied.upper, implied.monomials)
+
+    operations, places, steps = _outputs(rows.monomials, columns, np.pad(steps, (0, len(d))))
+    logarithms, factors = len(steps) + np.arange(len(used)), np.arange(inputs - len(used), inputs)
+    operations.append(Unary(logarithms, factors[None], np.full(len(used), -1), Log()))
+    steps = np.pad(steps, (0, len(used)))
+    box = np.hstack([box, np.repeat([[-np.inf], [np.inf]], len(steps) - n, axis=1)])
+    box[:, factors] = logs.lower[used], logs.upper[used]
+    parts = [*rows.linear, (rows.monomials.rows, places, rows.monomials.values)]
+    parts.append((np.append(0, products)[:, None], logarithms, logs.weights[:, used]))
+    matrix = Entries.joined(parts, (len(rows.roles), len(steps))).merged()
+    if ((matrix.by_row(None) == 0) & ((rows.lower > 0) | (rows.upper < 0))).any():
+        raise Empty
+    scales = np.append(1.0, 1 / matrices.power_of_two(matrix.row_maxima()[1:]))
+    return Factorable(
+        *(matrix.scaled(scales), rows.lower * scales, rows.upper * scales, rows.roles, box, steps, C, d),
+        operations=tuple(each for each in operations if len(each.outputs)),
+        constant=float(functions.terms.constants[0] + logs.constants[0]),
+        margin=float(errors[0] + logs.margins[0] + np.spacing(abs(functions.terms.constants[0]))),
+        stride=0.0 if logs.weights[0].any() else functions.stride(steps[:n]),
+    )
+
+
+def _outputs(monomials: Monomials, columns: Columns, steps: np.ndarray) -> _Outputs:
+    """A column for each distinct monomial, but for a binary's square, which is the binary itself."""
+    inputs, (_, left, right, _) = len(steps), monomials
+    is_own = (left == right) & np.pad(columns.is_binary, (0, inputs - len(columns.is_binary)))[left]
+    keys, owners = np.unique((left * inputs + right)[~is_own], return_inverse=True)
+    places, outputs, arguments = left.copy(), inputs + np.arange(len(keys)), np.array(np.divmod(keys, inputs))
+    places[~is_own] = outputs[owners]
+    is_square = arguments[0] == arguments[1]
+    switches = np.pad(columns.switches, (0, inputs - len(columns.switches)), constant_values=-1)
+    operations: list[Operation] = [
+        Bilinear(outputs[~is_square], arguments[:, ~is_square]),
+        Unary(outputs[is_square], arguments[:1, is_square], switches[arguments[0, is_square]], Square()),
+    ]
+    return _Outputs(operations, places, np.append(steps, steps[arguments].prod(axis=0)))

@@ -1,0 +1,78 @@
+"""A problem's objective and quadratic constraints as rows of monomials, with their limits."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmp.base import accurate
+from jaxmp.base.tolerances import EPS
+from jaxmp.lowering.factorable.monomials import Expanded, count_of_terms, expanded
+from jaxmp.lowering.leeway import are_exact, is_rounded
+from jaxmp.lowering.scaling import Scaling
+from jaxmp.lowering.squares import floor_for
+from jaxmp.problem import Linear, Polynomial, Problem, quadratic_rows
+from jaxmp.problem.polynomials import Polynomials
+
+_MOST_TERMS = 3_000_000  # of the products multiplied out. Past this, their few factors are the better form
+_DATA_ROUNDINGS = 4  # of a term: its coefficient, two variables and the limit
+_STRIDE_BITS = 30  # coefficients that need more have no common step worth knowing
+
+
+class Functions(NamedTuple):
+    """Row 0 is the objective, to be minimised, or 0 for a product. The limits are less the constants."""
+
+    terms: Expanded
+    lower: np.ndarray
+    upper: np.ndarray
+
+    @property
+    def senses(self) -> np.ndarray:
+        return np.append(1, 1 * np.isinf(self.lower[1:]) - np.isinf(self.upper[1:]))
+
+    def floor(self, box: np.ndarray) -> float:
+        """The s of the gap, from the most that one term changes over a unit of x."""
+        (rows, left, right, values), linear, _ = self.terms
+        origin, widths, values = np.clip(0, *box), np.minimum(box[1] - box[0], 1), values * (rows == 0)
+        gradient = linear.by_column(linear.values * (linear.rows == 0))
+        gradient += np.bincount(
+            np.append(left, right), np.tile(values, 2) * origin[np.append(right, left)], len(origin)
+        )
+        curved = np.abs(values * widths[left] * widths[right]).max(initial=0)
+        return float(floor_for(max(np.abs(gradient * widths).max(), curved)))
+
+    def stride(self, steps: np.ndarray) -> float:
+        """A step of which the objective less its constant is a multiple, or 0."""
+        (rows, left, right, values), linear, _ = self.terms
+        strides = np.append(
+            (values * steps[left] * steps[right])[rows == 0],
+            linear.scaled(columns=steps).values[linear.rows == 0],
+        )
+        return accurate.common_step(strides, _STRIDE_BITS) if len(strides) and strides.all() else 0.0
+
+
+def functions_of(problem: Problem, scaling: Scaling, box: np.ndarray) -> Functions | None:
+    """None if they have too many terms. A limit gets leeway for the rounding of its data near the origin."""
+    n, rows, f = len(scaling.unit), quadratic_rows(problem), problem.objective
+    objective = f if isinstance(f, Polynomial) else Linear(np.zeros(n))
+    functions = Polynomials([objective, *(each.function for each in problem.quadratic_constraints)], n)
+    if count_of_terms(functions) > _MOST_TERMS:
+        return None
+    terms = expanded(functions, scaling, np.append(problem.sign, np.ones(functions.count - 1)))
+    limits = np.hstack([[[-np.inf], [np.inf]], np.zeros((2, 0)) if rows is None else [rows.lb, rows.ub]])
+    room, error = accurate.two_sum(limits, -terms.constants)
+    leeway = np.abs(np.nan_to_num(error)) + EPS * np.abs(terms.constants) * scaling.shift.any()
+    if not scaling.is_literal:
+        corners = (scaling.to_user(np.clip(end, *box)) for end in (-1.0, 1.0))
+        noise = _DATA_ROUNDINGS * EPS * np.maximum(*map(functions.terms, corners))
+        is_inexact = _has_rounded_data(functions) | is_rounded(limits).any(axis=0)
+        leeway += np.where(is_inexact | (not are_exact(scaling.shift, problem.bounds)), noise, 0.0)
+    lower, upper = room + np.array([[-1.0], [1.0]]) * leeway * (1 + 2 * EPS)
+    return Functions(terms, lower, upper)
+
+
+def _has_rounded_data(f: Polynomials) -> np.ndarray:
+    products = is_rounded(f.e) | is_rounded(f.g)
+    for factors in f.C, f.D:
+        products |= factors.by_row(is_rounded(factors.values)) > 0
+    counts = np.bincount(f.owners, products, f.count) + f.linear.by_row(is_rounded(f.linear.values))
+    return (counts > 0) | is_rounded(f.constants)

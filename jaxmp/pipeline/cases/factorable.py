@@ -1,0 +1,70 @@
+"""A problem in the factorable form. Open ends get propagation, LPs and splits here, and no theory of rays."""
+
+import numpy as np
+
+from jaxmp.base.statuses import Reason
+from jaxmp.base.tolerances import ROUNDING, X_ROUNDING
+from jaxmp.form.factorable.form import Factorable
+from jaxmp.lowering.factorable.assembly import factorable
+from jaxmp.lowering.factorable.functions import Functions
+from jaxmp.lowering.logarithms import Logarithms
+from jaxmp.lowering.scaling import Scaling
+from jaxmp.lp.region import Region
+from jaxmp.pipeline.cases.quadratics_at_infinity import FLOOR_OF_TERMS
+from jaxmp.pipeline.searcher import Searcher, outcome_of
+from jaxmp.pipeline.state import Outcome
+from jaxmp.problem import Polynomial, Problem, integers_of
+from jaxmp.search.incumbent import Allowance
+from jaxmp.search.spatial.forest import Forest
+
+_LEAST_FLOOR = 1e-3  # of the gap's floor: the search aims no lower, however small the terms at a point are
+
+
+def solve_factorable(
+    searcher: Searcher,
+    problem: Problem,
+    scaling: Scaling,
+    region: Region,
+    logs: Logarithms,
+    functions: Functions,
+) -> Outcome:
+    """However the search ends, the findings have what it found."""
+    findings, is_logarithmic = searcher.findings, problem.objective.is_logarithmic
+    form = factorable(
+        functions, region, logs, integers_of(problem) / np.where(scaling.unit > 0, scaling.unit, 1.0)
+    )
+    findings.floor = 1.0 if is_logarithmic else functions.floor(form.box[:, : form.n])
+    incumbent = searcher.incumbent(form, _allowance(searcher, problem, scaling, form))
+    if findings.start is not None:
+        incumbent.offer(findings.start)
+    forest = Forest(form, incumbent, searcher.kernels(region.budget), searcher.options.memory_limit)
+    try:
+        for ended in forest.rounds(searcher.tol, findings.floor):
+            searcher.note(incumbent, forest.bound)
+            searcher.announce(None, ended)
+    finally:
+        searcher.note(incumbent, forest.bound if forest.bound < np.inf else -np.inf)
+    outcome = outcome_of(region, incumbent, forest.bound)
+    if outcome.reason is Reason.EMPTY and (logs.weights.any(axis=0) & (logs.lower <= 0)).any():
+        findings.best = findings.best._replace(bound=-np.inf)
+        return Outcome(Reason.STALLED)  # points at which a factor is 0 may remain
+    return outcome
+
+
+def _allowance(searcher: Searcher, problem: Problem, scaling: Scaling, form: Factorable) -> Allowance:
+    """The gap to aim for. The objective's terms at x tell its scale in whatever units it is stated."""
+    f, tol, floor = problem.objective, searcher.tol, searcher.findings.floor
+    if not isinstance(f, Polynomial):
+        return lambda value, x: tol
+    costs = np.abs(form.cost)
+
+    def allowance(value: float, x: np.ndarray) -> float:
+        terms = float(f.terms(scaling.to_user(x)))
+        least = (
+            np.clip(FLOOR_OF_TERMS * terms, _LEAST_FLOOR * floor, floor)
+            if terms > ROUNDING * floor
+            else floor
+        )
+        return max(tol * max(abs(value), least), X_ROUNDING * costs @ np.abs(form.lifted(x)))
+
+    return allowance

@@ -1,0 +1,1 @@
+"""The bounders, branching and heuristics of the factorable form. Start with `forest`."""
