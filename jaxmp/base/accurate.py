@@ -16,7 +16,7 @@ from jaxmp.base.arrays import Array, dense, namespace
 from jaxmp.base.tolerances import EPS
 
 _LEAST_EXPONENT = -900  # keeps the spacing of a slice's grid from underflowing
-_FEW_ENTRIES = 10_000  # dense arithmetic on these is quicker than making a few sparse matrices
+FEW_ENTRIES = 10_000  # dense arithmetic on these is quicker than making a few sparse matrices
 _MANTISSA_BITS = 52  # of float64: a sum of products of two slices must fit in them
 
 
@@ -61,7 +61,7 @@ def affine(A: Array, x: Array, offset: Array) -> Array:
 def affine_parts(A: Array, x: Array, offset: Array) -> tuple[Array, Array]:
     """Two vectors whose sum is A·x + offset. An infinite offset gives NaN."""
     xp = namespace(x)
-    A = dense(A) if math.prod(A.shape) <= _FEW_ENTRIES else A
+    A = dense(A) if math.prod(A.shape) <= FEW_ENTRIES else A
     mantissas, exponents = xp.frexp(x)
     sizes = xp.where(x == 0, 0.0, xp.ldexp(xp.ones_like(x), exponents))
     columns = matrices.scaled(A, columns=sizes) if sp.issparse(A) else A * sizes

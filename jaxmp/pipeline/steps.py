@@ -24,7 +24,7 @@ from jaxmp.pipeline.report import report, report_so_far
 from jaxmp.pipeline.searcher import Searcher
 from jaxmp.pipeline.state import INFEASIBLE, Observer, Outcome, SolveState
 from jaxmp.pipeline.verify import judge_with_earlier, last_resort, verify
-from jaxmp.problem import Polynomial, Problem
+from jaxmp.problem import Polynomial, Problem, with_small_matrices_dense
 from jaxmp.result import Result
 from jaxmp.search.kernel_calls import RunKernel
 from jaxmp.search.methods import Method
@@ -50,7 +50,7 @@ def solve_one(
 
     `known` has the point and the bound that the first stage has found, if any.
     """
-    state = SolveState(problem, options, budget)
+    state = SolveState(with_small_matrices_dense(problem), options, budget)
     on_round = functools.partial(_announce, observer, np.geterr())
     # Infinite ends and zero factors are ordinary values in the formulas, and NaN never prunes.
     with np.errstate(all="ignore"):

@@ -18,4 +18,12 @@ from jaxmp.problem.problem import (
 from jaxmp.problem.product import Product
 from jaxmp.problem.pytree import map_arrays
 from jaxmp.problem.quadratics import Linear, Polynomial, Quadratic, SumOfProducts
-from jaxmp.problem.stacks import arrays_of, concrete, instance, is_plain, ranked_arrays, stack_size
+from jaxmp.problem.stacks import (
+    arrays_of,
+    concrete,
+    instance,
+    is_plain,
+    ranked_arrays,
+    stack_size,
+    with_small_matrices_dense,
+)

@@ -1,7 +1,8 @@
 """Many polynomials at once, on the host. Time and memory grow with their nonzeros alone."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -10,6 +11,21 @@ from jaxmp.base.entries import Entries
 from jaxmp.base.lazy import cached_property
 from jaxmp.base.tolerances import ROUNDING
 from jaxmp.problem.quadratics import Polynomial
+
+T = TypeVar("T")
+
+
+def _at_the_last_point(method: Callable[[Any, np.ndarray], T]) -> Callable[[Any, np.ndarray], T]:
+    """Keeps one result, since the gate and the marginals ask about the same point many times."""
+
+    @functools.wraps(method)
+    def kept(self: Any, x: np.ndarray) -> T:
+        key, last = x.tobytes(), self._last.get(method)
+        if last is None or last[0] != key:
+            last = self._last[method] = key, method(self, x)
+        return last[1]
+
+    return kept
 
 
 class Polynomials:
@@ -21,6 +37,7 @@ class Polynomials:
     def __init__(self, functions: Sequence[Polynomial], n: int) -> None:
         """List the entries of them all."""
         listed, self.count = [f.listed() for f in functions], len(functions)
+        self._last: dict[Any, tuple[bytes, Any]] = {}
         self.constants = np.array([each.constant for each in listed], float)
         self.linear = _owned([each.linear for each in listed], n)
         entries = [each.matrix for each in listed]
@@ -41,14 +58,16 @@ class Polynomials:
         self.owners = np.concatenate([owners, *(np.full(len(f.e), i) for i, f in sums)])
         self.of_matrix = np.arange(len(self.owners)) < len(places)
 
+    @_at_the_last_point
     def values(self, x: np.ndarray) -> np.ndarray:
         """In about twice the precision of float64."""
-        (u, u_rest), (v, v_rest) = self.C.affine_parts(x, self.e), self.D.affine_parts(x, self.g)
+        (u, u_rest), (v, v_rest) = self._factors(x)
         products, errors = accurate.two_product(u, v)
         curved = accurate.grouped_parts(self.owners, products, errors + u * v_rest + v * u_rest, self.count)
         straight = self.linear.affine_parts(x, self.constants)
         return (curved[0] + straight[0]) + (curved[1] + straight[1])
 
+    @_at_the_last_point
     def terms(self, x: np.ndarray) -> np.ndarray:
         """The sum of the sizes of each function's terms, as the user wrote them."""
         size, u, v = np.abs(x), self.C @ x + self.e, self.D @ x + self.g
@@ -58,9 +77,10 @@ class Polynomials:
             np.bincount(self.owners, products, self.count) + abs(self.linear) @ size + np.abs(self.constants)
         )
 
+    @_at_the_last_point
     def gradients(self, x: np.ndarray) -> Entries:
         """As rows, and as accurate as the values. These entries are in the places of all that follow."""
-        (u, u_rest), (v, v_rest) = self.C.affine_parts(x, self.e), self.D.affine_parts(x, self.g)
+        (u, u_rest), (v, v_rest) = self._factors(x)
         pattern, places, values = self._pattern
         products, errors = accurate.two_product(values, self._cofactors(u, v, 1.0))
         errors += values * self._cofactors(u_rest, v_rest, 0.0)
@@ -68,6 +88,7 @@ class Polynomials:
             np.add(*accurate.grouped_parts(places, products, errors, len(pattern.rows)))
         )
 
+    @_at_the_last_point
     def gradient_terms(self, x: np.ndarray) -> Entries:
         """The sum of the sizes of the terms of each entry of the gradients."""
         size = np.abs(x)
@@ -99,6 +120,10 @@ class Polynomials:
         factors = [each.select(~self.of_matrix) for each in (self.C, self.D)]
         offsets = costs, self.e[~self.of_matrix], self.g[~self.of_matrix], np.zeros(self.count)
         return Entries.stacked([slopes, *factors, self.linear], n), np.concatenate(offsets)
+
+    @_at_the_last_point
+    def _factors(self, x: np.ndarray) -> tuple[tuple[np.ndarray, np.ndarray], ...]:
+        return self.C.affine_parts(x, self.e), self.D.affine_parts(x, self.g)
 
     @cached_property
     def _pattern(self) -> "_Pattern":

@@ -1,10 +1,13 @@
 """A problem's arrays, and problems that are stacks of instances."""
 
+import math
 from typing import TYPE_CHECKING
 
 import numpy as np
+import scipy.sparse as sp
 
 from jaxmp.base import arrays
+from jaxmp.base.accurate import FEW_ENTRIES
 from jaxmp.base.arrays import Array
 from jaxmp.problem.pytree import Pytree, map_arrays
 
@@ -59,6 +62,19 @@ def concrete(problem: "Problem") -> "Problem":
     if all(type(array) is np.ndarray and array.dtype == np.float64 for array, _ in ranked_arrays(problem)):
         return problem
     return map_arrays(lambda name, array, _: arrays.real_array(name, array), problem, keep_vetted=True)
+
+
+def with_small_matrices_dense(problem: "Problem") -> "Problem":
+    """Each operation on a sparse matrix costs as much as the whole of one on a small dense matrix."""
+
+    def is_small(array: Array) -> bool:
+        return sp.issparse(array) and math.prod(array.shape) <= FEW_ENTRIES
+
+    if not any(is_small(array) for array, _ in ranked_arrays(problem)):
+        return problem
+    return map_arrays(
+        lambda _, array, __: array.toarray() if is_small(array) else array, problem, keep_vetted=True
+    )
 
 
 def instance(problem: "Problem", index: int | slice | np.ndarray) -> "Problem":

@@ -9,6 +9,7 @@ Each entry of the matrix may be off by one rounding. Every proof allows for that
 """
 
 import enum
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -40,8 +41,8 @@ class Factorable(NamedTuple):
     d: np.ndarray
     operations: tuple[Operation, ...]
     constant: float = 0.0
-    margin: float = 0.0  # by which the true objective may be lower
-    stride: float = 0.0  # the true objective less the constant is a multiple of this, if that is not 0
+    margin: float = 0.0  # by which the true objective may be off, and off a multiple of its stride
+    stride: float = 0.0  # if not 0, the objective less the constant is a multiple of this
 
     @property
     def n(self) -> int:
@@ -88,26 +89,30 @@ class Factorable(NamedTuple):
 
     def rounded(self, x: np.ndarray) -> np.ndarray:
         steps, (lower, upper) = self.steps[: self.n], self.box[:, : self.n]
-        return np.clip(np.where(steps > 0, np.round(x / steps) * steps, x), lower, upper)
+        return np.minimum(np.maximum(np.where(steps > 0, np.rint(x / steps) * steps, x), lower), upper)
 
     def violation(self, v: np.ndarray) -> float:
         """The largest excess over a stated row, as a share of its terms. Rounding beside a unit is none."""
         terms = self.matrix.values * v[self.matrix.columns]
         values, sizes = self.matrix.by_row(terms), self.matrix.by_row(np.abs(terms))
         excess = np.maximum(values - self.row_upper, self.row_lower - values) - ROUNDING
-        shares = np.where(excess <= 0, 0.0, excess / sizes)[self.roles == Role.STATED]
-        return float(np.nan_to_num(shares.max(initial=0), nan=np.inf))
+        shares = np.where(excess <= 0, 0.0, excess / sizes)[self.roles == Role.STATED.value]
+        return _largest(shares)
 
     def excess(self, v: np.ndarray) -> float:
         """The largest excess over a stated row."""
         values = self.matrix @ v
-        excess = np.maximum(values - self.row_upper, self.row_lower - values)[self.roles == Role.STATED]
-        return float(np.nan_to_num(excess.max(initial=0), nan=np.inf))
+        excess = np.maximum(values - self.row_upper, self.row_lower - values)[self.roles == Role.STATED.value]
+        return _largest(excess)
 
     def assessed(self, x: np.ndarray, accepted: float) -> tuple[np.ndarray, float]:
         """x rounded, and its value, which is ∞ unless it is feasible."""
         v = self.lifted(x := self.rounded(x))
         return x, self.constant + (self.matrix @ v)[0] if self.violation(v) <= accepted else np.inf
+
+
+def _largest(values: np.ndarray) -> float:
+    return np.inf if math.isnan(largest := float(values.max(initial=0))) else largest
 
 
 def whole_box(box: np.ndarray, steps: np.ndarray) -> np.ndarray:

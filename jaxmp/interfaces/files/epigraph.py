@@ -10,7 +10,7 @@ from jaxmp.problem.quadratics import Listed
 
 
 def folded(problem: Problem) -> Problem:
-    """The problem without such variables and their constraints. Its functions must all be `Quadratic`."""
+    """The problem without such variables and their constraints. It must be as a `Model` makes it."""
     while (found := _stand_in(problem)) is not None:
         try:
             with np.errstate(all="raise"):
@@ -26,8 +26,10 @@ def _stand_in(problem: Problem) -> tuple[int, int, float] | None:
     if not constraints:
         return None
     functions = [_as_quadratic(constraint.function).listed() for constraint in constraints]
-    elsewhere = np.sum([abs(matrix).sum(axis=0) for matrix in (problem.A_ub, problem.A_eq, f.Q)], axis=0)
-    elsewhere[np.concatenate([g.matrix[0] for g in functions])] = 1
+    curved = [g.matrix[0] for g in (f.listed(), *functions)]
+    elsewhere = np.bincount(
+        np.concatenate([problem.A_ub.indices, problem.A_eq.indices, *curved]), minlength=f._n
+    )
     owners = np.repeat(np.arange(len(functions)), [len(g.linear[0]) for g in functions])
     columns, values = map(np.concatenate, zip(*(g.linear for g in functions), strict=True))
     is_alone = np.bincount(columns, minlength=len(elsewhere)) == 1

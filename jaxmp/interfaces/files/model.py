@@ -126,16 +126,15 @@ class Model:
         objective = _quadratic(self.objective, n)
         constants = np.array([row.expression.constant for row in straight])
         lower, upper = np.vectorize(added, [float])(_limits(straight).T, -constants)
-        matrix = _matrix([row.expression for row in straight], n)
         equal = lower == upper
         # Side by side, so that the inequalities keep the file's order.
         limits = np.stack([upper, -lower], axis=1)
         rows, sides = np.nonzero(np.isfinite(limits) & ~equal[:, None])
         stated = Problem(
             Quadratic(objective.Q, objective.q, objective.r),
-            A_ub=sp.diags_array(1.0 - 2.0 * sides) @ matrix[rows],
+            A_ub=_matrix([straight[i].expression for i in rows], n, 1.0 - 2.0 * sides),
             b_ub=limits[rows, sides] + 0.0,  # which turns −0 into 0
-            A_eq=matrix[np.flatnonzero(equal)],
+            A_eq=_matrix([straight[i].expression for i in np.flatnonzero(equal)], n),
             b_eq=upper[equal],
             bounds=bounds,
             quadratic_constraints=[
@@ -183,11 +182,12 @@ def _limits(items: Sequence[Variable | Row]) -> np.ndarray:
     return np.array([(item.lower.value, item.upper.value) for item in items]).reshape(-1, 2)
 
 
-def _matrix(expressions: Sequence[Expression], n: int) -> sp.csr_array:
+def _matrix(expressions: Sequence[Expression], n: int, signs: np.ndarray | None = None) -> sp.csr_array:
     """The linear parts, as rows."""
     starts = np.cumsum([0, *(len(each.linear) for each in expressions)])
     columns = np.fromiter((i for each in expressions for i in each.linear), np.int64)
     values = np.fromiter((value for each in expressions for value in each.linear.values()), float)
+    values = values if signs is None else values * np.repeat(signs, np.diff(starts))
     matrix = sp.csr_array((values, columns, starts), shape=(len(expressions), n))
     matrix.eliminate_zeros()
     return matrix

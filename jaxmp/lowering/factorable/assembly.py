@@ -91,13 +91,14 @@ def factorable(functions: Functions, region: Region, logs: Logarithms, steps: np
     matrix = Entries.joined(parts, (len(rows.roles), len(steps))).merged()
     if ((matrix.by_row(None) == 0) & ((rows.lower > 0) | (rows.upper < 0))).any():
         raise Empty
+    stride, wobble = functions.stride(steps[:n], columns.box)
     scales = np.append(1.0, 1 / matrices.power_of_two(matrix.row_maxima()[1:]))
     return Factorable(
         *(matrix.scaled(scales), rows.lower * scales, rows.upper * scales, rows.roles, box, steps, C, d),
         operations=tuple(each for each in operations if len(each.outputs)),
         constant=float(functions.terms.constants[0] + logs.constants[0]),
-        margin=float(errors[0] + logs.margins[0] + np.spacing(abs(functions.terms.constants[0]))),
-        stride=0.0 if logs.weights[0].any() else functions.stride(steps[:n]),
+        margin=float(errors[0] + wobble + logs.margins[0] + np.spacing(abs(functions.terms.constants[0]))),
+        stride=stride,
     )
 
 

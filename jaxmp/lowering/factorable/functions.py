@@ -1,11 +1,12 @@
 """A problem's objective and quadratic constraints as rows of monomials, with their limits."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxmp.base import accurate
-from jaxmp.base.tolerances import EPS
+from jaxmp.base.tolerances import EPS, FAR
 from jaxmp.lowering.factorable.monomials import Expanded, count_of_terms, expanded
 from jaxmp.lowering.leeway import are_exact, is_rounded
 from jaxmp.lowering.scaling import Scaling
@@ -15,6 +16,7 @@ from jaxmp.problem.polynomials import Polynomials
 
 _MOST_TERMS = 3_000_000  # of the products multiplied out. Past this, their few factors are the better form
 _DATA_ROUNDINGS = 4  # of a term: its coefficient, two variables and the limit
+_DECIMALS = 1e4  # the finest decimal step that is looked for, as its inverse
 _STRIDE_BITS = 30  # coefficients that need more have no common step worth knowing
 
 
@@ -40,14 +42,30 @@ class Functions(NamedTuple):
         curved = np.abs(values * widths[left] * widths[right]).max(initial=0)
         return float(floor_for(max(np.abs(gradient * widths).max(), curved)))
 
-    def stride(self, steps: np.ndarray) -> float:
-        """A step of which the objective less its constant is a multiple, or 0."""
+    def stride(self, steps: np.ndarray, box: np.ndarray) -> tuple[float, float]:
+        """A step or 0, and how far the objective less its constant can be from a multiple of it.
+
+        Decimal costs, such as tenths, are multiples of their step only up to rounding.
+        """
         (rows, left, right, values), linear, _ = self.terms
-        strides = np.append(
-            (values * steps[left] * steps[right])[rows == 0],
-            linear.scaled(columns=steps).values[linear.rows == 0],
-        )
-        return accurate.common_step(strides, _STRIDE_BITS) if len(strides) and strides.all() else 0.0
+        reach, own = np.abs(box).max(axis=0), linear.only(linear.rows == 0)
+
+        def times(sizes: np.ndarray) -> np.ndarray:
+            return np.abs(
+                np.append((values * sizes[left] * sizes[right])[rows == 0], own.values * sizes[own.columns])
+            )
+
+        if not len(strides := times(steps)) or not strides.all():
+            return 0.0, 0.0
+        if exact := accurate.common_step(strides, _STRIDE_BITS):
+            return exact, 0.0
+        multiples = np.round(strides * _DECIMALS)
+        is_decimal = (
+            np.abs(strides * _DECIMALS - multiples) <= 2 * EPS * multiples
+        ).all() and multiples.max() < 1 / EPS
+        if not is_decimal or not (total := float(times(reach).sum())) < FAR * FAR * strides.min():
+            return 0.0, 0.0
+        return math.gcd(*multiples.astype(int).tolist()) / _DECIMALS, 4 * _DATA_ROUNDINGS * EPS * total
 
 
 def functions_of(problem: Problem, scaling: Scaling, box: np.ndarray) -> Functions | None:

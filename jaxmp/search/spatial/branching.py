@@ -13,7 +13,10 @@ FRACTIONAL = 1e-6  # of a step: an integer column that is farther from a multipl
 _TRIALS, _TRIAL_ITERATIONS = 8, 30  # of strong branching at one node, and of the simplex method in each
 _RELIABLE = 1  # observations on each side, after which a pseudo-cost is trusted
 _LEAST_GAIN = 1e-3  # of the best: keeps the product of two gains from vanishing with one
-_TOWARD_THE_MIDDLE = 0.6  # from the LP's point, so that neither piece is a sliver
+_PRIORS = (0.1, 1.0)  # for each kind of branch: the observations that the mean of all columns counts as
+_LARGEST_RATES = (np.inf, 3.0)  # likewise. An error is in the objective's units, so a larger gain is chance
+_OPEN_WIDTH = 1e3  # times a column's size: what an open range counts as
+_TOWARD_THE_MIDDLE = 0.4  # from the LP's point, so that neither piece is a sliver
 _END_ZONE = 0.1  # of a range: a split is made through the incumbent unless that is so near an end
 _NARROWEST = 1e-9  # relative: a narrower range is not divided, since LPs cannot tell its halves apart
 _STRIDE = 4.0  # an open range is split about this many times as far out as its end
@@ -39,7 +42,7 @@ class Branching:
             np.concatenate([np.zeros(0, int), *(pair[i].ravel() for pair in pairs)]) for i in (0, 1)
         )
         self.is_argument = np.bincount(self._arguments, search.nonconvex[self._outputs], len(form.steps)) > 0
-        self.root_widths: np.ndarray | None = None
+        self._root_widths: np.ndarray | None = None
 
     def learn(self, branch: Branch, box: np.ndarray, value: float) -> None:
         """From the LP of the child with this box."""
@@ -50,9 +53,10 @@ class Branching:
         """The most promising fractional integer. One without a record is tried out in the LP first."""
         search, v = self._search, solved.v
         assert v is not None
-        columns = search.integers
+        if not (columns := search.integers).size:
+            return None
         steps = search.form.steps[columns]
-        floors = np.floor(units := np.clip(v[columns], *box[:, columns]) / steps)
+        floors = np.floor(units := np.minimum(np.maximum(v, box[0]), box[1])[columns] / steps)
         fractions = np.array([units - floors, floors + 1 - units])
         if not (places := np.flatnonzero(fractions.min(axis=0) > FRACTIONAL)).size:
             return None
@@ -75,12 +79,12 @@ class Branching:
         """The argument with the most error in its outputs, weighted by its range and its pseudo-cost."""
         assert solved.v is not None
         widths = np.minimum(box[1] - box[0], STEEPEST)
-        if self.root_widths is None:
-            self.root_widths = np.minimum(widths, np.maximum(np.abs(solved.v), 1) * 1e3) + TINY
+        if self._root_widths is None:
+            self._root_widths = np.minimum(widths, np.maximum(np.abs(solved.v), 1) * _OPEN_WIDTH) + TINY
         amounts = np.bincount(self._arguments, errors[self._outputs], len(widths)) * _is_divisible(box)
         if not (columns := np.flatnonzero(amounts > 0)).size:
             return None
-        amounts = amounts[columns] * np.minimum(widths / self.root_widths, 1e3)[columns] ** 0.5
+        amounts = amounts[columns] * np.sqrt(np.minimum(widths / self._root_widths, _OPEN_WIDTH)[columns])
         i = np.argmax(_merits(self._estimates(1, columns) * amounts))
         split = self._split(int(columns[i]), box, solved.v[columns[i]])
         return Branch(split, 1, (amounts[i], amounts[i]), solved.value)
@@ -130,13 +134,13 @@ class Branching:
         gain = (value if value < np.inf else self._search.ceiling) - branch.value
         if abs(gain) < np.inf and branch.amounts[side] > 0:
             place, rate = (branch.kind, side, branch.split.entry), max(gain, 0.0) / branch.amounts[side]
-            self._gains[place] += min(rate, 3.0) if branch.kind else rate
+            self._gains[place] += min(rate, _LARGEST_RATES[branch.kind])
             self._counts[place] += 1
 
     def _estimates(self, kind: int, columns: np.ndarray) -> np.ndarray:
-        """The gains per unit on each side. The mean of all columns counts as a part of an observation."""
+        """The gains per unit on each side."""
         gains, counts = self._gains[kind], self._counts[kind]
-        mean, prior = gains.sum() / max(counts.sum(), 1) or 1.0, 1.0 if kind else 0.1
+        mean, prior = gains.sum() / max(counts.sum(), 1) or 1.0, _PRIORS[kind]
         return (gains[:, columns] + prior * mean) / (counts[:, columns] + prior)
 
 
@@ -145,5 +149,7 @@ def _merits(gains: np.ndarray) -> np.ndarray:
 
 
 def _is_divisible(box: np.ndarray) -> np.ndarray:
-    nearest = np.abs(np.clip(0, *box))
-    return (box[1] - box[0] > _NARROWEST * np.maximum(nearest, 1e-3)) & (nearest < STEEPEST / _STRIDE**2)
+    nearest = np.maximum(np.maximum(box[0], -box[1]), 0)
+    return (box[1] - box[0] > _NARROWEST * np.maximum(nearest, 1 / _OPEN_WIDTH)) & (
+        nearest < STEEPEST / _STRIDE**2
+    )

@@ -10,7 +10,7 @@ from jaxmp.base.lazy import cached_property
 from jaxmp.base.polyhedron import Polyhedron
 from jaxmp.base.tolerances import EPS, ROUNDING
 from jaxmp.form.bound import far_beyond, with_cleaned
-from jaxmp.form.factorable.form import Factorable
+from jaxmp.form.factorable.form import Factorable, Role
 from jaxmp.form.factorable.propagation import narrowed, propagator_of
 from jaxmp.form.factorable.relaxation import Proof, Relaxation
 from jaxmp.form.form import Box, Ends
@@ -41,8 +41,13 @@ class Context:
 
     def __init__(self, form: Factorable, incumbent: Incumbent, kernels: Kernels) -> None:
         self.form, self.incumbent, self.kernels = form, incumbent, kernels
-        self.cost, self.nonconvex, self.integers = form.cost, form.nonconvex(), np.flatnonzero(form.steps)
+        self.cost, self.nonconvex, self.integers = (
+            form.cost,
+            form.nonconvex(),
+            np.flatnonzero(form.steps[: form.n]),
+        )
         self.unit = float(np.abs(self.cost).max()) or 1.0  # of the LP's costs
+        self.is_stated, self.magnitudes = form.roles == Role.STATED, abs(form.matrix)
         self.propagator, self.tangents = propagator_of(form), Tangents(form)
         self._program: NodeProgram | None = None
 
@@ -60,16 +65,21 @@ class Context:
         form, room = self.form, self.cutoff - self.form.constant
         room += 2 * EPS * (abs(room) + abs(form.constant))
         if form.stride and room < np.inf:
-            room = math.floor(room / form.stride) * form.stride
+            room = math.floor((room + form.margin) / form.stride) * form.stride
         return room + form.margin
 
     def bound_for(self, cost: float) -> float:
         """The bound on the objective that follows from one on the cost."""
         form, least = self.form, cost - self.form.margin
         if form.stride and abs(least) < np.inf:
-            least = math.ceil(least / form.stride) * form.stride
+            least = max(least, math.ceil(least / form.stride) * form.stride - form.margin)
         bound = math.nextafter(least + form.constant, -np.inf)
         return max(bound, self.cutoff) if cost > self.ceiling or cost == np.inf else bound
+
+    def fractions(self, v: np.ndarray) -> np.ndarray:
+        """How far each of the `integers` is from a multiple of its step, in steps."""
+        units = v[self.integers] / self.form.steps[self.integers]
+        return np.abs(units - np.rint(units))
 
     def closed(self) -> Report:
         return Report(self.cutoff)

@@ -11,10 +11,11 @@ from jaxmp.search.spatial.derivatives import Smooth
 from jaxmp.search.spatial.interior import local_optimum
 from jaxmp.search.spatial.local import on_its_face, projected
 
-_NEARLY_FEASIBLE = 1e-5  # a point that misses the rows by no more is projected onto them
+NEARLY_FEASIBLE = 1e-5  # a point that misses the rows by no more is projected onto them
 _REPAIRABLE = 1e-2  # the same for the local solver's last point
 # Of the tree's LPs: the work that goes into looking for points, without an incumbent and with one.
 _SHARE_WITHOUT, _SHARE_WITH = 1.0, 0.1
+_PREFERENCE = 1e-3  # of the allowed gap: a local optimum, which has multipliers, may be worse by this
 _PASSES = 4  # of propagation after a fixing
 _DIVE_STEPS = 25  # after which a dive fixes more integers at a time
 
@@ -29,17 +30,24 @@ class Heuristics:
         self._is_convex = not (search.nonconvex & self._has_continuous_arguments()).any()
         self.multipliers: np.ndarray | None = None  # of the form's rows, at the last local optimum
 
-    def offer(self, v: np.ndarray, nearly: float = _NEARLY_FEASIBLE) -> None:
+    def take(self, v: np.ndarray, is_exact: bool) -> None:
+        """An LP's point. If it is the best so far but off some graph, a local optimum near it is better still."""
+        before = self._search.incumbent.value
+        self.offer(v)
+        if self._search.incumbent.value < before and not is_exact:
+            self.optimum_from(v)
+
+    def offer(self, v: np.ndarray, nearly: float = NEARLY_FEASIBLE, slack: float = 0.0) -> None:
         """A nearly feasible point is projected first, so that the cut-off owes nothing to a tolerance."""
         form, incumbent = self._form, self._search.incumbent
         v = form.lifted(form.rounded(v[: form.n]))
-        if not form.constant + self._search.cost @ np.nan_to_num(v) < incumbent.value:
+        if not form.constant + (form.matrix @ v)[0] < incumbent.value + slack:
             return
         if (violation := form.violation(v)) > ROUNDING and form.excess(v) <= nearly:
             smooth = Smooth(form, self._with_integers_at(v), v)
             if smooth.free.size and form.violation(moved := projected(smooth, v[smooth.free])) < violation:
                 v = moved
-        incumbent.offer(v[: form.n])
+        incumbent.offer(v[: form.n], slack)
 
     def look_near(
         self, solved: Solved, box: np.ndarray, tangents: np.ndarray, basis: Any, is_root: bool
@@ -51,7 +59,7 @@ class Heuristics:
         if solved.proof.value > search.ceiling or not self._is_due(is_root):
             return
         before = search.budget.lp_solves
-        if self._fractions(v).max(initial=0) > FRACTIONAL:
+        if search.fractions(v).max(initial=0) > FRACTIONAL:
             self.offer(v)
             v = self._dive(v, box, tangents, basis)
         self._work += search.budget.lp_solves - before
@@ -65,15 +73,15 @@ class Heuristics:
         if self._is_due(False):
             self.optimum_from(np.clip(1.0, *box))
 
-    def convex_optimum(self, v: np.ndarray, box: np.ndarray) -> np.ndarray | None:
-        """The optimum with the integers as at v, if that problem is convex."""
-        return self.optimum_from(v) if self._is_convex else None
+    def first_optimum(self, v: np.ndarray) -> np.ndarray | None:
+        """A local optimum with the integers as at v, if that problem is convex or none has been sought yet."""
+        return self.optimum_from(v) if self._is_convex or not self._work else None
 
     def optimum_from(self, v: np.ndarray) -> np.ndarray | None:
         """A local optimum with the integers as at v, which has been offered. It may be infeasible."""
         form, search = self._form, self._search
         v = np.append(form.rounded(v[: form.n]), v[form.n :])
-        key = (v[search.integers[search.integers < form.n]] + 0.0).tobytes()
+        key = (v[search.integers] + 0.0).tobytes()
         if self._is_convex and key in self._optima:
             return self._optima[key]
         self._work += 2
@@ -82,7 +90,7 @@ class Heuristics:
             box = self._loosened(box)
             smooth = Smooth(form, box, start := np.clip(v, *box))
             found = self._descend(smooth, start) if smooth.free.size else form.completed(start)
-            self.offer(found, _REPAIRABLE)
+            self.offer(found, _REPAIRABLE, _PREFERENCE * search.incumbent.allowance)
         if self._is_convex:
             self._optima[key] = found
         return found
@@ -106,13 +114,11 @@ class Heuristics:
         search, columns = self._search, self._search.integers
         self._dives, steps = self._dives + 1, self._form.steps[columns]
         for depth in range(len(columns) + _DIVE_STEPS):
-            if not (is_fractional := self._fractions(v) > FRACTIONAL).any():
+            if not (is_fractional := search.fractions(v) > FRACTIONAL).any():
                 return v
             units = v[columns] / steps
             targets = np.ceil(units) if self._dives % 2 else np.round(units)
-            order = np.argsort(
-                np.where(is_fractional & (columns < self._form.n), np.abs(targets - units), np.inf)
-            )
+            order = np.argsort(np.where(is_fractional, np.abs(targets - units), np.inf))
             count = 1 + is_fractional.sum() * (depth >= _DIVE_STEPS) // 4
             for chosen, is_flipped in (order[:count], False), (order[:1], True):
                 goes_up, trial = (targets[chosen] > units[chosen]) != is_flipped, box.copy()
@@ -133,12 +139,7 @@ class Heuristics:
 
     def _is_due(self, is_root: bool) -> bool:
         share = _SHARE_WITHOUT if self._search.incumbent.x is None else _SHARE_WITH
-        return self._work <= share * self._nodes or (is_root and self._nodes <= 2)
-
-    def _fractions(self, v: np.ndarray) -> np.ndarray:
-        columns = self._search.integers
-        units = v[columns] / self._form.steps[columns]
-        return np.abs(units - np.round(units)) * (columns < self._form.n)
+        return self._work <= share * self._nodes or (is_root and self._search.incumbent.x is None)
 
     def _with_integers_at(self, v: np.ndarray) -> np.ndarray:
         form = self._form

@@ -20,7 +20,7 @@ _CONVERGED = 1e-8
 _COMPLIANCE = 1e-8  # of an equality, so that dependent or conflicting ones leave the system regular
 _FIRST_SHIFT, _SHIFT_GROWTH, _LARGEST_SHIFT = 1e-4, 8.0, 1e10
 _TO_THE_BOUNDARY = 0.995
-_SHORT_STEP, _MOST_SHORT_STEPS = 0.02, 6  # so many in a row mean that it is jammed
+_PATIENCE = 12  # iterations in which the infeasibility must halve
 
 
 class Local(NamedTuple):
@@ -43,10 +43,10 @@ def local_optimum(smooth: Smooth, start: np.ndarray, budget: Budget) -> Local:
     here = smooth.at(u := np.clip(start, *inner[:, :n]))
     w, ends = np.clip(np.append(u, here.values), *inner), np.where(has_end, ends, 0.0)
     weight = 1 / (np.abs(here.gradient).max(initial=0) or 1.0)
-    barrier, shift, short_steps, count = _FIRST_BARRIER, 0.0, 0, max(has_end.sum(), 1)
-    gaps, iterations = np.where(has_end, signs * (w - ends), 1.0), 0
+    barrier, shift, history, count = _FIRST_BARRIER, 0.0, [], max(has_end.sum(), 1)
+    gaps = np.where(has_end, signs * (w - ends), 1.0)
     y, z = np.zeros(len(w) - n), has_end * np.minimum(barrier / gaps, 1.0)
-    while (iterations := iterations + 1) < _MOST_ITERATIONS:
+    for _ in range(_MOST_ITERATIONS):
         budget.time_left()
         stiffness, pull = (z / gaps).sum(axis=0), (signs * has_end * barrier / gaps).sum(axis=0)
         give = np.where(is_equal[n:], 0.0, 1 / np.maximum(stiffness[n:], _COMPLIANCE))
@@ -77,11 +77,14 @@ def local_optimum(smooth: Smooth, start: np.ndarray, budget: Budget) -> Local:
         here = smooth.at(w[:n])
         infeasibility, mean = np.abs(here.values - w[n:]).max(initial=0), np.vdot(z, gaps) / count
         imbalance = np.abs(weight * here.gradient + y @ here.jacobian - z[0, :n] + z[1, :n]).max(initial=0)
-        short_steps = (short_steps + 1) * (primal < _SHORT_STEP)
-        if max(infeasibility, 10 * mean, imbalance / 100) <= _CONVERGED or short_steps >= _MOST_SHORT_STEPS:
+        history.append(infeasibility)
+        is_stalled = len(history) > _PATIENCE and infeasibility > max(
+            history[-_PATIENCE] / 2, _CONVERGED**0.5
+        )
+        if max(infeasibility, 10 * mean, imbalance / 100) <= _CONVERGED or is_stalled:
             break
         centring = max(0.05, (1 - min(primal, dual)) ** 2)
         barrier = max(
             min(centring * mean, 1.0), min(barrier, 1e-3 * max(infeasibility, imbalance)), _LAST_BARRIER
         )
-    return Local(w[:n], y, has_end & (z > gaps) | is_equal, weight, iterations)
+    return Local(w[:n], y, has_end & (z > gaps) | is_equal, weight, len(history))

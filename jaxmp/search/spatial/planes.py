@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxmp.base.tolerances import ROUNDING
 from jaxmp.form.factorable.form import whole_box
 from jaxmp.search.bounder import Bounder
 from jaxmp.search.node import Node, Report
@@ -12,7 +13,7 @@ from jaxmp.search.spatial.branching import FRACTIONAL, Branch, Branching
 from jaxmp.search.spatial.complementarity import broken_pair
 from jaxmp.search.spatial.context import Context, Solved, as_box, ends_of
 from jaxmp.search.spatial.errors import Errors, errors_at
-from jaxmp.search.spatial.heuristics import Heuristics
+from jaxmp.search.spatial.heuristics import NEARLY_FEASIBLE, Heuristics
 
 
 class Memory(NamedTuple):
@@ -99,10 +100,11 @@ class Planes(Bounder[Learned]):
         for count in range(self.most_refinements + 1):
             v, basis, errors = solved.v, search.program.basis(), errors_at(search, solved, box)
             assert v is not None
-            units = v[search.integers] / search.form.steps[search.integers]
-            is_whole = (np.abs(units - np.round(units)) <= FRACTIONAL).all()
-            if is_whole:
-                state.heuristics.offer(v)
+            is_whole = not (search.fractions(v) > FRACTIONAL).any()
+            if is_whole and errors.excess <= NEARLY_FEASIBLE:
+                state.heuristics.take(
+                    v, not (errors.is_loose.any() or errors.of_boxes.sum() > ROUNDING * search.unit)
+                )
             if not errors.is_loose.any():
                 break
             tangents, hidden = (
@@ -111,7 +113,7 @@ class Planes(Bounder[Learned]):
             )
             gap = min(search.ceiling - solved.value, abs(solved.value) + hidden)
             if is_whole and hidden >= errors.of_boxes.sum():
-                optimum = None if has_optimum else state.heuristics.convex_optimum(v, box)
+                optimum = None if has_optimum else state.heuristics.first_optimum(v)
                 if optimum is not None:
                     tangents = search.tangents.moved(tangents, optimum, box, np.ones(len(v), bool), v)
                 has_optimum, is_due = True, hidden > 0

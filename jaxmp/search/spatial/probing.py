@@ -29,7 +29,7 @@ class Probing(Bounder[Passes]):
     uses_highs = True
     most_passes: int = 12
     most_entries: int = 3_000_000  # which take about a second
-    progress: float = 0.05  # the mean share of their ranges that a pass must take from the arguments
+    progress: float = 0.1  # the mean share of their ranges that a pass must take from the arguments
     reached: float = 0.01  # of a range: an end that some LP's point has come so near is not probed
 
     def start(self, search: Context, root: Node) -> Passes:

@@ -21,7 +21,7 @@ class Propagation(Bounder[Kernel]):
     """Its report is a smaller box, or that nothing under the cut-off is left."""
 
     name = "propagation"
-    passes: int = 4
+    passes: int = 3
     passes_at_the_root: int = 30
     group: int = 8  # nodes vmapped together on a CPU
 
