@@ -7,6 +7,7 @@ import numpy as np
 
 import jaxmp
 from experiments.instances.models import indivisible_goods
+from experiments.instances.sparse import small_model
 from jaxmp import Linear, Problem, Product, ProductConstraint, Quadratic, QuadraticConstraint, SumOfProducts
 from jaxmp.base.arrays import dense
 from jaxmp.interfaces.families import FAMILIES
@@ -195,6 +196,7 @@ KINDS: dict[str, Callable[[int], Problem]] = {
     "degenerate": degenerate,
     "integers": with_integers,
     "bilinear": with_quadratic_constraints,
+    "sparse": small_model,
 }
 
 

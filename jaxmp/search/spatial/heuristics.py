@@ -31,7 +31,7 @@ class Heuristics:
         self.multipliers: np.ndarray | None = None  # of the form's rows, at the last local optimum
 
     def take(self, v: np.ndarray, is_exact: bool) -> None:
-        """An LP's point. If it is the best so far but off some graph, a local optimum near it is better still."""
+        """An LP's point. If it is the best so far but off some graph, a local optimum is better still."""
         before = self._search.incumbent.value
         self.offer(v)
         if self._search.incumbent.value < before and not is_exact:
@@ -74,7 +74,7 @@ class Heuristics:
             self.optimum_from(np.clip(1.0, *box))
 
     def first_optimum(self, v: np.ndarray) -> np.ndarray | None:
-        """A local optimum with the integers as at v, if that problem is convex or none has been sought yet."""
+        """That of `optimum_from`, if the rest of the problem is convex or none has been sought yet."""
         return self.optimum_from(v) if self._is_convex or not self._work else None
 
     def optimum_from(self, v: np.ndarray) -> np.ndarray | None:

@@ -13,6 +13,7 @@ from scipy.linalg import lapack
 from jaxmp.base.entries import Entries
 
 _DENSE_WORK = 4e7  # multiplications, which take about as long as making and factorising a sparse matrix
+_FULL = 4  # places for each entry, up to which a dense table takes no more memory than the lists do
 _DENSE_ROW = 10.0  # times the root of the size: a longer row would make the ordering take quadratic time
 
 
@@ -25,11 +26,9 @@ class System(NamedTuple):
     def solve(self, force: np.ndarray, shortfall: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         """The step and y, or None unless the curvature along the rows is positive."""
         m, n = self.J.shape
-        return (
-            self._dense
-            if n * n * (m + n / 3) <= _DENSE_WORK or n * m <= 4 * len(self.J.rows)
-            else self._sparse
-        )(force, shortfall)
+        is_small = n * n * (m + n / 3) <= _DENSE_WORK
+        is_full = n * max(m, n) <= _FULL * (len(self.J.rows) + len(self.H.rows))
+        return self._dense(force, shortfall) if is_small or is_full else self._sparse(force, shortfall)
 
     def _dense(self, force: np.ndarray, shortfall: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         J, matrix = self.J.dense(), self.H.dense()
