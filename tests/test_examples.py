@@ -74,6 +74,14 @@ def test_the_qp_agrees_with_scip(run):
     assert names["result"].fun == pytest.approx(names["profile"].fun.min(), rel=1e-6)
 
 
+def test_the_refinerys_flows_keep_their_limits_and_earn_what_scip_finds(run):
+    names = run("pooling")
+    amounts = names["shares"] @ names["outflows"].T
+    assert (amounts.sum(axis=1) <= names["supply"] + 1e-6).all()
+    assert (amounts.T @ names["content"] <= names["limit"] * amounts.sum(axis=0)[:, None] + 1e-6).all()
+    assert names["result"].success and names["result"].fun == pytest.approx(PROFIT_BY_SCIP, rel=1e-4)
+
+
 def test_the_sweep_finds_the_best_mix_in_all_its_instances(run, monkeypatch):
     monkeypatch.setenv("JAXMP_COMPILE", "background")
     names = run("parameter_sweep")
