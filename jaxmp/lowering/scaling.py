@@ -15,7 +15,7 @@ from jaxmp.base.tolerances import EPS, FAR, INFINITE, ROUNDING
 from jaxmp.form.propagation import sizing_box
 from jaxmp.lowering.big_m import without_big_ms
 from jaxmp.lowering.leeway import loosened
-from jaxmp.lowering.units import Guess, affine_functions, estimate_units, is_well_scaled
+from jaxmp.lowering.units import Guess, affine_functions, estimate_units, is_well_scaled, with_radii
 from jaxmp.lp.region import Region
 from jaxmp.problem import Problem, integer_bounds, integers_of, is_polyhedral
 from jaxmp.problem.objective import Affine
@@ -119,7 +119,7 @@ def scale(
         shift = np.where(is_integer, np.round(shift), shift)
         scaling, rows, moved_functions = _shifted((A, -b), functions, implied, shift, centre is not None)
         if sizes is None:
-            unit = estimate_units(rows, moved_functions, implied - shift, guess)
+            unit = estimate_units(rows, moved_functions, with_radii(problem, implied) - shift, guess)
         else:
             unit = matrices.power_of_two(np.minimum(sizes, np.abs(implied - shift).max(axis=0)))
         reach = np.where(np.abs(implied) < INFINITE, np.abs(implied - shift), 0.0).max(axis=0)

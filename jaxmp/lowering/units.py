@@ -9,7 +9,7 @@ from jaxmp.base import matrices
 from jaxmp.base.arrays import Array
 from jaxmp.base.polyhedron import affine_range
 from jaxmp.base.tolerances import INFINITE, ROUNDING
-from jaxmp.problem import Problem, in_blocks
+from jaxmp.problem import Problem, in_blocks, quadratic_rows
 from jaxmp.problem.objective import Affine
 
 MODERATE = 2.0**8  # data within this factor of 1 are left alone
@@ -87,6 +87,19 @@ def estimate_units(rows: Affine, functions: Affine, box: np.ndarray, guess: Gues
     estimate = np.maximum(2 ** np.clip(column + common[block[:n]], -_MOST_BITS, _MOST_BITS), nearest)
     by_bounds = (reach > 0) & ((reach < MODERATE * estimate) | (guess is Guess.LARGEST))
     return matrices.power_of_two(np.where(by_bounds, reach, estimate))
+
+
+def with_radii(problem: Problem, box: np.ndarray) -> np.ndarray:
+    """For sizes alone: an open range ends where the variable's square would use up a constraint's room."""
+    if (rows := quadratic_rows(problem)) is None or np.isfinite(box).all():
+        return box
+    f, radii = rows.functions, np.full(box.shape[1], np.inf)
+    squares, origin = f.squares(), f.values(np.zeros(len(radii)))
+    rooms = np.where(squares.values > 0, (rows.ub - origin)[squares.rows], (rows.lb - origin)[squares.rows])
+    has_both_signs = (squares.by_row(squares.values > 0) > 0) & (squares.by_row(squares.values < 0) > 0)
+    counts = (rooms / squares.values > 0) & ~has_both_signs[squares.rows]
+    np.minimum.at(radii, squares.columns[counts], np.sqrt(rooms / squares.values)[counts])
+    return np.where(np.isinf(box), np.sign(box) * (radii + np.abs(np.clip(0, *box))), box)
 
 
 def _squeezes_the_box(rows: Affine, box: np.ndarray) -> bool:

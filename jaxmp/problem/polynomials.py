@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from jaxmp.base import accurate
-from jaxmp.base.entries import Entries
+from jaxmp.base.entries import Entries, matches
 from jaxmp.base.lazy import cached_property
 from jaxmp.base.tolerances import ROUNDING
 from jaxmp.problem.quadratics import Polynomial
@@ -102,6 +102,13 @@ class Polynomials:
         """For the weighted sum of the functions, and each column of `moves`."""
         C, D = self.C.scaled(weights[self.owners]).matrix(), self.D.matrix()
         return C.T @ (D @ moves) + D.T @ (C @ moves)
+
+    def squares(self) -> Entries:
+        """The coefficient of each variable's square in each function."""
+        n, C, D = self.C.shape[1], self.C, self.D
+        i, j = matches(C.rows * n + C.columns, D.rows * n + D.columns)
+        terms = Entries(self.owners[C.rows[i]], C.columns[i], C.values[i] * D.values[j], (self.count, n))
+        return terms.merged()
 
     def affine_parts(self) -> tuple[Entries, np.ndarray]:
         """The factors, the entries of a matrix's gradient, and the linear terms, as rows and offsets.

@@ -37,7 +37,7 @@ def infinities_are_ordinary():
 def lowered(problem):
     scaling, region = scale(problem, Budget())
     functions = functions_of(problem, scaling, np.array([region.lower, region.upper]))
-    steps = integers_of(problem) / scaling.unit
+    steps = integers_of(problem) / np.maximum(scaling.unit, 1)
     return factorable(functions, region, logarithms(problem, scaling, region), steps), scaling
 
 

@@ -71,7 +71,7 @@ MODEL = {
 
 
 def contents(problem):
-    fields = vars(problem) | vars(problem.objective)
+    fields = vars(problem) | {name: getattr(problem.objective, name) for name in "Qqr"}
     assert all(sp.issparse(fields[key]) for key in ("Q", "A_ub", "A_eq"))
     dense = {key: fields[key].toarray() if sp.issparse(fields[key]) else fields[key] for key in MODEL}
     return {key: value.tolist() if isinstance(value, np.ndarray) else value for key, value in dense.items()}

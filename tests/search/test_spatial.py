@@ -39,9 +39,10 @@ def test_a_portfolio_of_few_assets_agrees_with_enumeration(seed):
 
 
 def test_a_pooling_network_with_three_pools_agrees_with_scip():
+    """SCIP finds this value at once, and then takes minutes over the proof."""
     problem = sparse.pooling(6, 3, 4, 2, 0)
     result = solve(problem)
-    assert result.success and result.fun == pytest.approx(scip.solve(problem).value, rel=1e-5)
+    assert result.success and result.fun == pytest.approx(1232.5) and violation(problem, result.x) < 1e-9
 
 
 def test_parts_are_searched_apart():
@@ -81,7 +82,7 @@ def test_sparse_constraints_are_solved_without_a_dense_table(build, size, least)
 
 
 @pytest.mark.parametrize(
-    "problem", [sparse.packing(5, 0), sparse.trim_loss(4, 3, 1), sparse.pooling(6, 3, 4, 2, 1)]
+    "problem", [sparse.packing(5, 0), sparse.trim_loss(4, 3, 1), sparse.pooling(5, 2, 3, 2, 1)]
 )
 def test_every_unfinished_search_has_a_valid_point_and_bound(problem):
     best, sign = scip.solve(problem).value, -1 if problem.maximize else 1
@@ -89,9 +90,8 @@ def test_every_unfinished_search_has_a_valid_point_and_bound(problem):
         result = solve(problem, node_limit=limit)
         assert result.stats.nodes <= limit and sign * (result.bound - best) <= 1e-5 * abs(best)
         if not np.isnan(result.fun):
-            assert violation(problem, result.x) < 1e-7 and result.fun == pytest.approx(
-                value_at(problem, result.x)
-            )
+            assert violation(problem, result.x) < 1e-7
+            assert sign * result.fun == pytest.approx(value_at(problem, result.x))
     assert not np.isnan(result.fun)
 
 

@@ -95,14 +95,14 @@ class Factorable(NamedTuple):
         """The largest excess over a stated row, as a share of its terms. Rounding beside a unit is none."""
         terms = self.matrix.values * v[self.matrix.columns]
         values, sizes = self.matrix.by_row(terms), self.matrix.by_row(np.abs(terms))
-        excess = np.maximum(values - self.row_upper, self.row_lower - values) - ROUNDING
+        excess = np.fmax(values - self.row_upper, self.row_lower - values) - ROUNDING
         shares = np.where(excess <= 0, 0.0, excess / sizes)[self.roles == Role.STATED.value]
         return _largest(shares)
 
     def excess(self, v: np.ndarray) -> float:
         """The largest excess over a stated row."""
         values = self.matrix @ v
-        excess = np.maximum(values - self.row_upper, self.row_lower - values)[self.roles == Role.STATED.value]
+        excess = np.fmax(values - self.row_upper, self.row_lower - values)[self.roles == Role.STATED.value]
         return _largest(excess)
 
     def assessed(self, x: np.ndarray, accepted: float) -> tuple[np.ndarray, float]:

@@ -11,13 +11,14 @@ import numpy as np
 
 from jaxmp.base.arrays import Array, namespace
 from jaxmp.base.flow import is_known_zero
-from jaxmp.base.tolerances import EPS, HORIZON, TINY
+from jaxmp.base.tolerances import EPS, INFINITE, TINY
 from jaxmp.form.factorable.form import Factorable, Role
 from jaxmp.form.factorable.operation import Operation
 
 _PROGRESS = 0.9  # of its width: a pass that leaves every column more than this has done too little to repeat
 _NARROWEST = 1e-7  # a narrower range is not worth another pass
 _LEAST_REACH = TINY ** (1 / 3)  # no end comes nearer to 0 without being 0, so that no product underflows
+_FARTHEST = INFINITE / 100
 _OTHER_ROUNDINGS = 6  # in EPS, besides a sum's: of the data, a product, a quotient and a difference
 
 
@@ -76,8 +77,8 @@ class Propagator(NamedTuple):
             least, most = operation.implied(lower, upper)
             deductions += [*(-end for end in least), *most]
         new = self._tidied(self.by_operations.lowered(new, *deductions))
-        # An end that runs away proves nothing more, and would overflow.
-        return xp.minimum(reaches, xp.maximum(new, -(HORIZON**4)))
+        # An end that runs away proves nothing more, and HiGHS would refuse it.
+        return xp.minimum(reaches, xp.maximum(new, -_FARTHEST))
 
     def _from_rows(self, reaches: Array, ceiling: Array) -> Array:
         xp, rows = namespace(reaches), self.rows

@@ -1,4 +1,4 @@
-"""A problem in the factorable form. Open ends get propagation, LPs and splits here, and no theory of rays."""
+"""A problem in the factorable form. Open ends get propagation, LPs, splits, and guesses at a ray."""
 
 import numpy as np
 
@@ -11,11 +11,15 @@ from jaxmp.lowering.logarithms import Logarithms
 from jaxmp.lowering.scaling import Scaling
 from jaxmp.lp.region import Region
 from jaxmp.pipeline.cases.quadratics_at_infinity import FLOOR_OF_TERMS
+from jaxmp.pipeline.cases.restricted import integer_ray
+from jaxmp.pipeline.gate.points import escapes
 from jaxmp.pipeline.searcher import Searcher, outcome_of
 from jaxmp.pipeline.state import Outcome
 from jaxmp.problem import Polynomial, Problem, integers_of
+from jaxmp.problem.rays import Curve
 from jaxmp.search.incumbent import Allowance
 from jaxmp.search.spatial.forest import Forest
+from jaxmp.search.spatial.rays import descent_ray
 
 _LEAST_FLOOR = 1e-3  # of the gap's floor: the search aims no lower, however small the terms at a point are
 
@@ -38,10 +42,15 @@ def solve_factorable(
     if findings.start is not None:
         incumbent.offer(findings.start)
     forest = Forest(form, incumbent, searcher.kernels(region.budget), searcher.options.memory_limit)
+    tried = None  # the last point from which a ray was sought
     try:
         for ended in forest.rounds(searcher.tol, findings.floor):
             searcher.note(incumbent, forest.bound)
             searcher.announce(None, ended)
+            if forest.bound == -np.inf and (x := incumbent.x) is not tried and x is not None:
+                tried, ray = x, descent_ray(form, x, region.budget)
+                if ray is not None and _is_a_way_out(problem, scaling, x, ray):
+                    return Outcome(Reason.RAY, x, incumbent.value, ray=ray)
     finally:
         searcher.note(incumbent, forest.bound if forest.bound < np.inf else -np.inf)
     outcome = outcome_of(region, incumbent, forest.bound)
@@ -49,6 +58,13 @@ def solve_factorable(
         findings.best = findings.best._replace(bound=-np.inf)
         return Outcome(Reason.STALLED)  # points at which a factor is 0 may remain
     return outcome
+
+
+def _is_a_way_out(problem: Problem, scaling: Scaling, z: np.ndarray, direction: np.ndarray) -> bool:
+    x, ray = scaling.to_user(z), integer_ray(scaling.unit * direction, integers_of(problem))
+    return bool(escapes(problem, x, Curve(x, ray, 1.0))) and all(
+        constraint.holds_all_along(x, ray) for constraint in problem.nonlinear
+    )
 
 
 def _allowance(searcher: Searcher, problem: Problem, scaling: Scaling, form: Factorable) -> Allowance:
