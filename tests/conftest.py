@@ -2,6 +2,7 @@
 
 import gc
 import os
+import signal
 import tempfile
 
 import jax
@@ -20,6 +21,7 @@ SHORT_FOLDERS = ("search", "form", "bridge", "experiments", "interfaces", "lower
 
 
 def pytest_configure(config):
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job ignores Ctrl-C
     os.environ["JAXMP_COMPILE"] = "never"
     os.environ.setdefault("XLA_FLAGS", XLA_FLAGS)
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # in workers and scripts, or idle threads would spin

@@ -86,11 +86,9 @@ def test_the_refinerys_flows_keep_their_limits_and_earn_what_scip_finds(run):
 def test_the_sweep_finds_the_best_mix_in_all_its_instances(run, monkeypatch):
     monkeypatch.setenv("JAXMP_COMPILE", "background")
     names = run("parameter_sweep")
-    results, exponents, caps = (
-        names["results"],
-        names["problems"].objective.gamma,
-        names["caps"].reshape(-1, 1),
-    )
+    results = names["results"]
+    exponents = names["problems"].objective.gamma
+    caps = names["caps"].reshape(-1, 1)
     # The logarithm of the objective is concave, so an optimum is a vertex: the modes fill up in turn.
     least = np.inf
     for order in itertools.permutations(range(4)):

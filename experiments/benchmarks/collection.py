@@ -55,10 +55,8 @@ def by_scip(path: Path) -> Run:
     start = time.perf_counter()
     model.readProblem(str(path))
     model.optimize()
-    seconds, is_proved = (
-        time.perf_counter() - start,
-        model.getStatus() in ("optimal", "gaplimit", "infeasible", "unbounded"),
-    )
+    seconds = time.perf_counter() - start
+    is_proved = model.getStatus() in ("optimal", "gaplimit", "infeasible", "unbounded")
     return Run(is_proved, model.getObjVal() if model.getNSols() else math.nan, model.getDualbound(), seconds)
 
 

@@ -22,10 +22,8 @@ def pooling(sources: int, pools: int, blends: int, qualities: int, seed: int) ->
     """The variables are each source's share of each pool, and the flow from each pool to each blend."""
     rng, n = np.random.default_rng([seed, 23]), (sources + blends) * pools
     share, flow = np.split(np.arange(n).reshape(-1, pools), [sources])
-    content, limit = (
-        rng.uniform(0.5, 4, (sources, qualities)).round(1),
-        rng.uniform(1.8, 3, (blends, qualities)).round(1),
-    )
+    content = rng.uniform(0.5, 4, (sources, qualities)).round(1)
+    limit = rng.uniform(1.8, 3, (blends, qualities)).round(1)
     cost, price = (16 - 3 * content.mean(axis=1)).round(), (19 - 3 * limit.mean(axis=1)).round()
     demand, eye = rng.integers(50, 200, blends), np.eye(n)
     paths = list(itertools.product(range(sources), range(pools)))

@@ -99,10 +99,8 @@ def _duals(source: cp.Problem, conversion: Conversion, result: Result) -> dict[i
     rates = np.zeros(sum(constraint.size for constraint in source.constraints))
     rates[conversion.inequalities] = slopes(result.ineqlin)[: len(conversion.inequalities)]
     rates[conversion.equalities] = slopes(result.eqlin)
-    products, quadratics = (
-        iter(slopes(result.product_constraints)),
-        iter(slopes(result.quadratic_constraints)),
-    )
+    products = iter(slopes(result.product_constraints))
+    quadratics = iter(slopes(result.quadratic_constraints))
     for i, (constraint, _, sign, divisor) in conversion.limits.items():
         rates[i] = sign * next(products if isinstance(constraint, ProductConstraint) else quadratics)
         if divisor is not None and rates[i]:

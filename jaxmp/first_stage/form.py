@@ -95,10 +95,8 @@ def box_around(form: DenseForm, lower: Array, upper: Array) -> Enclosure:
     reach = jnp.maximum(-lower, upper)
     magnitudes = jnp.abs(form.matrix)
     sizes = magnitudes @ reach + _PADDING
-    middle, radius = (
-        form.matrix @ ((lower + upper) / 2),
-        magnitudes @ ((upper - lower) / 2) + _PADDING * sizes,
-    )
+    middle = form.matrix @ ((lower + upper) / 2)
+    radius = magnitudes @ ((upper - lower) / 2) + _PADDING * sizes
     ends = [jnp.clip(end[: form.k], middle - radius, middle + radius) for end in (form.lower, form.upper)]
     sizes = jnp.concatenate([(1 + 2 * _PADDING) * sizes, reach])
     return Enclosure(jnp.concatenate([ends[0], lower]), jnp.concatenate([ends[1], upper]), sizes)

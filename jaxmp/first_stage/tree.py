@@ -46,11 +46,9 @@ class _Successors(NamedTuple):
 
 
 def planted(lower: Array, upper: Array, anchor: Array) -> Stack:
-    ends, zero, no = (
-        jnp.broadcast_to(jnp.stack([lower, upper]), (DEPTH, 2, len(lower))),
-        jnp.int32(0),
-        jnp.asarray(False),
-    )
+    ends = jnp.broadcast_to(jnp.stack([lower, upper]), (DEPTH, 2, len(lower)))
+    zero = jnp.int32(0)
+    no = jnp.asarray(False)
     return Stack(ends, jnp.full(DEPTH, -jnp.inf), zero + 1, anchor, no, no, zero, zero, zero)
 
 

@@ -41,11 +41,9 @@ def subproblem_of(
         constants[:count] += logs.constants
         margins[:count] = logs.margins
         used = np.flatnonzero(logs.weights.any(axis=0))
-        C, ends, on_z = (
-            logs.C[used],
-            Ends(logs.lower[used], logs.upper[used]),
-            in_rows(logs.weights[:, used], 0),
-        )
+        C = logs.C[used]
+        ends = Ends(logs.lower[used], logs.upper[used])
+        on_z = in_rows(logs.weights[:, used], 0)
         blocks.append(
             Block(
                 Log(),

@@ -252,10 +252,8 @@ def _refined(
         lost = max(lost, _lost(values[level], error, keep))
         weights.append(values[level][keep] - error)
         basis, rest = np.concatenate([basis, vectors[level]]), vectors[~level]
-        pivots, pivot_errors = (
-            np.append(pivots, values[level]),
-            np.append(pivot_errors, [error] * level.sum()),
-        )
+        pivots = np.append(pivots, values[level])
+        pivot_errors = np.append(pivot_errors, [error] * level.sum())
 
         whole, whole_error = form.between(np.concatenate([basis, rest]), rest)
         count = len(basis)

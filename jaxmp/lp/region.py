@@ -86,10 +86,8 @@ class Region:
         """The (y, τ) with y/τ in the region and 0 < τ ≤ `most`, and at τ = 0 the cone."""
         boxed = np.flatnonzero(np.isin(self.lower, (0, -np.inf)) * np.isin(self.upper, (0, np.inf)) == 0)
         A = matrices.vstack([self.A, matrices.unit_rows(boxed, len(self.lower))])
-        lower, upper = (
-            np.append(self.row_lower, self.lower[boxed]),
-            np.append(self.row_upper, self.upper[boxed]),
-        )
+        lower = np.append(self.row_lower, self.lower[boxed])
+        upper = np.append(self.row_upper, self.upper[boxed])
         above, below = np.flatnonzero(upper < np.inf), np.flatnonzero((lower > -np.inf) & (lower < upper))
         limits = np.append(upper[above], -lower[below])
         rows = matrices.hstack([matrices.vstack([A[above], -A[below]]), -limits[:, None]])

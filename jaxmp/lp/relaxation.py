@@ -120,11 +120,9 @@ class Relaxation:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each piece's bounds and tangent slope. All pieces are 0 at the anchor."""
         owner, convex = self._owner, self.convex
-        piece_lower, piece_upper, slopes = (
-            (lower - anchor)[owner],
-            (upper - anchor)[owner],
-            np.zeros(len(owner)),
-        )
+        piece_lower = (lower - anchor)[owner]
+        piece_upper = (upper - anchor)[owner]
+        slopes = np.zeros(len(owner))
         if convex.any():
             atom, low, high, centre = self._form.atom[convex], lower[convex], upper[convex], anchor[convex]
             points = np.clip(atom.moved(centre, spread[convex] * _TANGENTS[:, None]), low, high)

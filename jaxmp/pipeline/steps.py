@@ -106,11 +106,9 @@ def lower(state: SolveState) -> Lowered:
 
 def search(state: SolveState, lowered: Lowered, run_kernel: RunKernel, on_round: Observer) -> Outcome:
     """Run branch and bound. What the factorable form leaves undecided goes on to rectangles."""
-    problem, (_, _, scaling, region, accepted, findings), (method, logs, functions) = (
-        state.problem,
-        state.attempts[-1],
-        lowered,
-    )
+    problem = state.problem
+    _, _, scaling, region, accepted, findings = state.attempts[-1]
+    method, logs, functions = lowered
     searcher = Searcher(
         state.options, accepted, findings, method, run_kernel, functools.partial(on_round, state)
     )

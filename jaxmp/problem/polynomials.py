@@ -46,10 +46,8 @@ class Polynomials:
         places, rows = np.unique(np.repeat(np.arange(self.count), sizes) * n + rows, return_inverse=True)
         owners, variables = np.divmod(places, n)
         shape, zeros = (len(places), n), np.zeros(len(places))
-        C, D = (
-            Entries(np.arange(len(places)), variables, zeros + 1, shape),
-            Entries(rows, columns, values / 2, shape),
-        )
+        C = Entries(np.arange(len(places)), variables, zeros + 1, shape)
+        D = Entries(rows, columns, values / 2, shape)
         sums = [(i, each.products) for i, each in enumerate(listed) if each.products is not None]
         self.C = Entries.stacked([C, *(Entries.of(f.C) for _, f in sums)], n)
         self.D = Entries.stacked([D, *(Entries.of(f.D) for _, f in sums)], n)

@@ -21,10 +21,8 @@ class Lattices(NamedTuple):
 
     def rounded(self, before: Reduced, cutoff: float) -> Reduced:
         """The ends moved in to values that t can take, less a margin for rounding."""
-        ends, outward = (
-            np.array([np.maximum(before.lower, self.least), before.upper]),
-            np.array([[-1.0], [1.0]]),
-        )
+        ends = np.array([np.maximum(before.lower, self.least), before.upper])
+        outward = np.array([[-1.0], [1.0]])
         margin = ROUNDING * (np.abs(ends) + np.abs(self.origin))
         steps = outward * np.floor((outward * (ends - self.origin) + margin) / self.step + LP_FEASIBILITY)
         moved = self.origin + steps * self.step + outward * margin

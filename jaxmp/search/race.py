@@ -35,11 +35,9 @@ class Race:
     def __init__(self, search: Search, method: Method, known_bound: float, memory_limit: float) -> None:
         self._search, self._method, self._memory_limit = search, method, memory_limit
         bounders = [bounder for bounder in method.bounders if bounder.suits(search.subproblem)]
-        self._root, self._known_bound, self._first_split = (
-            method.root(search, bounders),
-            known_bound,
-            search.budget.splits,
-        )
+        self._root = method.root(search, bounders)
+        self._known_bound = known_bound
+        self._first_split = search.budget.splits
         root = self._root._replace(bound=max(self._root.bound, known_bound))
         self._contenders = [
             _Contender(Tree(search, bounders, [root], search.kernels.batch_size, memory_limit))

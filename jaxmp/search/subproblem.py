@@ -119,10 +119,8 @@ class Subproblem:
         plus, minus = (region.magnitudes + region.A) / 2, (region.magnitudes - region.A) / 2
         has_upper, has_lower = 1.0 * np.isfinite(region.row_upper), 1.0 * np.isfinite(region.row_lower)
         down, up = np.floor(x / steps + LP_FEASIBILITY), np.ceil(x / steps - LP_FEASIBILITY)
-        may_fall, may_rise = (
-            has_lower @ plus + has_upper @ minus == 0,
-            has_upper @ plus + has_lower @ minus == 0,
-        )
+        may_fall = has_lower @ plus + has_upper @ minus == 0
+        may_rise = has_upper @ plus + has_lower @ minus == 0
         return np.select([steps == 0, may_fall, may_rise], [x, steps * down, steps * up], x)
 
     def coordinates(self, x: np.ndarray) -> np.ndarray:

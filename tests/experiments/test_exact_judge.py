@@ -237,10 +237,8 @@ MODERATE = {
 def test_truths_agree_with_scip_on_moderate_members(family, monkeypatch):
     for name, value in MODERATE[family].items():
         monkeypatch.setattr(f"experiments.instances.hard.{family}.{name}", value)
-    cases, agreements = (
-        [case for case in every_variant(family) if case.ray is None and not case.may_lack_marginals],
-        0,
-    )
+    cases = [case for case in every_variant(family) if case.ray is None and not case.may_lack_marginals]
+    agreements = 0
     for case in cases:
         peer = scip.solve(case.problem, time_limit=0.3, cpu_clock=True, feasibility=1e-9)
         optimum = float(case.optimum)

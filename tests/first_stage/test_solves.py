@@ -244,10 +244,8 @@ def test_ctrl_c_keeps_the_calls_that_have_ended(opposed, monkeypatch, request, a
     monkeypatch.setattr(local, "cores", lambda: 1)
     monkeypatch.setattr(Stage, "call", hold_the_second)
     monkeypatch.setattr(local._Call, "entries", press_at_the_second)
-    problems, size = (
-        OPPOSED * 10,
-        Stage(shapes.shape_of(OPPOSED[0], Options()), None, OPPOSED[0], Options()).capacity,
-    )
+    problems = OPPOSED * 10
+    size = Stage(shapes.shape_of(OPPOSED[0], Options()), None, OPPOSED[0], Options()).capacity
     results = solve_batch(stacked(problems) if as_stack else problems)
     np.testing.assert_equal(results.fun[:40], opposed.fun)
     assert results.status.tolist() == [Status.OPTIMAL] * size + [Status.INTERRUPTED] * (400 - size)

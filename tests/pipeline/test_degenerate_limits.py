@@ -24,10 +24,8 @@ def test_a_limit_of_zero_has_no_marginal_though_rounding_leaves_its_factor_posit
 
 def test_a_convex_quadratic_has_marginals_on_a_face_too_large_for_newtons_method():
     n = 2200
-    Q, q = (
-        sp.diags_array([-1.0, 3, -1], offsets=[-1, 0, 1], shape=(n, n)),
-        np.random.default_rng(0).normal(size=n),
-    )
+    Q = sp.diags_array([-1.0, 3, -1], offsets=[-1, 0, 1], shape=(n, n))
+    q = np.random.default_rng(0).normal(size=n)
     result = solve(Problem(Quadratic(Q, q), A_eq=np.ones(n), b_eq=n / 4, bounds=(0, 1)))
     prices = result.eqlin.marginals + result.lower.marginals + result.upper.marginals
     assert Q @ result.x + q == pytest.approx(prices, abs=1e-8)

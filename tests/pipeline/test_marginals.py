@@ -85,10 +85,8 @@ def test_a_linear_program_has_the_marginals_and_residuals_of_linprog(seed, sign)
         "b_eq": E.sum(axis=1) / 2,
         "bounds": (0, 1),
     }
-    ours, theirs = (
-        jaxmp.solve(Problem(Linear(sign * c), **rows, maximize=sign < 0)),
-        scipy.optimize.linprog(c, **rows),
-    )
+    ours = jaxmp.solve(Problem(Linear(sign * c), **rows, maximize=sign < 0))
+    theirs = scipy.optimize.linprog(c, **rows)
     for name in GROUPS[:4]:
         np.testing.assert_allclose(getattr(ours, name).marginals, sign * theirs[name].marginals, atol=1e-9)
         np.testing.assert_allclose(getattr(ours, name).residual, theirs[name].residual, atol=1e-9)

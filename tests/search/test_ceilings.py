@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 
-from experiments.instances import models
+from experiments.instances import models, sparse
 from experiments.instances.ordinary import box_qp, signed_sum, wider
 from experiments.judges.forcing import auto_with
 from jaxmp import Problem, Product, random_problem, solve, solve_batch
@@ -57,7 +57,13 @@ CASES = {
     "assignments": Case(seeded(models.assignment, 3, 40), "milp", 100, 29),
     "paths": Case(seeded(models.path, 3, 40), "sweeps", 38, 18),
     "indivisible goods": Case(seeded(models.indivisible_goods, 3, 7), "milp", 8, 41),
-    "pooling": Case([models.haverly(case) for case in (1, 2, 3)], "lp", 2050, 550),
+    "pooling": Case([models.haverly(case) for case in (1, 2, 3)], "planes", 11, 39),
+    "pooling networks": Case(seeded(sparse.pooling, 6, 3, 4, 2, seeds=range(3)), "probing", 155, 245),
+    "packings": Case(seeded(sparse.packing, 4, seeds=range(2)), "propagation", 560, 560),
+    "maximum cuts": Case(seeded(sparse.max_cut, 25, seeds=range(3)), "cuts", 11, 135),
+    "portfolios": Case(seeded(sparse.portfolio, 20, 4, seeds=range(3)), "planes", 120, 345),
+    "complementarity": Case(seeded(sparse.complementarity, 8, seeds=range(3)), "planes", 17, 265),
+    "a ball": Case(seeded(sparse.ball, 400), "multipliers", 4, 0),
 }
 # In the shape that tests/first_stage/test_solves.py compiles too.
 STAGED = Case(seeded(random_problem, "opposed", 4, 10, 20, seeds=range(20)), "first stage", 890, 0)

@@ -33,11 +33,9 @@ def arbitrary_multipliers(rng, form, lower, upper):
 
 @pytest.mark.parametrize("is_jitted", [False, True])
 def test_no_bound_exceeds_a_value_and_no_reduction_loses_a_better_point(is_jitted):
-    rng, function, shrunk = (
-        np.random.default_rng(int(is_jitted)),
-        jax.jit(tighten) if is_jitted else tighten,
-        0,
-    )
+    rng = np.random.default_rng(int(is_jitted))
+    function = jax.jit(tighten) if is_jitted else tighten
+    shrunk = 0
     for _ in range(300):
         form, lower, upper, t, values = sampled_form(rng, open_ends=False)
         if not len(values):

@@ -44,10 +44,8 @@ def test_every_cut_holds_at_every_feasible_point():
     rng = np.random.default_rng(0)
     for _ in range(20):
         problem, x, values = sampled_quadratic(rng)
-        form, widths = (
-            form_on(quadratic_of(problem), problem.x_lower, problem.x_upper),
-            problem.x_upper - problem.x_lower,
-        )
+        form = form_on(quadratic_of(problem), problem.x_lower, problem.x_upper)
+        widths = problem.x_upper - problem.x_lower
         catalogue = Catalogue(N, len(form.slacks))
         cuts = catalogue.cuts(np.arange(len(catalogue)))
         for point, value in zip(x[::29], values[::29], strict=True):
@@ -89,10 +87,8 @@ def test_a_narrowed_box_keeps_every_point_under_the_cutoff():
     rng, kept = np.random.default_rng(3), []
     for _ in range(25):
         problem, x, values = sampled_quadratic(rng)
-        f, box = (
-            quadratic_of(problem)._replace(is_binary=np.zeros(N, bool)),
-            (problem.x_lower, problem.x_upper),
-        )
+        f = quadratic_of(problem)._replace(is_binary=np.zeros(N, bool))
+        box = (problem.x_lower, problem.x_upper)
         for certificate in certificates(rng, f, *box):
             for cutoff in np.quantile(values, [0.3, 0.02, 0.001]) if len(values) else ():
                 lower, upper = narrowed(certificate, *box, cutoff)

@@ -54,6 +54,11 @@ def test_parts_are_searched_apart():
     assert result.success and result.fun == pytest.approx(3 * costs[:, 0].sum() + costs[:, 1] @ shorter)
 
 
+def test_a_part_that_is_in_no_row_gets_a_point():
+    result = solve(sparse.max_cut(25, 2))
+    assert result.success and result.fun == 79 and set(result.bounders) == {"propagation", "planes", "cuts"}
+
+
 def least_over_ellipses(problem):
     pairs = enumerate(zip(problem.objective.c.reshape(-1, 2), problem.quadratic_constraints, strict=True))
     blocks = [

@@ -37,10 +37,8 @@ def far_circle(rng: Generator) -> Case:
 
 def far_hyperbola(rng: Generator) -> Case:
     """(x − a)(y − b) ≥ k², multiplied out, under a sum or a product that is least at its vertex."""
-    (a, b), k = (
-        (centre := np.array([draws.magnitude(rng, *OFFSETS) for _ in range(2)])),
-        int(rng.integers(1, 5)),
-    )
+    a, b = (centre := np.array([draws.magnitude(rng, *OFFSETS) for _ in range(2)]))
+    k = int(rng.integers(1, 5))
     limit = QuadraticConstraint(Quadratic([[0, 1], [1, 0]], [-b, -a], a * b), lb=k * k)
     objective = draws.pick(rng, (Linear([1, 1], -a - b), Product(np.eye(2), 1 - centre)))
     problem = Problem(objective, bounds=np.column_stack([centre, centre + 10]), quadratic_constraints=limit)

@@ -56,10 +56,8 @@ def in_a_quadratic_limit(rng: Generator) -> Case:
 def in_a_product_limit(rng: Generator) -> Case:
     """The row is a factor that stays positive. Its terms are small enough to leave it seven digits."""
     problem, points, cents, limit = _lattice(rng, most_digits=6.5)
-    lift, power = (
-        int(limit - (points @ cents).min()) + int(rng.integers(100, 300)),
-        draws.pick(rng, (1, 2, 0.5)),
-    )
+    lift = int(limit - (points @ cents).min()) + int(rng.integers(100, 300))
+    power = draws.pick(rng, (1, 2, 0.5))
     product = Product(cents / 100, (lift - limit) / 100, power)
     constraint = ProductConstraint(product, ub=(lift / 100) ** power)
     is_clear = (points @ cents <= limit) | (points @ cents - limit > 1e-5 * lift)

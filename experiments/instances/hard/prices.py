@@ -76,10 +76,8 @@ def _priced(rng: Generator, kinds: tuple[str, ...]) -> Case:
         disc = Quadratic(2 * np.eye(n), -2 * centre, centre @ centre)
         limits = {"quadratic_constraints": QuadraticConstraint(disc, ub=normal @ normal / 4)}
     elif kind == "area":
-        normal, limits = (
-            -x.prod() / x,
-            {"product_constraints": ProductConstraint(Product(np.eye(n)), lb=x.prod())},
-        )
+        normal = -x.prod() / x
+        limits = {"product_constraints": ProductConstraint(Product(np.eye(n)), lb=x.prod())}
     elif kind == "product":  # the last row balances the gradient of −Σ γ ln x
         gamma, prices[-1] = draws.quarters(rng, 0.25, 3, n), 1
         A[-1] = gamma / x - prices[:-1] @ A[:-1]
@@ -87,10 +85,8 @@ def _priced(rng: Generator, kinds: tuple[str, ...]) -> Case:
     if np.linalg.svd(normals, compute_uv=False)[-1] < 0.1:
         return _priced(rng, kinds)
 
-    gradient, root = (
-        -prices @ A - price.sum() * normal,
-        np.eye(n) + np.triu(draws.quarters(rng, -1, 1, n, n), 1),
-    )
+    gradient = -prices @ A - price.sum() * normal
+    root = np.eye(n) + np.triu(draws.quarters(rng, -1, 1, n, n), 1)
     objective: Linear | Quadratic | SumOfProducts | Product = Linear(gradient)
     if kind == "quadratic":
         objective = Quadratic(root.T @ root, gradient - root.T @ root @ x)

@@ -62,10 +62,8 @@ class Factorable(NamedTuple):
         A, counts = self.matrix, has_implied | (self.roles != Role.IMPLIED)
         is_capped = (counts & ((self.row_upper < np.inf) | (self.roles == Role.OBJECTIVE)))[A.rows]
         is_floored, is_positive = (counts & (self.row_lower > -np.inf))[A.rows], A.values > 0
-        is_low, is_high = (
-            np.where(is_positive, is_capped, is_floored),
-            np.where(is_positive, is_floored, is_capped),
-        )
+        is_low = np.where(is_positive, is_capped, is_floored)
+        is_high = np.where(is_positive, is_floored, is_capped)
         return A.by_column(is_low) > 0, A.by_column(is_high) > 0
 
     def nonconvex(self) -> np.ndarray:

@@ -82,10 +82,8 @@ class Propagator(NamedTuple):
 
     def _from_rows(self, reaches: Array, ceiling: Array) -> Array:
         xp, rows = namespace(reaches), self.rows
-        ends, limits = (
-            xp.take(reaches, self.sources, axis=-1),
-            xp.where(self.is_objective, ceiling, self.limits),
-        )
+        ends = xp.take(reaches, self.sources, axis=-1)
+        limits = xp.where(self.is_objective, ceiling, self.limits)
         has_open = not is_known_zero(is_open := xp.isinf(ends))
         ends = xp.where(is_open, 0.0, ends) if has_open else ends
         terms = self.weights * ends
@@ -106,10 +104,8 @@ class Propagator(NamedTuple):
 def propagator_of(form: Factorable) -> Propagator:
     """Each finite limit gives a one-sided row, and so does the objective."""
     A, count = form.matrix, len(form.steps)
-    limits, is_objective = (
-        np.append(form.row_upper, -form.row_lower),
-        np.pad(form.roles == Role.OBJECTIVE, (0, A.shape[0])),
-    )
+    limits = np.append(form.row_upper, -form.row_lower)
+    is_objective = np.pad(form.roles == Role.OBJECTIVE, (0, A.shape[0]))
     rows, columns = np.append(A.rows, A.rows + A.shape[0]), np.tile(A.columns, 2)
     kept = ((limits < np.inf) | is_objective)[rows]
     values, columns = np.append(A.values, -A.values)[kept], columns[kept]

@@ -51,10 +51,8 @@ class Unary(NamedTuple):
         owners = np.concatenate([np.tile(touched, SLOTS), crossed])
         is_tangent = np.arange(len(owners)) < SLOTS * len(touched)
         t, switches = self.arguments[0, owners], np.where(is_tangent, self.switches[owners], -1)
-        columns, signs = (
-            np.stack([self.outputs[owners], t, switches], axis=1),
-            self.atom.bend * (2.0 * is_tangent - 1),
-        )
+        columns = np.stack([self.outputs[owners], t, switches], axis=1)
+        signs = self.atom.bend * (2.0 * is_tangent - 1)
         strides = np.where(is_tangent, steps[t], 0.0)
         return Lines(columns, self.atom, self.outputs[touched], signs, strides if strides.any() else None)
 

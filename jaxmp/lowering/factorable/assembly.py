@@ -62,10 +62,8 @@ def factorable(functions: Functions, region: Region, logs: Logarithms, steps: np
         functions.terms.monomials, functions.senses, columns, region.budget
     )
     used = np.flatnonzero(logs.weights.any(axis=0))
-    C, d = (
-        Entries.stacked([directions, Entries.of(logs.C[used])], n),
-        np.pad(logs.d[used], (directions.shape[0], 0)),
-    )
+    C = Entries.stacked([directions, Entries.of(logs.C[used])], n)
+    d = np.pad(logs.d[used], (directions.shape[0], 0))
     inputs, count = n + len(d), len(logs.constants) - 1
 
     rows = _Rows()

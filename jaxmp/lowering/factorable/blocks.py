@@ -95,10 +95,8 @@ def _stacks(monomials: Monomials, n: int) -> Iterator[_Stack]:
     """The blocks that may suit squares."""
     keys, labels, (left, right) = _blocks(monomials, n)
     sizes, owners = np.bincount(labels, minlength=len(keys)), labels[left]
-    has_square, products = (
-        np.bincount(owners, left == right, len(keys)) > 0,
-        np.bincount(owners, None, len(keys)),
-    )
+    has_square = np.bincount(owners, left == right, len(keys)) > 0
+    products = np.bincount(owners, None, len(keys))
     is_dense = (products >= _MANY_PRODUCTS) & (products >= _DENSE_SHARE * sizes**2 / 4)
     sizes = np.where((has_square | is_dense) & (sizes <= LARGEST_BLOCK), sizes, 0)
     order, places = np.argsort(labels, kind="stable"), np.zeros(len(keys), int)

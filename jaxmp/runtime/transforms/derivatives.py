@@ -43,10 +43,8 @@ def tangents(
 
     if problem.objective.is_logarithmic:
         fits = jnp.isfinite(result.fun)
-        fun, log_fun = (
-            _defined(jnp.where(fits, result.fun, 0) * value, smooth & fits),
-            _defined(value, smooth),
-        )
+        fun = _defined(jnp.where(fits, result.fun, 0) * value, smooth & fits)
+        log_fun = _defined(value, smooth)
     else:
         fun, log_fun = _defined(value, smooth), _defined(value, jnp.array(False))
     moved = {

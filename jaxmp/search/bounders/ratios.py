@@ -79,10 +79,8 @@ class Ratios(Bounder[Homogenised]):
             return Report(np.inf)
         (top, bottom), identity = np.nonzero(np.isfinite(least)), np.eye(len(least))
         rows = np.vstack([identity[bottom] - identity[top], state.on_z[1:]])
-        limits, reach = (
-            -np.append(least[top, bottom], state.constants[1:]),
-            np.where(identity[-1], 0.0, np.inf),
-        )
+        limits = -np.append(least[top, bottom], state.constants[1:])
+        reach = np.where(identity[-1], 0.0, np.inf)
         relaxation = Region(rows, np.full(len(rows), -np.inf), limits, -reach, reach, search.budget)
         s, bound, duals = relaxation.least(state.on_z[0])
         if s is None:  # order two factors of which either can outgrow the other

@@ -62,10 +62,8 @@ class _Lines(Bounder[Kernel]):
 
     def bound(self, search: Search, state: Kernel, nodes: Sequence[Node]) -> Iterable[Report]:
         n, shape = len(search.subproblem.form.cost), (len(nodes), len(search.subproblem.constants))
-        boxes, cutoffs = (
-            [pad(np.array(node.box.x), (2, padded(n))) for node in nodes],
-            np.full(len(nodes), search.cutoff),
-        )
+        boxes = [pad(np.array(node.box.x), (2, padded(n))) for node in nodes]
+        cutoffs = np.full(len(nodes), search.cutoff)
         results = search.kernels.run(state, boxes, cutoffs, np.zeros((*shape, padded(n))), np.zeros(shape))
         for node, x, bound, slopes, levels in zip(nodes, *results, strict=True):
             yield Report(bound, Box(Ends(*x[:, :n].copy()), node.box.t), (slopes[:, :n], levels))

@@ -41,11 +41,9 @@ class Context:
 
     def __init__(self, form: Factorable, incumbent: Incumbent, kernels: Kernels) -> None:
         self.form, self.incumbent, self.kernels = form, incumbent, kernels
-        self.cost, self.nonconvex, self.integers = (
-            form.cost,
-            form.nonconvex(),
-            np.flatnonzero(form.steps[: form.n]),
-        )
+        self.cost = form.cost
+        self.nonconvex = form.nonconvex()
+        self.integers = np.flatnonzero(form.steps[: form.n])
         self.unit = float(np.abs(self.cost).max()) or 1.0  # of the LP's costs
         self.is_stated, self.magnitudes = form.roles == Role.STATED, abs(form.matrix)
         self.propagator, self.tangents = propagator_of(form), Tangents(form)

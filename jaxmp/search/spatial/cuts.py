@@ -51,10 +51,8 @@ class Cuts(Bounder[Graph]):
             recent = values[-1] - values[-self.patience - 1] if len(values) > self.patience else np.inf
             cuts, limits = violated_cycles(products, solved.v)
             if len(values) > self.most_rounds or recent <= self.progress * (values[-1] - values[0]):
-                cuts, limits = (
-                    cuts.select(np.zeros(len(limits), bool)),
-                    limits[:0],
-                )  # a last round only drops some
+                # A last round only drops some.
+                cuts, limits = cuts.select(np.zeros(len(limits), bool)), limits[:0]
         return Report(search.bound_for(solved.proof.value), evidence=solved, next=Next.REPEAT, forgets=True)
 
     def _with_cuts(

@@ -30,12 +30,8 @@ class Forest:
     """`rounds` runs it. Between them, `bound` holds for the whole, and the incumbent has its best point."""
 
     def __init__(self, form: Factorable, incumbent: Incumbent, kernels: Kernels, memory_limit: float) -> None:
-        self._form, self._incumbent, self._kernels, self._memory_limit = (
-            form,
-            incumbent,
-            kernels,
-            memory_limit,
-        )
+        self._form, self._incumbent = form, incumbent
+        self._kernels, self._memory_limit = kernels, memory_limit
         self.bound = -np.inf
 
     def rounds(self, tol: float, floor: float) -> Iterator[Round]:
@@ -54,15 +50,14 @@ class Forest:
     def _in_turns(self, parts: list[np.ndarray], allowance: Allowance) -> Iterator[Round]:
         """A part's tree is made at its first turn, and dropped when it ends."""
         form, whole = self._form, self._incumbent
-        x, bounds = (
-            np.full(form.n, np.nan) if whole.x is None else whole.x.copy(),
-            np.full(len(parts), -np.inf),
-        )
+        x = np.full(form.n, np.nan) if whole.x is None else whole.x.copy()
+        bounds = np.full(len(parts), -np.inf)
 
         def grow(index: int) -> Iterator[Round]:
             variables, part = part_of(form, parts[index])
             incumbent = Incumbent(part, allowance, accepted=whole.accepted)
-            incumbent.offer(x[variables])
+            if whole.x is not None:
+                incumbent.offer(x[variables])
 
             def note(bound: float) -> None:
                 bounds[index] = bound
@@ -70,12 +65,10 @@ class Forest:
                     x[variables] = incumbent.x
                     if not np.isnan(x).any():
                         whole.offer(x.copy())
-                if bound == np.inf or bounds.min() > -np.inf:
-                    self._note(
-                        bound
-                        if bound == np.inf
-                        else sum_below(np.append(bounds, [form.constant, -form.margin]))
-                    )
+                if bound == np.inf:
+                    self._note(bound)
+                elif bounds.min() > -np.inf:
+                    self._note(sum_below(np.append(bounds, [form.constant, -form.margin])))
 
             return self._grow(part, incumbent, self._memory_limit / len(parts), note)
 

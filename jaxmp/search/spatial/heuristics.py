@@ -125,10 +125,8 @@ class Heuristics:
                 ends = np.where(goes_up, np.ceil(units[chosen]), np.floor(units[chosen])) * steps[chosen]
                 trial[1 - goes_up, columns[chosen]] = ends
                 if (narrower := search.narrowed(trial, _PASSES)) is not None:
-                    solved, basis = (
-                        search.solve(search.relaxation.rows(narrower, tangents), basis, slack=np.inf),
-                        None,
-                    )
+                    solved = search.solve(search.relaxation.rows(narrower, tangents), basis, slack=np.inf)
+                    basis = None
                     if solved.v is not None and solved.value <= search.ceiling:
                         break
             else:

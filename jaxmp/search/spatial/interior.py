@@ -50,10 +50,8 @@ def local_optimum(smooth: Smooth, start: np.ndarray, budget: Budget) -> Local:
         budget.time_left()
         stiffness, pull = (z / gaps).sum(axis=0), (signs * has_end * barrier / gaps).sum(axis=0)
         give = np.where(is_equal[n:], 0.0, 1 / np.maximum(stiffness[n:], _COMPLIANCE))
-        force, shortfall = (
-            pull[:n] - weight * here.gradient,
-            w[n:] - here.values + give * pull[n:] - _COMPLIANCE * y,
-        )
+        force = pull[:n] - weight * here.gradient
+        shortfall = w[n:] - here.values + give * pull[n:] - _COMPLIANCE * y
         H, solution = smooth.hessian(here.v, weight, y), None
         shift = shift / _SHIFT_GROWTH if shift > _FIRST_SHIFT**2 else 0.0
         while shift < _LARGEST_SHIFT:
@@ -68,12 +66,10 @@ def local_optimum(smooth: Smooth, start: np.ndarray, budget: Budget) -> Local:
         changes = has_end * (barrier - z * moves) / gaps - z
         primal = _TO_THE_BOUNDARY / max((-moves / gaps).max(), _TO_THE_BOUNDARY)
         dual = _TO_THE_BOUNDARY / max(np.fmax.reduce(-changes / z, axis=None), _TO_THE_BOUNDARY)
-        w, gaps, y, z = (
-            w + primal * step,
-            gaps + primal * moves,
-            y + primal * (solution[1] - y),
-            z + dual * changes,
-        )
+        w = w + primal * step
+        gaps = gaps + primal * moves
+        y = y + primal * (solution[1] - y)
+        z = z + dual * changes
         here = smooth.at(w[:n])
         infeasibility, mean = np.abs(here.values - w[n:]).max(initial=0), np.vdot(z, gaps) / count
         imbalance = np.abs(weight * here.gradient + y @ here.jacobian - z[0, :n] + z[1, :n]).max(initial=0)

@@ -24,11 +24,9 @@ def on_its_face(smooth: Smooth, local: Local) -> Local:
     is_held, is_active = np.split(local.binds.any(axis=0), [n])
     u = np.select(local.binds[:, :n], smooth.box, local.u)
     targets = np.where(local.binds[0, n:], *smooth.limits)
-    stiffness, compliance, y = (
-        np.where(is_held, _RIGID, _DAMPING),
-        np.where(is_active, _COMPLIANCE, _RIGID),
-        y * is_active,
-    )
+    stiffness = np.where(is_held, _RIGID, _DAMPING)
+    compliance = np.where(is_active, _COMPLIANCE, _RIGID)
+    y = y * is_active
     for _ in range(_STEPS_TO_THE_OPTIMUM):
         here = smooth.at(u)
         system = System(smooth.hessian(here.v, local.weight, y), here.jacobian, stiffness, compliance)

@@ -107,10 +107,8 @@ class Planes(Bounder[Learned]):
                 )
             if not errors.is_loose.any():
                 break
-            tangents, hidden = (
-                search.tangents.moved(tangents, v, box, errors.is_loose, v),
-                errors.of_tangents.sum(),
-            )
+            tangents = search.tangents.moved(tangents, v, box, errors.is_loose, v)
+            hidden = errors.of_tangents.sum()
             gap = min(search.ceiling - solved.value, abs(solved.value) + hidden)
             if is_whole and hidden >= errors.of_boxes.sum():
                 optimum = None if has_optimum else state.heuristics.first_optimum(v)

@@ -63,11 +63,9 @@ class Probing(Bounder[Passes]):
     def _probed(self, search: Context, state: Passes, node: Node) -> np.ndarray | None:
         """Each probe takes the end that is nearest to the last LP's point, and so needs few iterations."""
         box, memory, columns = ends_of(node), Memory(*Planes().recall(node)), state.columns
-        rows, basis, v = (
-            search.relaxation.rows(box.copy(), memory.tangents, search.ceiling),
-            memory.basis,
-            node.last.evidence.v,
-        )
+        rows = search.relaxation.rows(box.copy(), memory.tangents, search.ceiling)
+        basis = memory.basis
+        v = node.last.evidence.v
         ends, widths = box[:, columns], np.minimum(np.diff(box[:, columns], axis=0)[0], 1 / LP_FEASIBILITY)
         is_due, distances = np.tile(widths > LP_FEASIBILITY, (2, 1)), np.zeros(ends.shape)
         while state.entries <= self.most_entries:

@@ -51,11 +51,9 @@ class Tangents:
         """
         table = table.copy()
         for operation in self.operations:
-            ends, outputs, chosen = (
-                box[:, operation.arguments[0]],
-                operation.outputs,
-                wanted[operation.outputs],
-            )
+            ends = box[:, operation.arguments[0]]
+            outputs = operation.outputs
+            chosen = wanted[operation.outputs]
             points = np.sort(table[:, outputs], axis=0)
             offsets = table[:, outputs] - self._points(operation, near, box)
             below, above = np.where(offsets <= 0, offsets, -np.inf), np.where(offsets > 0, offsets, np.inf)

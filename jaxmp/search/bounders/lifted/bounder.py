@@ -91,10 +91,8 @@ class Lifted(Bounder[Lifting]):
     def _plan(self, subproblem: Subproblem, form: Form) -> Plan:
         p, (k, n) = len(form.offset), form.matrix.shape
         centre, radius = (form.x_lower + form.x_upper) / 2, (form.x_upper - form.x_lower) / 2
-        coordinates, faces = (
-            coordinates_at(form, centre, radius, 1.0),
-            faces_of(subproblem, p, k * n, self.most_faces),
-        )
+        coordinates = coordinates_at(form, centre, radius, 1.0)
+        faces = faces_of(subproblem, p, k * n, self.most_faces)
         matrix = coordinates.columns.matrix
         norm = np.asarray(np.linalg.eigvalsh(matrix @ matrix.T)[-1])
         noise = np.random.default_rng(0).standard_normal((self.rank, n), np.float32)

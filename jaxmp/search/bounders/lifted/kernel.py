@@ -42,10 +42,8 @@ def lifted_sweep(data: LiftedData, packed: Array, warm_start: Array) -> Repeat:
 
     slab = _SLAB * (upper - lower)
     held = xp.where(faces > 0, upper - slab, lower), xp.where(faces < 0, lower + slab, upper)
-    functions, limits = (
-        chord_rows(form, coordinates, lower, upper),
-        limits_on_faces(form, coordinates, *held),
-    )
+    functions = chord_rows(form, coordinates, lower, upper)
+    limits = limits_on_faces(form, coordinates, *held)
     edges = _edges(form, coordinates, lower, upper, functions.slopes[0, :p])
     start = data.layout().unpack(warm_start)
     ascents, duals = ascend(functions, coordinates.columns, edges, limits, norm, noise, start)

@@ -123,11 +123,9 @@ class Milp(Bounder[Visited]):
         self, subproblem: Subproblem, j: int, anchor: float, points: np.ndarray, lower: float, upper: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """Tangents at the points. On a lattice, the lines through neighbouring values lie higher."""
-        origin, step, atom = (
-            subproblem.lattices.origin[j],
-            subproblem.lattices.step[j],
-            subproblem.form.atom[j],
-        )
+        origin = subproblem.lattices.origin[j]
+        step = subproblem.lattices.step[j]
+        atom = subproblem.form.atom[j]
         left = np.clip(points, lower, upper)
         if step > 0:
             near = anchor + step * np.arange(-self.secants, self.secants + 1)

@@ -122,10 +122,8 @@ class IntegerRelaxation:
             np.concatenate([-form.offset, form.row_upper, [row[2] for row in self._rows]]),
         )
         allowed = np.repeat([ACCEPTED, STRICT, ACCEPTED], [p, k - p, len(self._rows)])
-        is_integer, box = (
-            np.isin(np.arange(len(self._lower)), self._integers),
-            np.array([self._lower, self._upper]),
-        )
+        is_integer = np.isin(np.arange(len(self._lower)), self._integers)
+        box = np.array([self._lower, self._upper])
         inward = np.array([np.ceil(box[0] - LP_FEASIBILITY), np.floor(box[1] + LP_FEASIBILITY)])
         return IntegerModel(listed, allowed, np.where(is_integer, inward, box), is_integer, listed.are_wide())
 

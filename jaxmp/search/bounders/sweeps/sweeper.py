@@ -36,12 +36,10 @@ class Sweeper:
         allowed = max(1, int(min(_MOST_SWEEPS, _ROUND_WORK / (self._plan.work * count), 1 + left / count)))
         sent = self._layout.unpack(packed := np.ones((count, self._layout.width)))
         sent.lower[:, :p], sent.upper[:, :p] = zip(*(node.box.t for node in nodes), strict=True)
-        sent.bound[:], sent.cutoff[:], sent.spare_sweeps[:], sent.steps[:] = (
-            -np.inf,
-            cutoff,
-            allowed,
-            self._steps,
-        )
+        sent.bound[:] = -np.inf
+        sent.cutoff[:] = cutoff
+        sent.spare_sweeps[:] = allowed
+        sent.steps[:] = self._steps
         starts = [self._plan.start if each is None else each for each in warm_starts]
         packed, ascents = search.kernels.run(self._kernel, packed, starts)
         fields = self._layout.unpack(packed)
