@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxmp.base.budget import Budget, Stop
 from jaxmp.base.statuses import InvalidProblem, Reason
+from jaxmp.base.tolerances import FAR
 from jaxmp.lowering.checks import check_values
 from jaxmp.lowering.factorable.choice import factorable_functions, suits_rectangles
 from jaxmp.lowering.factorable.functions import Functions
@@ -116,7 +117,8 @@ def search(state: SolveState, lowered: Lowered, run_kernel: RunKernel, on_round:
         outcome = solve_factorable(searcher, problem, scaling, region, logs, functions)
         if outcome.reason.is_definite or not suits_rectangles(problem):
             return outcome
-        findings.start = findings.start if outcome.x is None else outcome.x
+        if outcome.x is not None and np.abs(outcome.x).max() <= FAR:  # one that has run off would mislead
+            findings.start = outcome.x
     searcher, quadratic = searcher._replace(restrictions=restrictions_of(problem, scaling, region)), None
     if isinstance(problem.objective, Polynomial):
         quadratic = QuadraticFunction(problem.objective, scaling, problem.sign, region, searcher.tol)

@@ -38,4 +38,5 @@ def suits_rectangles(problem: Problem) -> bool:
 def _has_singular_products(logs: Logarithms) -> bool:
     """Whether a zero factor can make the objective −∞, or a constraint 0/0, or has to."""
     falls, rises = ((side & (logs.lower <= 0)).any(axis=1) for side in (logs.multiplies, logs.divides))
-    return bool(falls[0] or (falls & rises).any() or not np.isfinite(logs.constants).all())
+    is_always_zero = (logs.weights.any(axis=0) & (logs.upper <= 0)).any() or np.isinf(logs.constants).any()
+    return bool(falls[0] or (falls & rises).any() or is_always_zero)

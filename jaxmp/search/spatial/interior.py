@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmp.base.budget import Budget
+from jaxmp.base.tolerances import FAR
 from jaxmp.search.spatial.derivatives import Smooth
 from jaxmp.search.spatial.newton_system import System
 
@@ -20,6 +21,7 @@ _CONVERGED = 1e-8
 _COMPLIANCE = 1e-8  # of an equality, so that dependent or conflicting ones leave the system regular
 _FIRST_SHIFT, _SHIFT_GROWTH, _LARGEST_SHIFT = 1e-4, 8.0, 1e10
 _TO_THE_BOUNDARY = 0.995
+_FARTHEST = 10 * FAR  # times the start: a run that gets so far is on a ray, and would only lose digits
 _PATIENCE = 12  # iterations in which the infeasibility must halve
 
 
@@ -42,6 +44,7 @@ def local_optimum(smooth: Smooth, start: np.ndarray, budget: Budget) -> Local:
     inner = ends + signs * push
     here = smooth.at(u := np.clip(start, *inner[:, :n]))
     w, ends = np.clip(np.append(u, here.values), *inner), np.where(has_end, ends, 0.0)
+    farthest = _FARTHEST * max(np.abs(u).max(), 1)
     weight = 1 / (np.abs(here.gradient).max(initial=0) or 1.0)
     barrier, shift, history, count = _FIRST_BARRIER, 0.0, [], max(has_end.sum(), 1)
     gaps = np.where(has_end, signs * (w - ends), 1.0)
@@ -65,11 +68,14 @@ def local_optimum(smooth: Smooth, start: np.ndarray, budget: Budget) -> Local:
         moves = signs * has_end * step
         changes = has_end * (barrier - z * moves) / gaps - z
         primal = _TO_THE_BOUNDARY / max((-moves / gaps).max(), _TO_THE_BOUNDARY)
+        primal = min(primal, farthest / np.abs(step[:n]).max())
         dual = _TO_THE_BOUNDARY / max(np.fmax.reduce(-changes / z, axis=None), _TO_THE_BOUNDARY)
         w = w + primal * step
         gaps = gaps + primal * moves
         y = y + primal * (solution[1] - y)
         z = z + dual * changes
+        if np.abs(w[:n]).max() > farthest:
+            break
         here = smooth.at(w[:n])
         infeasibility, mean = np.abs(here.values - w[n:]).max(initial=0), np.vdot(z, gaps) / count
         imbalance = np.abs(weight * here.gradient + y @ here.jacobian - z[0, :n] + z[1, :n]).max(initial=0)

@@ -9,10 +9,8 @@ from jaxmp.search.spatial.interior import EQUAL, Local
 from jaxmp.search.spatial.newton_system import System
 
 _RIGID = 1e30  # the stiffness of a variable on its bound, and the compliance of a row that does not bind
-_COMPLIANCE, _DAMPING = (
-    1e-9,
-    1e-6,
-)  # of a row that binds, and of a step along a face on which the cost is level
+_COMPLIANCE = 1e-9  # of a row that binds
+_DAMPING = 1e-6  # of a step along a face on which the cost is level
 _STEPS_TO_THE_OPTIMUM, _STEPS_TO_THE_FACE = 3, 6
 _ON_THE_FACE = 4 * EPS
 _NEAR = 1e-9  # to a bound, from which a variable is put on it

@@ -119,7 +119,8 @@ class Planes(Bounder[Learned]):
                 is_due = count < self.refinements and hidden > self.share_of_gap * gap
             else:
                 is_due = count < self.refinements_at_the_root and hidden > self.negligible * gap
-            if not is_due or count == self.most_refinements or solved.proof.value > search.ceiling:
+            most = self.most_refinements if solved.proof.value > -np.inf else self.refinements
+            if not is_due or count >= most or solved.proof.value > search.ceiling:
                 break
             better = search.solve(search.relaxation.rows(box, tangents), basis)
             if better.proof.value > search.ceiling or better.proof.value == np.inf:
