@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxmp.base.statuses import Reason
-from jaxmp.base.tolerances import ROUNDING, X_ROUNDING
+from jaxmp.base.tolerances import FAR, ROUNDING, X_ROUNDING
 from jaxmp.form.factorable.form import Factorable
 from jaxmp.lowering.factorable.assembly import factorable
 from jaxmp.lowering.factorable.functions import Functions
@@ -61,6 +61,9 @@ def solve_factorable(
 
 
 def _is_a_way_out(problem: Problem, scaling: Scaling, z: np.ndarray, direction: np.ndarray) -> bool:
+    """The gate's own tests. A point that has run too far off has lost the digits that it needs there."""
+    if np.abs(z).max() > FAR**2:
+        return False
     x, ray = scaling.to_user(z), integer_ray(scaling.unit * direction, integers_of(problem))
     return bool(escapes(problem, x, Curve(x, ray, 1.0))) and all(
         constraint.holds_all_along(x, ray) for constraint in problem.nonlinear

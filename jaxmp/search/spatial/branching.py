@@ -103,6 +103,7 @@ class Branching:
         return Branch(self._split(int(j), box, middle), 1, (0.0, 0.0), -np.inf)
 
     def _split(self, j: int, box: np.ndarray, at: float) -> Split:
+        """Near `at`, and not so near an end that one piece is a sliver."""
         search, (lower, upper) = self._search, box[:, j].tolist()
         at, step = min(max(at, lower), upper), search.form.steps[j]
         margin = _STRIDE * (1 + abs(at))

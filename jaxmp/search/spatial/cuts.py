@@ -64,6 +64,7 @@ class Cuts(Bounder[Graph]):
         cuts: Entries,
         limits: np.ndarray,
     ) -> Solved:
+        """The LP with these cuts, and without those that have slack."""
         relaxation = search.relaxation
         assert solved.v is not None
         kept = relaxation.cuts @ solved.v - relaxation.cut_limits <= _SLACK

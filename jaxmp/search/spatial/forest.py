@@ -54,6 +54,7 @@ class Forest:
         bounds = np.full(len(parts), -np.inf)
 
         def grow(index: int) -> Iterator[Round]:
+            """That part's tree, which passes its points and bounds on to the whole."""
             variables, part = part_of(form, parts[index])
             incumbent = Incumbent(part, allowance, accepted=whole.accepted)
             if whole.x is not None:
@@ -84,6 +85,7 @@ class Forest:
     def _grow(
         self, form: Factorable, incumbent: Incumbent, memory: float, note: Callable[[float], None]
     ) -> Iterator[Round]:
+        """One tree. It tells `note` its bound after each round."""
         search = Context(form, incumbent, self._kernels)
         bounders = [bounder for bounder in SPATIAL if bounder.suits(search)]
         tree = Tree(

@@ -18,6 +18,8 @@ _DENSE_ROW = 10.0  # times the root of the size: a longer row would make the ord
 
 
 class System(NamedTuple):
+    """H is the Hessian of the Lagrangian, and J the Jacobian of the rows."""
+
     H: Entries
     J: Entries
     stiffness: np.ndarray
