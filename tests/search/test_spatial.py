@@ -12,7 +12,7 @@ from experiments.instances import sparse
 from experiments.judges import scip
 from experiments.judges.campaign import check
 from experiments.judges.judge import value_at, violation
-from jaxmp import Linear, Problem, Quadratic, QuadraticConstraint, Status, solve
+from jaxmp import Linear, Problem, Product, ProductConstraint, Quadratic, QuadraticConstraint, Status, solve
 
 
 @pytest.mark.parametrize("seed", range(21))
@@ -43,6 +43,16 @@ def test_a_pooling_network_with_three_pools_agrees_with_scip():
     problem = sparse.pooling(6, 3, 4, 2, 0)
     result = solve(problem)
     assert result.success and result.fun == pytest.approx(1232.5) and violation(problem, result.x) < 1e-9
+
+
+@pytest.mark.parametrize("limit", [0.21873, 0.6180339, 3.14159])
+def test_a_gear_ratio_under_a_limit_agrees_with_enumeration(limit):
+    teeth, ratio = np.arange(14, 51), Product(np.eye(4), 0, [1, 1, -1, -1])
+    pairs = np.unique(np.outer(teeth, teeth))
+    under = ProductConstraint(ratio, ub=limit)
+    problem = Problem(ratio, bounds=(14, 50), product_constraints=under, integrality=1, maximize=True)
+    result, ratios = solve(problem, tol=1e-8, node_limit=500), np.outer(pairs, 1 / pairs)
+    assert result.success and result.fun == pytest.approx(ratios[ratios <= limit].max(), rel=1e-12)
 
 
 def test_parts_are_searched_apart():

@@ -15,14 +15,16 @@ _LARGEST_TABLE = 2_000_000  # quadratic constraints times variables, which recta
 def factorable_functions(
     problem: Problem, scaling: Scaling, region: Region, logs: Logarithms
 ) -> Functions | None:
-    """Those of a problem with quadratic constraints, or with integers and a curved objective; else None."""
-    is_restricted = problem.quadratic_constraints or (
-        problem.integrality and not problem.objective.is_logarithmic
-    )
-    if not is_restricted or _has_singular_products(logs):
+    """Those of a problem with quadratic constraints, or with integers and more than a product; else None.
+
+    A product of integers over a polyhedron is left to rectangles, whose nodes are MILPs.
+    """
+    has_curved_rows = bool(problem.quadratic_constraints or (problem.integrality and problem.nonlinear))
+    may_be_curved = problem.integrality and not problem.objective.is_logarithmic
+    if not (has_curved_rows or may_be_curved) or _has_singular_products(logs):
         return None
     functions = functions_of(problem, scaling, np.array([region.lower, region.upper]))
-    if functions is None or not (problem.quadratic_constraints or len(functions.terms.monomials.rows)):
+    if functions is None or not (has_curved_rows or len(functions.terms.monomials.rows)):
         return None
     sizes, squares = block_sizes(functions.terms.monomials, len(scaling.unit))
     may_be_convex = (sizes > LARGEST_BLOCK) & (squares == sizes)  # only a banded factorisation would show it

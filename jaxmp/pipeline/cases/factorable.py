@@ -54,6 +54,9 @@ def solve_factorable(
     finally:
         searcher.note(incumbent, forest.bound if forest.bound < np.inf else -np.inf)
     outcome = outcome_of(region, incumbent, forest.bound)
+    unit = 1.0 if is_logarithmic else max(abs(outcome.value), findings.floor)
+    if outcome.x is not None and outcome.value - outcome.bound <= searcher.tol * unit:
+        return outcome._replace(reason=Reason.PROVEN)  # it had aimed lower than the gate asks
     if outcome.reason is Reason.EMPTY and (logs.weights.any(axis=0) & (logs.lower <= 0)).any():
         findings.best = findings.best._replace(bound=-np.inf)
         return Outcome(Reason.STALLED)  # points at which a factor is 0 may remain

@@ -13,13 +13,14 @@ from jaxmp.search.kernel_calls import Kernels
 from jaxmp.search.node import Node
 from jaxmp.search.spatial.context import Context, as_box
 from jaxmp.search.spatial.cuts import Cuts
+from jaxmp.search.spatial.enumeration import Enumeration
 from jaxmp.search.spatial.multipliers import Multipliers
 from jaxmp.search.spatial.planes import Planes
 from jaxmp.search.spatial.probing import Probing
 from jaxmp.search.spatial.propagation import Propagation
 from jaxmp.search.tree import Round, Tree
 
-SPATIAL = (Propagation(), Multipliers(), Planes(), Cuts(), Probing())
+SPATIAL = (Propagation(), Multipliers(), Planes(), Cuts(), Probing(), Enumeration())
 
 _TURN = 30  # rounds of one part's tree, before the others get theirs
 _SHARE_OF_A_PART = 0.25  # of the gap that its own value would allow, since other parts' values may cancel it
