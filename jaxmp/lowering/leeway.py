@@ -28,6 +28,7 @@ class Loosened(NamedTuple):
     b: np.ndarray
     is_equality: np.ndarray
     has_leeway: np.ndarray
+    rounding: np.ndarray  # of each row that has none. An LP would not notice it, but propagation does
 
 
 def loosened(
@@ -37,16 +38,16 @@ def loosened(
     rows = Rows(*matrices.entries(A), np.where(is_equality, b, -np.inf), b)
     shares = _rounding_shares(rows, box)
     if not shares.any():
-        return Loosened(A, b, is_equality, shares > 0)
+        return Loosened(A, b, is_equality, shares > 0, shares)
     box = sizing_box(A, [rows.lower, rows.upper], box)
     sizes = np.where(is_integer, np.abs(box).max(axis=0), np.abs(np.clip(0, *box)))
     moves = np.where(box[1] > box[0], np.where(is_integer, 1.0, box[1] - box[0]), np.inf)
     finest = rows._replace(values=rows.values * moves[rows.columns]).sizes()[0]
-    has_leeway = (
-        shares * (rows.sums(np.abs(rows.values) * sizes[rows.columns]) + np.abs(b)) > ROUNDING * finest
-    )
+    terms = rows.sums(np.abs(rows.values) * sizes[rows.columns]) + np.abs(b)
+    has_leeway = shares * terms > ROUNDING * finest
+    rounding = np.where((shares > 0) & ~has_leeway, shares * terms, 0.0)
     if not has_leeway.any():
-        return Loosened(A, b, is_equality, has_leeway)
+        return Loosened(A, b, is_equality, has_leeway, rounding)
 
     is_split, shares = has_leeway & is_equality, np.where(has_leeway, shares, 0.0)
     rows = rows.then(rows._replace(values=-rows.values, upper=-b).select(is_split))
@@ -58,7 +59,8 @@ def loosened(
     room = np.where(shares > 0, shares * np.abs(rows.upper), 0.0) + rows.sums(errors * unsigned[rows.columns])
     matrix = rows._replace(values=rows.values - errors * signs[rows.columns]).matrix(A.shape[1])
     stays_equal = np.pad(is_equality & ~is_split, (0, is_split.sum()))
-    return Loosened(matrix if sp.issparse(A) else dense(matrix), rows.upper + room, stays_equal, shares > 0)
+    A = matrix if sp.issparse(A) else dense(matrix)
+    return Loosened(A, rows.upper + room, stays_equal, shares > 0, np.pad(rounding, (0, is_split.sum())))
 
 
 def factor_leeway(C: Array, d: np.ndarray, box: np.ndarray) -> np.ndarray:

@@ -34,6 +34,7 @@ class Scaling(NamedTuple):
     rows: Array = None  # the multiple of each row of A_ub and A_eq that the scaled region has
     is_centred: bool = False  # the shift is a point that a search has found, and no bound of the user's
     is_literal: bool = False  # the constraints get no `leeway` for the rounding of their data
+    rounding: Array = None  # of the data of each scaled row, where that is too slight to have got leeway
 
     def gives_leeway(self, problem: Problem) -> bool:
         """Whole numbers cannot make up for the rounding of a limit, and a shift magnifies it."""
@@ -99,9 +100,9 @@ def scale(
     box, is_integer = _tightened(problem) if tighten else problem.bounds.T, integers_of(problem)
     A, b = matrices.vstack([problem.A_ub, problem.A_eq]), np.concatenate([problem.b_ub, problem.b_eq])
     is_equality, functions = np.arange(len(b)) >= len(problem.b_ub), affine_functions(problem)
-    has_leeway = np.zeros(len(b), bool)
+    has_leeway, rounding = np.zeros(len(b), bool), np.zeros(len(b))
     if tighten and not (is_literal or is_polyhedral(problem)):
-        A, b, is_equality, has_leeway = loosened(A, b, is_equality, box, is_integer)
+        A, b, is_equality, has_leeway, rounding = loosened(A, b, is_equality, box, is_integer)
     if tighten and is_integer.any():
         A, b = without_big_ms(A, b, is_equality, box, is_integer)
     movable = box[1] > box[0]
@@ -141,7 +142,8 @@ def scale(
     row_upper = -rows[1] * factors
     row_lower = np.where(is_equality, row_upper, -np.inf)
     region = Region(matrices.scaled(A, rows=factors), row_lower, row_upper, ends[0], ends[1], budget)
-    return scaling._replace(unit=unit * movable, rows=factors, is_literal=is_literal), region
+    scaling = scaling._replace(unit=unit * movable, rows=factors, rounding=rounding * factors)
+    return scaling._replace(is_literal=is_literal), region
 
 
 def _shift_for(box: np.ndarray) -> np.ndarray:

@@ -37,8 +37,9 @@ def infinities_are_ordinary():
 def lowered(problem):
     scaling, region = scale(problem, Budget())
     functions = functions_of(problem, scaling, np.array([region.lower, region.upper]))
-    steps = integers_of(problem) / np.maximum(scaling.unit, 1)
-    return factorable(functions, region, logarithms(problem, scaling, region), steps), scaling
+    return factorable(
+        functions, region, logarithms(problem, scaling, region), scaling, integers_of(problem)
+    ), scaling
 
 
 def around_a_point(seed):

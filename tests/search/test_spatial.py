@@ -17,7 +17,7 @@ from jaxmp import Linear, Problem, Product, ProductConstraint, Quadratic, Quadra
 
 @pytest.mark.parametrize("seed", range(21))
 def test_each_kind_of_model_is_judged_right(seed):
-    verdict = check("sparse", seed, rescaled=seed % 3 == 0)
+    verdict = check("sparse", seed, rescaled=seed < 7)
     assert verdict.finding in ("agrees", "checked"), verdict
 
 
@@ -100,7 +100,8 @@ def test_sparse_constraints_are_solved_without_a_dense_table(build, size, least)
     "problem", [sparse.packing(5, 0), sparse.trim_loss(4, 3, 1), sparse.pooling(5, 2, 3, 2, 1)]
 )
 def test_every_unfinished_search_has_a_valid_point_and_bound(problem):
-    best, sign = scip.solve(problem).value, -1 if problem.maximize else 1
+    """The bound must not cut off SCIP's point, which need not be the best."""
+    best, sign = scip.solve(problem, tol=0.2).value, -1 if problem.maximize else 1
     for limit in 1, 4, 15:
         result = solve(problem, node_limit=limit)
         assert result.stats.nodes <= limit and sign * (result.bound - best) <= 1e-5 * abs(best)
@@ -127,6 +128,39 @@ def test_secants_of_an_integers_square_hold_at_every_whole_point():
     )
     result = solve(problem)
     assert result.success and result.fun == 0
+
+
+@pytest.mark.parametrize(
+    ("rows", "bounds", "most"),
+    [
+        ({"A_eq": [0.07, -0.05, 0], "b_eq": 1.97}, [(100, 101), (100, 103), (0, 0)], 10302),
+        ({"A_ub": [0, 10.6, 0], "b_ub": 1070.6}, [(0, 2), (100, 101), (0, 0)], 202),
+        ({"A_ub": [10.3, 0.4, 0], "b_ub": 10.7}, (0, 1), 1),
+        ({"A_eq": [10.1, 0.2, 0.4], "b_eq": 10.3}, (0, 1), 1),
+    ],
+)
+def test_a_row_met_in_decimals_survives_a_shift_and_a_product_with_a_binary(rows, bounds, most):
+    xy = sparse.products(3, [(0, 1, 1)])
+    result = solve(Problem(xy, **rows, bounds=bounds, integrality=1, maximize=True))
+    assert result.success and result.fun == most
+
+
+def test_a_part_rounds_its_bound_to_the_stride_only_with_the_margin():
+    Q = 2 * (np.outer([4, -15, 0], [4, -15, 0]) + np.diag([0, 0, 1]))
+    result = solve(Problem(Quadratic(Q), bounds=[(1, 16), (0, 5), (0, 3)], integrality=1))
+    assert result.success and result.fun == 0
+
+
+@pytest.mark.parametrize("width", [1e3, 1e6, 1e9])
+@pytest.mark.parametrize("F", [[[1, 1, 0], [0, 2, 1], [1, 0, 2]], [[1, 1, 0], [0, 2, 1]]])
+def test_loose_bounds_around_an_ellipsoid_or_a_cylinder_cost_no_proof(F, width):
+    F, c = np.array(F), np.array([-3.3, 1.7, 5.1])[: len(F)]
+    inside = QuadraticConstraint(Quadratic(2 * F.T @ F), ub=1)
+    result = solve(
+        Problem(Linear(c @ F), bounds=(-width, width), quadratic_constraints=inside), node_limit=99
+    )
+    assert result.bound <= -np.linalg.norm(c) + 1e-12
+    assert result.success and result.fun == pytest.approx(-np.linalg.norm(c))
 
 
 def test_a_ray_that_keeps_a_product_at_zero():

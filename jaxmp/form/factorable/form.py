@@ -43,6 +43,7 @@ class Factorable(NamedTuple):
     constant: float = 0.0
     margin: float = 0.0  # by which the true objective may be off, and off a multiple of its stride
     stride: float = 0.0  # if not 0, the objective less the constant is a multiple of this
+    blur: float = 0.0  # the most that a row has been loosened for diagonalising, beside its largest entry
 
     @property
     def n(self) -> int:

@@ -31,7 +31,7 @@ def parts_of(form: Factorable) -> list[np.ndarray]:
 
 
 def part_of(form: Factorable, columns: np.ndarray) -> Part:
-    """The form in those columns, without the objective's constant and margin."""
+    """The form in those columns, without the objective's constant. Any part may need the whole margin."""
     places = np.full(len(form.steps), -1)
     places[columns] = np.arange(len(columns))
     variables, is_defined = columns[columns < form.n], places[form.n : form.inputs] >= 0
@@ -49,6 +49,7 @@ def part_of(form: Factorable, columns: np.ndarray) -> Part:
         C=Entries(C.rows, places[C.columns], C.values, (C.shape[0], len(variables))),
         d=form.d[is_defined],
         operations=tuple(each for each in operations if len(each.outputs)),
+        margin=form.margin,
         stride=form.stride,
     )
     return Part(variables, part)

@@ -18,6 +18,7 @@ from jaxmp.lowering.factorable.implied_rows import implied_rows
 from jaxmp.lowering.factorable.monomials import Monomials
 from jaxmp.lowering.factorable.switches import switches_of
 from jaxmp.lowering.logarithms import Logarithms
+from jaxmp.lowering.scaling import Scaling
 from jaxmp.lp.region import Empty, Region
 
 
@@ -53,8 +54,11 @@ class _Outputs(NamedTuple):
     steps: np.ndarray  # of all the columns so far
 
 
-def factorable(functions: Functions, region: Region, logs: Logarithms, steps: np.ndarray) -> Factorable:
+def factorable(
+    functions: Functions, region: Region, logs: Logarithms, scaling: Scaling, is_integer: np.ndarray
+) -> Factorable:
     """In the attempt's units. Raises `Empty` if a row that has no entry fails."""
+    steps, rounding = is_integer / np.where(scaling.unit > 0, scaling.unit, 1.0), scaling.rounding
     n, A, box = len(steps), Entries.of(region.A), whole_box(np.array([region.lower, region.upper]), steps)
     is_binary = (steps == 1) & (box[0] == 0) & (box[1] == 1)
     columns = Columns(box, is_binary, switches_of(A, region.row_upper, box[0], is_binary))
@@ -71,11 +75,12 @@ def factorable(functions: Functions, region: Region, logs: Logarithms, steps: np
         Role.STATED, functions.terms.linear, functions.lower - errors, functions.upper + errors, monomials
     )
     rows.roles[0] = Role.OBJECTIVE
-    rows.add(Role.STATED, A, region.row_lower, region.row_upper)
+    rows.add(Role.STATED, A, region.row_lower - rounding, region.row_upper + rounding)
     nothing = Entries.joined([], (count, n))
     products = rows.add(Role.STATED, nothing, np.full(count, -np.inf), (logs.margins - logs.constants)[1:])
     rows.linear.append((rows.add(Role.DEFINITION, C, -d, -d), np.arange(n, inputs), np.full(len(d), -1.0)))
-    implied = implied_rows(region.polyhedron._replace(A=A, lower=box[0], upper=box[1]), monomials, is_binary)
+    polyhedron = region.polyhedron._replace(A=A, lower=box[0], upper=box[1])
+    implied = implied_rows(polyhedron, rounding, monomials, is_binary)
     rows.add(Role.IMPLIED, implied.linear, implied.lower, implied.upper, implied.monomials)
 
     operations, places, steps = _outputs(rows.monomials, columns, np.pad(steps, (0, len(d))))
@@ -97,6 +102,7 @@ def factorable(functions: Functions, region: Region, logs: Logarithms, steps: np
         constant=float(functions.terms.constants[0] + logs.constants[0]),
         margin=float(errors[0] + wobble + logs.margins[0] + np.spacing(abs(functions.terms.constants[0]))),
         stride=stride,
+        blur=float((errors / matrices.power_of_two(matrix.row_maxima()[: len(errors)])).max()),
     )
 
 

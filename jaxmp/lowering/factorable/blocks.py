@@ -21,6 +21,7 @@ _DENSE_SHARE, _FEW_CONCAVE = 0.5, 1 / 3  # of all pairs, and of all directions
 _LEAST_DENSE = 5  # variables: in a smaller block McCormick's planes are as good, however dense it is
 _MANY_PRODUCTS = 100  # from which on a block without any square is looked at too
 _GRID = 2.0**-48  # of a direction's largest entry. Rounding to it makes x − y exact, and so shared by rows
+_LARGEST_SHARE = 1e-9  # of its weights that a block may lose to rounding: far under any usual tol
 _OPEN_REACH = FAR**0.5  # as far as the rounding of a block is charged along a variable with no bound
 
 
@@ -68,7 +69,8 @@ def diagonalised(monomials: Monomials, senses: np.ndarray, columns: Columns, bud
                 senses[rows[i]] * Q[i], columns.switches[variables[i]] >= 0
             )
             weights[i], V[i] = (each[0] for each in _directions_of((Q[i] - np.diag(own[i]))[None]))
-        errors += np.bincount(rows, _residuals(Q, own, weights, V, reach[variables]), len(errors))
+        weights, residuals = _charged(Q, own, weights, V, reach[variables], senses[rows])
+        errors += np.bincount(rows, residuals, len(errors))
         at = np.nonzero(weights)
         places = directions.places(variables[at[0]], V[at])
         squares.append(Monomials(rows[at[0]], places, places, weights[at]))
@@ -131,14 +133,25 @@ def _suits_squares(stack: _Stack, weights: np.ndarray, senses: np.ndarray, colum
     return np.where(is_exact, is_dense & (concave == 0), is_thin | (is_dense & (concave <= _FEW_CONCAVE * k)))
 
 
-def _residuals(
-    Q: np.ndarray, own: np.ndarray, weights: np.ndarray, V: np.ndarray, reach: np.ndarray
-) -> np.ndarray:
-    """The most by which each block differs from its squares, where no variable is larger than its reach."""
+def _charged(
+    Q: np.ndarray, own: np.ndarray, weights: np.ndarray, V: np.ndarray, reach: np.ndarray, senses: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The weights, and the most by which each block then differs from its squares within the reach.
+
+    A one-sided block of full rank can pay with a share of its weights instead, however wide its box is.
+    """
     k, diagonal = Q.shape[1], own[..., None] * np.eye(Q.shape[1])
     rest = np.abs(Q - diagonal - V.mT @ (weights[..., None] * V))
     rest += EPS * (k / 2 + 3) * (np.abs(Q) + np.abs(V.mT) @ np.abs(weights[..., None] * V))
-    return np.einsum("bi,bij,bj->b", reach, rest, reach)
+    residuals, near = np.einsum("bi,bij,bj->b", reach, rest, reach), np.minimum(reach, 1)
+
+    # |x| ≤ spread·s for sⱼ = √|wⱼ|·|tⱼ|. The factor 2 covers the rounding of the inverse.
+    spread = np.abs(np.linalg.inv(V)) / np.sqrt(np.abs(weights))[:, None]
+    shares = 2 * (spread.mT @ rest @ spread).sum(axis=2).max(axis=1, initial=0) + 2 * EPS
+    costs = shares * np.einsum("bi,bij,bj->b", near, np.abs(Q), near)
+    pays = (senses != 0) & (shares < _LARGEST_SHARE) & (costs < residuals)
+    weights = weights - np.where(pays, senses * shares, 0.0)[:, None] * np.abs(weights)
+    return weights, np.where(pays, 0.0, residuals)
 
 
 class _Directions:

@@ -27,8 +27,13 @@ class Implied(NamedTuple):
     upper: np.ndarray
 
 
-def implied_rows(region: Polyhedron, known: Monomials, is_binary: np.ndarray) -> Implied:
-    """For a region whose matrix is `Entries`, with rows that are equalities or have only an upper limit."""
+def implied_rows(
+    region: Polyhedron, rounding: np.ndarray, known: Monomials, is_binary: np.ndarray
+) -> Implied:
+    """For a region whose matrix is `Entries`, with rows that are equalities or have only an upper limit.
+
+    Each new row inherits the room for its own row's `rounding`.
+    """
     A, n = region.A, len(is_binary)
     rows, variables = _pairs(region, known.only(known.right < n), is_binary)
     is_equality = (region.row_lower == region.row_upper)[rows]
@@ -47,7 +52,9 @@ def implied_rows(region: Polyhedron, known: Monomials, is_binary: np.ndarray) ->
     )
     parts = [(new, columns, each) for each in accurate.two_product(-slopes, ends[new])]
     linear = Entries.joined([*parts, (np.arange(len(rows)), variables, -limits)], (len(rows), n))
-    return Implied(monomials, linear, np.where(is_equality, 0.0, -np.inf), -limits * ends)
+    spans = np.maximum(region.upper[variables] - ends, ends - region.lower[variables])
+    room = rounding[rows] * np.minimum(spans, FAR)
+    return Implied(monomials, linear, np.where(is_equality, -room, -np.inf), room - limits * ends)
 
 
 def _pairs(region: Polyhedron, known: Monomials, is_binary: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -3,9 +3,10 @@
 import numpy as np
 
 from jaxmp.base.statuses import Reason
-from jaxmp.base.tolerances import FAR, ROUNDING, X_ROUNDING
+from jaxmp.base.tolerances import FAR, FEASIBILITY, ROUNDING, X_ROUNDING
 from jaxmp.form.factorable.form import Factorable
 from jaxmp.lowering.factorable.assembly import factorable
+from jaxmp.lowering.factorable.choice import suits_rectangles
 from jaxmp.lowering.factorable.functions import Functions
 from jaxmp.lowering.logarithms import Logarithms
 from jaxmp.lowering.scaling import Scaling
@@ -34,9 +35,9 @@ def solve_factorable(
 ) -> Outcome:
     """However the search ends, the findings have what it found."""
     findings, is_logarithmic = searcher.findings, problem.objective.is_logarithmic
-    form = factorable(
-        functions, region, logs, integers_of(problem) / np.where(scaling.unit > 0, scaling.unit, 1.0)
-    )
+    form = factorable(functions, region, logs, scaling, integers_of(problem))
+    if form.blur > FEASIBILITY and suits_rectangles(problem):
+        return Outcome(Reason.STALLED)  # those centre their squares near the answer
     findings.floor = 1.0 if is_logarithmic else functions.floor(form.box[:, : form.n])
     incumbent = searcher.incumbent(form, _allowance(searcher, problem, scaling, form))
     if findings.start is not None:

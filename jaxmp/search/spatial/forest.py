@@ -70,7 +70,7 @@ class Forest:
                 if bound == np.inf:
                     self._note(bound)
                 elif bounds.min() > -np.inf:
-                    self._note(sum_below(np.append(bounds, [form.constant, -form.margin])))
+                    self._note(sum_below(np.append(bounds, form.constant)))
 
             return self._grow(part, incumbent, self._memory_limit / len(parts), note)
 
