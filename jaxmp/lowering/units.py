@@ -3,10 +3,10 @@
 import enum
 
 import numpy as np
-import scipy.sparse as sp
 
 from jaxmp.base import matrices
 from jaxmp.base.arrays import Array
+from jaxmp.base.entries import components
 from jaxmp.base.polyhedron import affine_range
 from jaxmp.base.tolerances import INFINITE, ROUNDING
 from jaxmp.problem import Problem, in_blocks, quadratic_rows
@@ -61,8 +61,8 @@ def estimate_units(rows: Affine, functions: Affine, box: np.ndarray, guess: Gues
 
     # That fixes the variables of a connected block only relative to one another. Right-hand sides, offsets
     # and bounds each suggest a common size.
-    graph = sp.coo_array((np.ones(len(i)), (j, n + i)), shape=(n + count, n + count))
-    blocks, block = sp.csgraph.connected_components(graph, directed=False)
+    firsts, block = np.unique(components(j, n + i, n + count), return_inverse=True)
+    blocks = len(firsts)
     offsets = np.log2(np.abs(np.concatenate([rows[1], functions[1]]))) - row
     is_row = np.arange(count) < len(rows[1])
     votes = [

@@ -10,7 +10,7 @@ from jaxmp.form.factorable.propagation import Propagator, box_of, is_worth_a_pas
 from jaxmp.search.bounder import Bounder
 from jaxmp.search.kernel_calls import Kernel, Repeat
 from jaxmp.search.node import Node, Report
-from jaxmp.search.spatial.context import Context, as_box
+from jaxmp.search.spatial.context import Context, as_box, ends_of
 
 _SECONDS_PER_ENTRY = 1e-7  # in NumPy, for the passes over one node
 _CACHED_ENTRIES = 50_000  # nodes are taken together in NumPy for as long as their entries fit in the cache
@@ -23,6 +23,7 @@ class Propagation(Bounder[Kernel]):
     name = "propagation"
     passes: int = 3
     passes_at_the_root: int = 30
+    most_alone: int = 2  # nodes in a round. A tree that never has more does not pay for starting JAX
     group: int = 8  # nodes vmapped together on a CPU
 
     def start(self, search: Context, root: Node) -> Kernel:
@@ -31,12 +32,14 @@ class Propagation(Bounder[Kernel]):
         return search.kernels.new(one_pass, search.propagator, self.group, seconds, together)
 
     def bound(self, search: Context, state: Kernel, nodes: Sequence[Node]) -> Iterable[Report]:
-        settings = [
-            (search.ceiling, self.passes_at_the_root if node.bound == -np.inf else self.passes)
-            for node in nodes
-        ]
-        reaches, _ = search.kernels.run(state, [reaches_of(node.box.x) for node in nodes], np.array(settings))
-        return [search.closed() if box is None else Report(box=as_box(box)) for box in map(box_of, reaches)]
+        passes = [self.passes_at_the_root if node.bound == -np.inf else self.passes for node in nodes]
+        if len(nodes) <= self.most_alone:
+            boxes = list(map(search.narrowed, map(ends_of, nodes), passes))
+        else:
+            settings = np.array([(search.ceiling, count) for count in passes])
+            reaches, _ = search.kernels.run(state, [reaches_of(node.box.x) for node in nodes], settings)
+            boxes = list(map(box_of, reaches))
+        return [search.closed() if box is None else Report(box=as_box(box)) for box in boxes]
 
 
 def one_pass(propagator: Propagator, reaches: Array, settings: Array) -> Repeat:
