@@ -67,6 +67,8 @@ class Tree:
         for bounder, state in self._states:
             for place in self._apply(bounder, state, nodes):
                 used_highs[place] |= bounder.uses_highs
+            if self._roots:  # a limit may end the round
+                self.bound = min(search.cutoff, *(node.bound for node in nodes))
         budget.screened += used_highs.count(False)
         budget.enter("other")
 

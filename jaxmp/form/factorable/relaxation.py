@@ -80,8 +80,10 @@ class Relaxation:
         error, reach = self._shares * size + np.abs(reduced), np.maximum(-rows.lower, rows.upper)
         if reach.max() <= far:
             value = dual_bound(rows, cost, y, error, self._rounding)
-        else:
-            size = np.where(reach == np.inf, np.maximum(size, error), error)
+        else:  # on an open column, a share ROUNDING of the terms is to be negligible, and no more
+            size = np.where(
+                reach == np.inf, np.maximum(min(1, ROUNDING / self._rounding) * size, error), error
+            )
             value, error = dual_bound(rows, cost, y, size, self._rounding, far), size
         slopes = np.sign(reduced) * np.maximum(np.abs(reduced) - 2 * max(ROUNDING, self._rounding) * error, 0)
         return Proof(float(value) if value == value else -np.inf, slopes)

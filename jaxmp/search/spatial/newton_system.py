@@ -60,9 +60,14 @@ class System(NamedTuple):
             return None
         if (factors.U.diagonal() > 0).sum() != n:
             return None
-        solution, y = factors.solve(np.append(force, shortfall[~is_long])), np.zeros(len(shortfall))
+
+        def refined(right: np.ndarray) -> np.ndarray:  # small pivots have cost about half the digits
+            first = factors.solve(right)
+            return first + factors.solve(right - matrix @ first)
+
+        solution, y = refined(np.append(force, shortfall[~is_long])), np.zeros(len(shortfall))
         if is_long.any():
-            responses = factors.solve(np.pad(long, ((0, 0), (0, size - n))).T)
+            responses = refined(np.pad(long, ((0, 0), (0, size - n))).T)
             schur = long @ responses[:n] + np.diag(self.compliance[is_long])
             y[is_long] = np.linalg.lstsq(schur, long @ solution[:n] - shortfall[is_long])[0]
             solution -= responses @ y[is_long]
