@@ -15,6 +15,7 @@ from jaxmp.problem import integers_of
 
 AGREEMENT = 2e-6  # each side may be tol from the optimum
 TIME_LIMIT = 30
+_NUDGE = 2.0**-16  # for slopes by central differences
 _NEWTON_STEPS = 8  # at a double root, each halves the distance
 
 
@@ -138,7 +139,9 @@ def _examine(
     for rival in np.clip(np.where(np.abs(rivals) < 1e-14, 0.0, rivals), *problem.bounds.T):
         if np.abs(rival).max() > 1e8:
             continue  # so far out, rounding hides whether it is feasible
-        if problem.quadratic_constraints and value_at(problem, rival) < limit:
+        if (problem.quadratic_constraints or problem.product_constraints) and value_at(
+            problem, rival
+        ) < limit:
             rival = _onto_the_limits(problem, rival)
         excess, value = violation(problem, rival), value_at(problem, rival)
         if excess <= 1e-9 and (value < limit or status is Status.INFEASIBLE):
@@ -153,28 +156,30 @@ def _examine(
 
 
 def _onto_the_limits(problem: Problem, x: np.ndarray) -> np.ndarray:
-    """x after Newton's method on the rows and quadratic limits that it misses, if it is then more feasible.
+    """x after Newton's method on the rows and limits that it misses, if it is then more feasible.
 
     Where a limit is a double root, a miss of 1e-9 moves a point by 3e-5, and its value means nothing.
     """
     if not 0 < violation(problem, x) <= 1e-9:
         return x
     moves = np.eye(len(x))[~integers_of(problem) & (problem.bounds[:, 0] < x) & (x < problem.bounds[:, 1])]
-    limits, y = problem.quadratic_constraints, x
+    limits, products, y = problem.quadratic_constraints, problem.product_constraints, x
 
     def values(y: np.ndarray) -> np.ndarray:
         curved = [_quadratic(limit.function, y) for limit in limits]
+        curved += [np.exp(_logarithm(limit.product, y)) for limit in products]
         return np.concatenate([curved, problem.A_eq @ y, problem.A_ub @ y])
 
-    least = np.concatenate(
-        [[limit.lb for limit in limits], problem.b_eq, np.full_like(problem.b_ub, -np.inf)]
-    )
-    most = np.concatenate([[limit.ub for limit in limits], problem.b_eq, problem.b_ub])
+    lb, ub = np.transpose([(limit.lb, limit.ub) for limit in (*limits, *products)])
+    least = np.concatenate([lb, problem.b_eq, np.full_like(problem.b_ub, -np.inf)])
+    most = np.concatenate([ub, problem.b_eq, problem.b_ub])
     held = least == most
     for _ in range(_NEWTON_STEPS if len(moves) else 0):
         misses = np.clip(values(y), least, most) - values(y)
         held |= misses != 0
-        slopes = np.transpose([values(y + move) - values(y - move) for move in moves])[held] / 2
+        changes = [values(y + _NUDGE * move) - values(y - _NUDGE * move) for move in moves]
+        if not np.isfinite(slopes := np.transpose(changes)[held] / (2 * _NUDGE)).all():
+            break
         y = np.clip(y + np.linalg.lstsq(slopes, misses[held])[0] @ moves, *problem.bounds.T)
     return y if violation(problem, y) < violation(problem, x) else x
 

@@ -12,7 +12,17 @@ from experiments.instances import sparse
 from experiments.judges import scip
 from experiments.judges.campaign import check
 from experiments.judges.judge import value_at, violation
-from jaxmp import Linear, Problem, Product, ProductConstraint, Quadratic, QuadraticConstraint, Status, solve
+from jaxmp import (
+    Linear,
+    Problem,
+    Product,
+    ProductConstraint,
+    Quadratic,
+    QuadraticConstraint,
+    Status,
+    SumOfProducts,
+    solve,
+)
 
 
 @pytest.mark.parametrize("seed", range(21))
@@ -161,6 +171,17 @@ def test_loose_bounds_around_an_ellipsoid_or_a_cylinder_cost_no_proof(F, width):
     )
     assert result.bound <= -np.linalg.norm(c) + 1e-12
     assert result.success and result.fun == pytest.approx(-np.linalg.norm(c))
+
+
+@pytest.mark.parametrize("seed", [2301394, 2301786, 2302381])
+def test_a_product_of_two_tiny_variables_does_not_pass_for_zero(seed):
+    assert check("sparse", seed, rescaled=True).finding in ("agrees", "checked")
+
+
+def test_an_open_line_offers_no_point_at_infinity():
+    f = SumOfProducts([[0, 2, 0, 0]], 0, [[2, -1, -1, 2]], 1, linear=[-1, 0, 0, 0])
+    bounds = [(None, 1), (None, 0), (-2, 3), (None, 1)]
+    assert solve(Problem(f, bounds=bounds, integrality=1, maximize=True)).status is Status.UNBOUNDED
 
 
 def test_a_ray_that_keeps_a_product_at_zero():

@@ -87,16 +87,21 @@ class Factorable(NamedTuple):
         return v
 
     def rounded(self, x: np.ndarray) -> np.ndarray:
+        """Whole where it must be, and on the bounds that it is beyond or within rounding of."""
         steps, (lower, upper) = self.steps[: self.n], self.box[:, : self.n]
-        return np.minimum(np.maximum(np.where(steps > 0, np.rint(x / steps) * steps, x), lower), upper)
+        x = np.where(steps > 0, np.rint(x / steps) * steps, x)
+        return np.where(x <= lower + ROUNDING, lower, np.where(x >= upper - ROUNDING, upper, x))
 
     def violation(self, v: np.ndarray) -> float:
-        """The largest excess over a stated row, as a share of its terms. Rounding beside a unit is none."""
-        terms = self.matrix.values * v[self.matrix.columns]
-        values, sizes = self.matrix.by_row(terms), self.matrix.by_row(np.abs(terms))
-        excess = np.fmax(values - self.row_upper, self.row_lower - values) - ROUNDING
-        shares = np.where(excess <= 0, 0.0, excess / sizes)[self.roles == Role.STATED.value]
-        return _largest(shares)
+        """The largest excess over a stated row, as a share of its terms. What rounding x explains is none."""
+        A, blur = self.matrix, np.full(len(v), ROUNDING)
+        for operation in self.operations:
+            blur[operation.outputs] *= np.fmin(np.abs(operation.slopes(v)).sum(axis=0), 1)
+        terms = A.values * v[A.columns]
+        values, sizes = A.by_row(terms), A.by_row(np.abs(terms))
+        excess = np.fmax(values - self.row_upper, self.row_lower - values)
+        excess -= np.minimum(A.by_row(np.abs(A.values) * blur[A.columns]), ROUNDING)
+        return _largest(np.where(excess <= 0, 0.0, excess / sizes)[self.roles == Role.STATED.value])
 
     def excess(self, v: np.ndarray) -> float:
         """The largest excess over a stated row."""
@@ -107,7 +112,8 @@ class Factorable(NamedTuple):
     def assessed(self, x: np.ndarray, accepted: float) -> tuple[np.ndarray, float]:
         """x rounded, and its value, which is ∞ unless it is feasible."""
         v = self.lifted(x := self.rounded(x))
-        return x, self.constant + (self.matrix @ v)[0] if self.violation(v) <= accepted else np.inf
+        is_feasible = np.isfinite(x).all() and self.violation(v) <= accepted
+        return x, self.constant + (self.matrix @ v)[0] if is_feasible else np.inf
 
 
 def _largest(values: np.ndarray) -> float:

@@ -83,7 +83,11 @@ def functions_of(problem: Problem, scaling: Scaling, box: np.ndarray) -> Functio
         corners = (scaling.to_user(np.clip(end, *box)) for end in (-1.0, 1.0))
         noise = _DATA_ROUNDINGS * EPS * np.maximum(*map(functions.terms, corners))
         is_inexact = _has_rounded_data(functions) | is_rounded(limits).any(axis=0)
-        leeway += np.where(is_inexact | (not are_exact(scaling.shift, problem.bounds)), noise, 0.0)
+        is_inexact |= not are_exact(scaling.shift, problem.bounds)
+        # No rounding changes the sign of a single term, as in x·y = 0.
+        counts = np.bincount(terms.monomials.rows, minlength=functions.count) + terms.linear.by_row(None)
+        is_a_sign = (counts == 1) & (limits == 0) & (functions.terms(scaling.shift) == 0)
+        leeway += np.where(is_inexact & ~is_a_sign, noise, 0.0)
     lower, upper = room + np.array([[-1.0], [1.0]]) * leeway * (1 + 2 * EPS)
     return Functions(terms, lower, upper)
 
