@@ -130,11 +130,11 @@ def draw(seed: int) -> Model:
         return Model(cp.Problem(objective, constraints), random.x, random.box, random.domain)
 
 
-def evaluate(model: Model, point: np.ndarray) -> tuple[float, float]:
+def evaluate(model: Model, point: np.ndarray, *, with_domain: bool = True) -> tuple[float, float]:
     """By cvxpy: the objective, and the largest excess over a constraint or a domain. Either may be NaN."""
     model.x.save_value(np.asarray(point, float))
     with np.errstate(all="ignore"):
-        excesses = [0.0, *(-np.min(expression.value) for expression in model.domain)]
+        excesses = [0.0, *(_beyond_the_domain(model) if with_domain else ())]
         for constraint in model.problem.constraints:
             left, right = (float(side.value) for side in constraint.args)
             excess = left - right
@@ -142,6 +142,11 @@ def evaluate(model: Model, point: np.ndarray) -> tuple[float, float]:
                 excess /= max(1, abs(left), abs(right))
             excesses.append(abs(excess) if isinstance(constraint, cp.constraints.Equality) else excess)
         return float(model.problem.objective.value), float(np.max(excesses))
+
+
+def _beyond_the_domain(model: Model) -> list[float]:
+    with np.errstate(all="ignore"):
+        return [-np.min(expression.value) for expression in model.domain]
 
 
 def judge(seed: int) -> Verdict:
@@ -173,7 +178,9 @@ def _fault_of_the_point(model: Model) -> str:
     found, slack = [evaluate(model, x)], _SLACK
     if not np.isfinite(found).all():
         steps = itertools.product((-1, 0, 2), repeat=len(x))
-        found, slack = [evaluate(model, x + _NUDGE * np.array(step)) for step in steps], _SLACK_NEARBY
+        is_inside = all(excess <= 0 for excess in _beyond_the_domain(model))  # it may hold no nearby point
+        found = [evaluate(model, x + _NUDGE * np.array(step), with_domain=not is_inside) for step in steps]
+        slack = _SLACK_NEARBY
     values, excesses = np.transpose(found)
     if np.fmin.reduce(excesses) > slack:
         return f"{x} exceeds a limit by {np.fmin.reduce(excesses)}"

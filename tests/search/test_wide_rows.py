@@ -186,3 +186,17 @@ def test_cutting_down_big_ms_keeps_exactly_the_whole_points(seed):
     cut, limits = without_big_ms(A, b, np.zeros(3, bool), box, np.ones(n, bool))
     assert (np.abs(cut) <= np.abs(A)).all()
     np.testing.assert_array_equal((points @ cut.T <= limits).all(axis=1), (points @ A.T <= b).all(axis=1))
+
+
+def test_a_slack_so_large_that_its_rounding_exceeds_the_tolerance_of_highs():
+    problem = Problem(
+        Linear([3, 0, -5, -1]),
+        A_ub=[0, -1, 0, 0],
+        b_ub=0,
+        A_eq=[-94020635.11, 1, 1.06, 94020634.13],
+        b_eq=0.16,
+        bounds=[(0, 2), (0, None), (0, 2), (0, 2)],
+        integrality=[1, 0, 1, 1],
+    )
+    result = jaxmp.solve(problem)
+    assert result.success and result.fun == -7

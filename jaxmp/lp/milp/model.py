@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxmp.base import matrices
 from jaxmp.base.budget import Budget
-from jaxmp.base.tolerances import LP_FEASIBILITY
+from jaxmp.base.tolerances import EPS, LP_FEASIBILITY
 from jaxmp.lp.milp.program import Aim, Mixed, MixedProgram
 from jaxmp.lp.rows import WIDE, Rows
 
@@ -18,6 +18,9 @@ _WIDE_TOLERANCE = 1e-7
 
 # A continuous column is magnified to this range, so that the tolerance is a small part of it.
 CONTINUOUS_RANGE = 64
+
+_RESOLUTION = 100 * EPS  # of a row's limit: as closely as a point can be counted on to meet it
+_LEAST_ENTRY = 1e-6  # to which a row is scaled down, well above the 1e-9 that HiGHS takes for 0
 
 
 class IntegerModel(NamedTuple):
@@ -42,7 +45,11 @@ def solve(
     least, largest = rows.sizes()
     is_wide, finest = largest > WIDE * least, LP_FEASIBILITY / aim.tolerance
     centred = np.clip(np.abs(rows.upper) / WIDE, np.sqrt(least * largest), largest)
-    sizes = matrices.power_of_two(np.where(is_wide, centred, finest * np.minimum(largest, 1.0)))
+    sizes = np.where(is_wide, centred, finest * np.minimum(largest, 1.0))
+    # HiGHS discards a point that misses a row by its tolerance, so rounding the limit must not do that.
+    limits = np.abs(np.nan_to_num([rows.lower, rows.upper], posinf=0, neginf=0)).max(axis=0)
+    resolved = np.minimum(_RESOLUTION * limits / aim.tolerance, least / _LEAST_ENTRY)
+    sizes = matrices.power_of_two(np.maximum(sizes, resolved))
     units = matrices.power_of_two(np.maximum(np.minimum(box[1] - box[0], 1.0) / CONTINUOUS_RANGE, finest))
     units = np.where(is_integer | is_wide.any(), 1.0, units)
 
