@@ -84,12 +84,19 @@ def functions_of(problem: Problem, scaling: Scaling, box: np.ndarray) -> Functio
         noise = _DATA_ROUNDINGS * EPS * np.maximum(*map(functions.terms, corners))
         is_inexact = _has_rounded_data(functions) | is_rounded(limits).any(axis=0)
         is_inexact |= not are_exact(scaling.shift, problem.bounds)
-        # No rounding changes the sign of a single term, as in x·y = 0.
-        counts = np.bincount(terms.monomials.rows, minlength=functions.count) + terms.linear.by_row(None)
-        is_a_sign = (counts == 1) & (limits == 0) & (functions.terms(scaling.shift) == 0)
+        is_a_sign = (limits == 0) & _is_one_term(functions, terms, scaling)  # which no rounding changes
         leeway += np.where(is_inexact & ~is_a_sign, noise, 0.0)
     lower, upper = room + np.array([[-1.0], [1.0]]) * leeway * (1 + 2 * EPS)
     return Functions(terms, lower, upper)
+
+
+def _is_one_term(f: Polynomials, terms: Expanded, scaling: Scaling) -> np.ndarray:
+    """As x·y is, and not as what is left of terms that cancel. `f.terms` counts a product twice."""
+    counts = np.bincount(terms.monomials.rows, minlength=f.count) + terms.linear.by_row(None)
+    if not (is_single := counts == 1).any():
+        return is_single
+    corner = scaling.to_user(np.ones(len(scaling.unit)))
+    return is_single & (f.terms(scaling.shift) == 0) & (4 * np.abs(f.values(corner)) > f.terms(corner))
 
 
 def _has_rounded_data(f: Polynomials) -> np.ndarray:
