@@ -126,7 +126,10 @@ def test_jax_leaves_can_be_written_but_not_tracers(tmp_path):
         (Problem(Quadratic(sp.csr_array([[np.nan]]))), "p.json", "objective.Q.values[0] is NaN"),
         (Problem(Quadratic([[1]], r=np.nan)), "p.json", "objective.r is NaN"),
         (SMALL.objective, "p.json", "must be a Problem"),
-        (SMALL, "p.lp", "must end in .json"),
+        (SMALL, "p.txt", "must end in one of .json, .lp, .mps"),
+        (SMALL, "p.lp", "hold no Product"),
+        (Problem(Quadratic([[np.nan]])), "p.mps", "Q[0, 0] is nan"),
+        (Problem(Quadratic([[1]]), bounds=(0, 1e25)), "p.lp", "x0 has the limit 1e+25"),
     ],
 )
 def test_write_refuses_before_touching_the_file(tmp_path, problem, name, cause):

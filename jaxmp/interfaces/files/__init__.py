@@ -3,10 +3,20 @@
 import os
 from pathlib import Path
 
-from jaxmp.interfaces.files import json_format, json_writer, lp_format, mps_format, storage
-from jaxmp.problem import Problem
+from jaxmp.base.arrays import is_traced
+from jaxmp.interfaces.files import (
+    json_format,
+    json_writer,
+    lp_format,
+    lp_writer,
+    mps_format,
+    mps_writer,
+    storage,
+)
+from jaxmp.problem import Problem, stack_size
 
 _FORMATS = {".json": json_format, ".lp": lp_format, ".mps": mps_format, ".qps": mps_format}
+_WRITERS = {".json": json_writer, ".lp": lp_writer, ".mps": mps_writer}
 
 
 def read(path: str | os.PathLike[str]) -> Problem:
@@ -38,13 +48,14 @@ def read(path: str | os.PathLike[str]) -> Problem:
 
 
 def write(problem: Problem, path: str | os.PathLike[str]) -> None:
-    """Save a problem as JSON, so that `read` gives it back exactly.
+    """Save a problem. From JSON, `read` gives it back exactly.
 
     The file is replaced in one step: after a failure or a crash, it holds what it held before.
 
     Args:
         problem: One `Problem`, not a stack of them.
-        path: A name that ends in .json, or in .json.gz to compress it.
+        path: A name that ends in .json, or for a linear or quadratic problem in .lp or .mps. A further .gz
+            compresses the file.
 
     Raises:
         ValueError: For another ending, or a problem that the format cannot hold, such as one with a NaN.
@@ -57,11 +68,21 @@ def write(problem: Problem, path: str | os.PathLike[str]) -> None:
     """
     file = Path(path)
     try:
-        if _extension(file) != ".json":
-            raise ValueError("the name must end in .json or .json.gz")
-        storage.write_text(file, json_writer.render(problem))
+        if (writer := _WRITERS.get(_extension(file))) is None:
+            raise ValueError(f"the name must end in one of {', '.join(_WRITERS)}, optionally followed by .gz")
+        _check_single(problem)
+        storage.write_text(file, writer.render(problem))
     except ValueError as error:
         raise ValueError(f"cannot write {os.fspath(path)}: {error}") from None
+
+
+def _check_single(problem: Problem) -> None:
+    if not isinstance(problem, Problem):
+        raise ValueError(f"problem must be a Problem, not a {type(problem).__name__}")
+    if is_traced(problem):
+        raise ValueError("the problem's arrays are tracers; write it outside jit, vmap and grad")
+    if stack_size(problem) is not None:
+        raise ValueError("a file holds one problem, but this is a stack of them; write each one separately")
 
 
 def _extension(path: Path) -> str:

@@ -7,19 +7,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from jaxmp.base.arrays import Array, is_traced
+from jaxmp.base.arrays import Array
 from jaxmp.interfaces.files.json_format import KEYS, KINDS, LIMITS, PLAIN, ROWS, VERSION, check_dimensions
-from jaxmp.problem import Linear, Problem, Product, stack_size
+from jaxmp.problem import Linear, Problem, Product
 
 
 def render(problem: Problem) -> str:
-    """The text, in the oldest version that holds it. Refuses a stack, tracers or NaN."""
-    if not isinstance(problem, Problem):
-        raise ValueError(f"problem must be a Problem, not a {type(problem).__name__}")
-    if is_traced(problem):
-        raise ValueError("the problem's arrays are tracers; write it outside jit, vmap and grad")
-    if stack_size(problem) is not None:
-        raise ValueError("a file holds one problem, but this is a stack of them; write each one separately")
+    """The text, in the oldest version that holds it. Refuses NaN."""
     is_new = problem.quadratic_constraints or problem.integrality or isinstance(problem.objective, Linear)
     document: dict[str, Any] = {"version": VERSION if is_new else 1}
     document |= {key: getattr(problem, key) for key in PLAIN if getattr(problem, key) is not None}

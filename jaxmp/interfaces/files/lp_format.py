@@ -2,6 +2,8 @@
 
     objective   [label:] expression
     rows        {[label:] [limit comparison] expression comparison limit}
+                or {[label:] name = 0|1 -> row}, an indicator, or a set
+    sos         {[label:] S1::|S2:: {name:weight}}
     bounds      {name free | name comparison limit | limit comparison name [comparison limit]}
     kinds       {name}
 
@@ -11,19 +13,20 @@ An expression is a signed sum of terms such as 3, x, 3 x, 3 * x and [ 3 x ^ 2 + 
 import itertools
 import re
 
-from jaxmp.interfaces.files import numerals
+from jaxmp.interfaces.files import logic, numerals
 from jaxmp.interfaces.files.lp_scanner import COMPARISON, LABEL, NAME, NUMBER, SIGNS, Scanner, keyword, phrase
 from jaxmp.interfaces.files.model import (
     NO_LOWER,
     NO_UPPER,
     BadLine,
     Expression,
+    Indicator,
     Kind,
     Limit,
     Model,
+    OrderedSet,
     Row,
     Variable,
-    not_supported,
     unread_section,
 )
 from jaxmp.problem import Problem
@@ -47,8 +50,8 @@ _SECTIONS = {
 }
 _UNREAD = {"general_constraints": "General Constraints", "piecewise_objective": "PWLObj"}
 _KINDS = {"integer": Kind.INTEGER, "binary": Kind.BINARY, "semi": Kind.SEMI_CONTINUOUS}
-_KEYWORD = re.compile("|".join(f"(?P<{name}>{keyword(words)})" for name, words in _SECTIONS.items()))
-_HEADING = re.compile(rf"^[^\S\n]*+(?>{_KEYWORD.pattern})(?!\s*+:)", re.MULTILINE)  # `end:` is a label
+KEYWORD = re.compile("|".join(f"(?P<{name}>{keyword(words)})" for name, words in _SECTIONS.items()))
+_HEADING = re.compile(rf"^[^\S\n]*+(?>{KEYWORD.pattern})(?!\s*+:)", re.MULTILINE)  # `end:` is a label
 
 _SIZE = rf"(?:{NUMBER}|{keyword('inf|infinity')})"
 _LIMIT = phrase(rf"(?P<signs>{SIGNS})(?P<size>{_SIZE})")
@@ -63,7 +66,12 @@ _TERM = phrase(rf"(?P<signs>{SIGNS})(?:(?P<number>{NUMBER})(?P<times>\s*+\*)?)?(
 _NUMBER = phrase(rf"(?P<number>{NUMBER})")
 _SIGN = phrase(r"[-+]")
 _FREE = phrase(keyword("free"))
-_SOS_TYPE = phrase(rf"(?:{LABEL}\s*+:\s*+)?:")  # what a label leaves of `name: S1::` or `S1::`
+_SET_START = phrase(rf"(?:(?P<label>{LABEL})\s*+:\s*+)?(?P<type>{LABEL})\s*+::")
+# In `c: 3 x <= 1`, the c: 3 starts a row instead.
+_MEMBER = phrase(
+    rf"(?P<name>{NAME})\s*+:(?P<signs>{SIGNS})(?P<number>{NUMBER})(?=[^\S\n]*+(?:\n|\Z|{LABEL}\s*+:))"
+)
+_CONDITION = phrase(rf"(?P<name>{NAME})\s*+=(?P<signs>{SIGNS})(?P<number>{NUMBER})\s*+->")
 _OPEN, _CLOSE, _TIMES, _POWER, _DIVIDE, _IMPLIES = map(phrase, (r"\[", r"\]", r"\*", r"\^", "/", "->"))
 
 # The format takes nearly any characters for a name, so each of these slips would become a new variable.
@@ -77,7 +85,7 @@ _FALSE_NAMES = re.compile(
 
 
 def parse(text: str) -> Problem:
-    return _Reader(text).read().problem()
+    return logic.problem_of(_Reader(text).read())
 
 
 class _Reader:
@@ -117,14 +125,14 @@ class _Reader:
         elif section == "end" and not (is_last and scanner.at_end()):
             raise scanner.unexpected("end of file", "remove what follows `end`")
         while not scanner.at_end():
-            if section in ("rows", "more_rows"):
+            if section == "sos" or (section == "rows" and scanner.sees(_SET_START)):
+                self._set()
+            elif section in ("rows", "more_rows"):
                 self._row()
             elif section == "bounds":
                 self._bound()
             elif section in _KINDS:
                 self._model.discrete.append((self._next_variable(), _KINDS[section], scanner.line()))
-            elif section == "sos":
-                raise ValueError(not_supported(self._label(), "an SOS constraint"))
             else:
                 raise scanner.unexpected("a section keyword, such as `minimize` or `maximize`")
 
@@ -140,22 +148,34 @@ class _Reader:
     def _row(self) -> None:
         """A row, with a limit on its right and perhaps another on its left."""
         scanner, name = self._scanner, self._label()
-        if scanner.sees(_SOS_TYPE):
-            raise ValueError(not_supported(name, "an SOS constraint"))
+        if condition := scanner.take(_CONDITION):
+            switch, value, line = self._variable(condition["name"]), _coefficient(condition), scanner.line()
+            if value not in (0, 1):
+                raise ValueError(f"the condition before `->` must compare with 0 or 1, not {value:g}")
         limits = self._left_limit() if scanner.sees(_RANGE_START) else {}
         expression = self._expression()
         if not scanner.sees(_COMPARISON):
             raise self._after_term("`+` or `-`, or a comparison and a number")
         limits = self._right_limit(limits)
         if scanner.sees(_IMPLIES):
-            raise ValueError(not_supported(name, "an indicator constraint"))
+            raise ValueError("before `->` there must be one condition, such as z = 1")
         if not (scanner.at_end() or scanner.sees(_LABEL)):
             if not scanner.at_new_line():
                 raise scanner.unexpected("a new line", "a row must end with a comparison and one number")
             if expression.constant and not (expression.linear or expression.hessian):
                 raise ValueError("this may be a whole row or the start of a ranged one; join the lines")
         lower, upper = limits.get("lower", NO_LOWER), limits.get("upper", NO_UPPER)
-        self._model.rows.append(Row(name, expression, lower, upper))
+        self._model.rows.append(row := Row(name, expression, lower, upper))
+        if condition:
+            self._model.indicators.append(Indicator(row, switch, bool(value), line))
+
+    def _set(self) -> None:
+        start = self._scanner.expect(_SET_START, "a member such as x:1, or a set such as name: S1::")
+        if (kind := start["type"].upper()) not in ("S1", "S2"):
+            raise ValueError(f"the type of a set must be S1 or S2, but it is {start['type']!r:.60}")
+        self._model.sets.append(ordered := OrderedSet(start["label"] or "", int(kind[1])))
+        while member := self._scanner.take(_MEMBER):
+            ordered.add(self._variable(member["name"]), _coefficient(member))
 
     def _bound(self) -> None:
         """One bound, or the two of 0 <= x <= 1. A later bound replaces an earlier one."""
@@ -267,7 +287,7 @@ class _Reader:
             advice = "quadratic terms must be inside `[` and `]`"
         elif scanner.sees(_OPEN):
             advice = "a coefficient must be inside the brackets"
-        elif scanner.sees(_KEYWORD):
+        elif scanner.sees(KEYWORD):
             advice = "a section keyword must start its line, and have no colon"
         return scanner.unexpected(wanted, advice)
 

@@ -1,11 +1,12 @@
 """The model that the LP and MPS readers fill, and the `Problem` that it stands for.
 
-A model can hold more than a `Problem` can, such as semi-continuous variables. Its parts remember
-their lines, so that `Model.problem` can say where the file asks for too much.
+A model can hold more than a `Problem` can, such as semi-continuous variables, which `logic` restates.
+Its parts remember their lines, for messages.
 """
 
 import dataclasses
 import enum
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -26,13 +27,12 @@ class BadLine(ValueError):
 
 
 class Kind(enum.Enum):
-    """The ways in which a variable can fail to be continuous, as a message names them."""
+    """The ways in which a variable can fail to be continuous."""
 
-    INTEGER = "an integer"
-    BINARY = "a binary"
-    SEMI_CONTINUOUS = "a semi-continuous"
-    SEMI_INTEGER = "a semi-integer"
-    SOS = "an SOS"
+    INTEGER = enum.auto()
+    BINARY = enum.auto()
+    SEMI_CONTINUOUS = enum.auto()
+    SEMI_INTEGER = enum.auto()
 
 
 class Limit(NamedTuple):
@@ -94,6 +94,35 @@ class Row(NamedTuple):
         return any(self.expression.hessian.values())
 
 
+class Indicator(NamedTuple):
+    """The row, which is one of the model's, has to hold only while the switch has this value."""
+
+    row: Row
+    switch: Variable
+    value: bool
+    line: int
+
+
+class OrderedSet:
+    """A special ordered set: at most `size` members are not 0, and those are neighbours by their weights."""
+
+    def __init__(self, name: str, size: int) -> None:
+        self.name, self.size = name, size
+        self._members: dict[str, tuple[float, Variable]] = {}
+        self._weights: set[float] = set()
+
+    def add(self, variable: Variable, weight: float) -> None:
+        if variable.name in self._members:
+            raise ValueError(f"{variable.name:.60} is in the set twice")
+        if self.size > 1 and weight in self._weights:
+            raise ValueError(f"two members have the weight {weight:g}, so their order is not known")
+        self._members[variable.name] = weight, variable
+        self._weights.add(weight)
+
+    def in_order(self) -> list[Variable]:
+        return [variable for _, variable in sorted(self._members.values(), key=lambda pair: pair[0])]
+
+
 class Model:
     """Variables in order of first appearance, and rows in the file's order."""
 
@@ -104,6 +133,8 @@ class Model:
         self.variables: dict[str, Variable] = {}
         self.rows: list[Row] = []
         self.discrete: list[tuple[Variable, Kind, int]] = []  # each declaration, with its line
+        self.sets: list[OrderedSet] = []
+        self.indicators: list[Indicator] = []
         self.last_line = 0
 
     def variable(self, name: str) -> Variable:
@@ -114,13 +145,10 @@ class Model:
 
     def problem(self) -> Problem:
         """The problem with sparse matrices, in which a ≥ row is negated and a ranged row gives two."""
-        self._refuse_what_a_problem_cannot_hold()
         variables, n = list(self.variables.values()), len(self.variables)
         bounds, integers = _limits(variables), np.zeros(n, bool)
         for variable, kind, _ in self.discrete:
-            integers[variable.index] = True
-            if kind is Kind.BINARY:
-                bounds[variable.index] = max(variable.lower.value, 0.0), min(variable.upper.value, 1.0)
+            integers[variable.index] |= kind is not Kind.SEMI_CONTINUOUS
         straight = [row for row in self.rows if not row.is_quadratic]
         curved = [row for row in self.rows if row.is_quadratic]
         objective = _quadratic(self.objective, n)
@@ -149,13 +177,15 @@ class Model:
         names = [straight[i].name for i in (*rows, *np.flatnonzero(equal))]
         return with_row_names(folded(stated), names)
 
-    def _refuse_what_a_problem_cannot_hold(self) -> None:
+    def check_limits(self) -> None:
+        """Refuse a model without variables, and a limit that is infinite on the wrong side."""
         if not self.variables:
             raise BadLine(self.last_line, "the model has no variables")
-        for variable, kind, line in self.discrete:
-            if kind not in (Kind.INTEGER, Kind.BINARY):
-                cause = f"{variable.name:.60} is {kind.value} variable"
-                raise BadLine(line, f"{cause}, but jaxmp has continuous, integer and binary variables only")
+        for item in itertools.chain[Variable | Row](self.variables.values(), self.rows):
+            for side, limit, never in (("lower", item.lower, math.inf), ("upper", item.upper, -math.inf)):
+                if limit.value == never:
+                    cause = f"{item.name or 'this row':.60} cannot reach its {side} limit"
+                    raise BadLine(limit.line, f"{cause}, since one of size {INFINITE:g} or more is infinite")
 
 
 def not_supported(name: str, kind: str) -> str:
@@ -173,12 +203,7 @@ def _sum(a: float, b: float) -> float:
 
 
 def _limits(items: Sequence[Variable | Row]) -> np.ndarray:
-    """A (lower, upper) pair for each item. They may cross, but may not be infinite on the wrong side."""
-    for item in items:
-        for side, limit, never in (("lower", item.lower, math.inf), ("upper", item.upper, -math.inf)):
-            if limit.value == never:
-                cause = f"{item.name or 'this row':.60} cannot reach its {side} limit"
-                raise BadLine(limit.line, f"{cause}, since one of size {INFINITE:g} or more is infinite")
+    """A (lower, upper) pair for each item. They may cross."""
     return np.array([(item.lower.value, item.upper.value) for item in items]).reshape(-1, 2)
 
 

@@ -4,17 +4,20 @@ import dataclasses
 import math
 import re
 
-from jaxmp.interfaces.files import mps_quadratic, numerals
+from jaxmp.interfaces.files import logic, mps_quadratic, numerals
 from jaxmp.interfaces.files.model import (
     NO_LOWER,
     NO_UPPER,
     ZERO,
     BadLine,
     Expression,
+    Indicator,
     Kind,
     Limit,
     Model,
+    OrderedSet,
     Row,
+    Variable,
     not_supported,
     unread_section,
 )
@@ -26,21 +29,16 @@ COMMENT = re.compile(rf"^(?!{re.escape(_PULP_MAXIMIZE)})\*.*| \$ .*", re.MULTILI
 _FIXED_FIELDS = ((1, 3), (4, 12), (14, 22), (24, 36), (39, 47), (49, 61))
 _SETTINGS = ("NAME", "OBJSENSE", "OBJSENS", "OBJNAME")  # their value may be on the heading's line
 _OF_ONE_ROW = ("QSECTION", "QCMATRIX")  # the heading's line names the row
-_UNSUPPORTED = {
-    "CSECTION": "a conic constraint",
-    "SOS": "an SOS constraint",
-    "SETS": "an SOS constraint",
-    "INDICATORS": "an indicator constraint",
-}
-_UNREAD = ("GENCONS", "PWLOBJ", "PWLNAM", "PWLCON")  # general constraints, and piecewise-linear functions
+_UNSUPPORTED = {"CSECTION": "a conic constraint"}
+_UNREAD = ("GENCONS", "PWLOBJ", "PWLNAM", "PWLCON", "SETS")  # of Gurobi, CPLEX and Xpress
 _OF_ROWS = ("ROWS", "LAZYCONS", "USERCUTS")  # which differ only in when other solvers look at them
-_PLAIN = (*_OF_ROWS, "COLUMNS", "RHS", "RANGES", "BOUNDS", "ENDATA")
-_HEADINGS = frozenset((*_SETTINGS, *_PLAIN, *mps_quadratic.HEADINGS, *_UNSUPPORTED, *_UNREAD))
+_PLAIN = (*_OF_ROWS, "COLUMNS", "RHS", "RANGES", "BOUNDS", "SOS", "INDICATORS", "ENDATA")
+HEADINGS = frozenset((*_SETTINGS, *_PLAIN, *mps_quadratic.HEADINGS, *_UNSUPPORTED, *_UNREAD))
 # Some writers append the quadratic part to a finished linear model, as a second block.
 _AFTER_ENDATA = ("NAME", *mps_quadratic.HEADINGS, "ENDATA")
 
 _MAXIMIZES = {stem + end: stem == "MAX" for stem in ("MIN", "MAX") for end in ("", "IMIZE", "IMISE", "IMUM")}
-_MARKERS = {"'INTORG'": Kind.INTEGER, "'SOSORG'": Kind.SOS, "'INTEND'": None, "'SOSEND'": None}
+_MARKERS = {"'INTORG'": Kind.INTEGER, "'INTEND'": None}
 
 # What each type of bound sets. None stands for the number on the line.
 _BOUND_TYPES: dict[str, dict[str, float | None]] = {
@@ -75,7 +73,7 @@ def parse(text: str) -> Problem:
             model = _Reader(fixed=True).read(text)
         except BadLine as fixed:
             raise (fixed if fixed.line > free.line else free) from None
-    return model.problem()
+    return logic.problem_of(model)
 
 
 @dataclasses.dataclass(slots=True)
@@ -86,6 +84,7 @@ class _DeclaredRow:
     expression: Expression
     rhs: Limit | None = None
     range: Limit | None = None
+    condition: tuple[Variable, bool, int] | None = None  # as in an `Indicator`
 
     def limits(self) -> tuple[Limit, Limit]:
         rhs = self.rhs or ZERO
@@ -131,6 +130,8 @@ class _Reader:
         for name, row in self._rows.items():
             if row.type != "N":
                 model.rows.append(Row(name, row.expression, *row.limits()))
+                if row.condition:
+                    model.indicators.append(Indicator(model.rows[-1], *row.condition))
         return model
 
     def _take(self, line: str) -> None:
@@ -163,13 +164,17 @@ class _Reader:
             self._bound(fields)
         elif self._section in ("RHS", "RANGES"):
             self._side(fields)
+        elif self._section == "SOS":
+            self._of_a_set(fields)
+        elif self._section == "INDICATORS":
+            self._indicator(fields)
         else:
             self._quadratic_entries(fields)
 
     def _is_heading(self, line: str, words: list[str]) -> bool:
         """Free MPS lets headings be indented and data not, and a set is often called RHS."""
         word = words[0].upper()
-        if word not in _HEADINGS:
+        if word not in HEADINGS:
             return False
         if len(words) == 1 or self._section in ("", "ENDATA", *_SETTINGS):
             return True
@@ -220,7 +225,7 @@ class _Reader:
         """A column with its entries in one or two rows, or a marker."""
         if "'MARKER'" in fields[1:]:
             if fields[-1] not in _MARKERS:
-                raise ValueError(f"the marker {fields[-1]:.60} is unknown")
+                raise ValueError(f"the marker {fields[-1]:.60} is not INTORG or INTEND")
             self._marker = _MARKERS[fields[-1]]
             return
         if len(fields) not in (3, 5):
@@ -261,6 +266,8 @@ class _Reader:
         if bound_type not in _BOUND_TYPES:
             raise ValueError(f"the bound type {bound_type!r:.60} is not one of {', '.join(_BOUND_TYPES)}")
         name, number = self._column_and_number(rest, needs_number=bound_type in _NEED_A_NUMBER)
+        if bound_type in ("SC", "SI") and number == 0:
+            raise ValueError(f"solvers read an {bound_type} bound of 0 differently; for none, write 1e30")
         variable = self._model.variable(name)
         if bound_type in _DISCRETE:
             self._model.discrete.append((variable, _DISCRETE[bound_type], self._line))
@@ -292,6 +299,28 @@ class _Reader:
         ):
             raise ValueError(f"the column {name!r:.60} is not declared in COLUMNS")
         return name, numerals.limit(word)
+
+    def _of_a_set(self, fields: list[str]) -> None:
+        """The start of a set, as S1|S2 [SOS] [name] [priority], or a member, as [set] column weight."""
+        sets, kind = self._model.sets, fields[0].upper() if fields else ""
+        is_member = len(fields) in (2, 3) and fields[-2] in self._model.variables and bool(sets)
+        if is_member and (len(fields) == 2 or fields[0] == sets[-1].name):
+            sets[-1].add(self._model.variables[fields[-2]], numerals.coefficient(fields[-1]))
+        elif kind in ("S1", "S2") and len(fields) <= 4:
+            names = fields[2:] if fields[1:2] == ["SOS"] else fields[1:]
+            sets.append(OrderedSet(names[0] if names else "", int(kind[1])))
+        else:
+            raise ValueError(
+                "a line of SOS must be S1 or S2 and a name, or then a declared column and its weight"
+            )
+
+    def _indicator(self, fields: list[str]) -> None:
+        if len(fields) != 4 or fields[0].upper() != "IF" or numerals.coefficient(fields[3]) not in (0, 1):
+            raise ValueError("a line of INDICATORS must be IF, a row, a column, and 0 or 1")
+        row = self._declared_row(fields[1])
+        if row.type == "N" or row.condition:
+            raise ValueError(f"{fields[1]:.60} must be an L, G or E row, and can have one indicator")
+        row.condition = self._model.variable(fields[2]), bool(numerals.coefficient(fields[3])), self._line
 
     def _open_quadratic(self, row: str) -> None:
         expression = self._declared_row(row).expression if row else self._model.objective
