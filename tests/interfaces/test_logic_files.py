@@ -38,7 +38,7 @@ def in_scip(path):
     return model
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", [*range(24), 152])  # the last has a free variable that must be exactly 0
 def test_drawn_files_have_scips_optimum(seed, tmp_path):
     (path := tmp_path / "drawn.lp").write_text(drawn(seed))
     model = in_scip(path)

@@ -87,9 +87,9 @@ class Factorable(NamedTuple):
         return v
 
     def rounded(self, x: np.ndarray) -> np.ndarray:
-        """Whole where it must be, and on the bounds that it is beyond or within rounding of."""
+        """Whole where it must be, and clipped. An entry within rounding of a bound or of 0 is put there."""
         steps, (lower, upper) = self.steps[: self.n], self.box[:, : self.n]
-        x = np.where(steps > 0, np.rint(x / steps) * steps, x)
+        x = np.where(steps > 0, np.rint(x / steps) * steps, np.where(np.abs(x) <= ROUNDING, 0.0, x))
         return np.where(x <= lower + ROUNDING, lower, np.where(x >= upper - ROUNDING, upper, x))
 
     def violation(self, v: np.ndarray) -> float:
