@@ -16,7 +16,7 @@ from jaxmp.problem import integers_of
 AGREEMENT = 2e-6  # each side may be tol from the optimum
 TIME_LIMIT = 30
 _NUDGE = 2.0**-16  # for slopes by central differences
-_NEWTON_STEPS = 8  # at a double root, each halves the distance
+_NEWTON_STEPS = 16  # at a double root each halves the distance, and 3e-5 must fall well under AGREEMENT
 
 
 class Verdict(NamedTuple):
