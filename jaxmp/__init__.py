@@ -7,8 +7,11 @@ from jaxmp.base.statuses import Status
 from jaxmp.interfaces.complexity import iteration_bound
 from jaxmp.interfaces.families import random_problem
 from jaxmp.interfaces.files import read, write
+from jaxmp.interfaces.minimizing import minimize
 from jaxmp.interfaces.plotting.picture import plot
 from jaxmp.problem import (
+    Constraint,
+    Function,
     Linear,
     Problem,
     Product,
@@ -26,6 +29,8 @@ __version__ = "0.1.0"
 _sys.modules[f"{__name__}.causes"] = _statuses
 
 __all__ = [
+    "Constraint",
+    "Function",
     "Linear",
     "Problem",
     "Product",
@@ -36,6 +41,7 @@ __all__ = [
     "Status",
     "SumOfProducts",
     "iteration_bound",
+    "minimize",
     "plot",
     "random_problem",
     "read",

@@ -15,7 +15,9 @@ from jaxmp.base.layout import in_groups
 from jaxmp.base.statuses import DETAILS, Reason, Status, sentence
 from jaxmp.problem import Problem, constraint_counts
 
-_OF_ROWS = ("ineqlin", "eqlin", "product_constraints", "quadratic_constraints")  # as in `constraint_counts`
+# As in `constraint_counts`.
+_OF_ROWS = ("ineqlin", "eqlin", "product_constraints", "quadratic_constraints", "constraints")
+_NO_ROWS = (0,) * len(_OF_ROWS)
 _OF_BOUNDS = ("lower", "upper")
 _GROUPS = (*_OF_BOUNDS, *_OF_ROWS)
 _NUMBERS = ("fun", "log_fun", "bound", "log_bound")
@@ -78,7 +80,7 @@ class Result:
         ineqlin, eqlin, lower, upper: For A_ub's rows, A_eq's and the bounds, `.marginals` and `.residual`.
             A marginal is the derivative of `fun` with respect to that limit, and NaN unless `OPTIMAL`.
             For a `Product`, `.log_marginals` has the derivatives of `log_fun`.
-        product_constraints, quadratic_constraints: The same, for the limit that binds.
+        product_constraints, quadratic_constraints, constraints: The same, for the limit that binds.
 
     Example:
         1 / (x + 1) has no least value:
@@ -103,6 +105,7 @@ class Result:
     upper: Constraints
     product_constraints: Constraints
     quadratic_constraints: Constraints
+    constraints: Constraints
     _size: Array  # the number of variables, since x is padded in a mixed batch
     _counts: Array  # likewise, the `constraint_counts`
     _cause: Array
@@ -118,9 +121,13 @@ class Result:
         """A stored pickle may lack `log_marginals`, or all the constraints. Then there are no rows."""
         if "_counts" not in fields:
             unknown = np.full(np.shape(fields["x"]), np.nan)
-            fields = fields | _unknown_constraints(unknown, (0, 0, 0, 0))
+            fields = fields | _unknown_constraints(unknown, _NO_ROWS)
         elif not hasattr(fields["lower"], "log_marginals"):
-            fields = fields | {name: _with_log_marginals(fields[name], fields) for name in _GROUPS}
+            fields = fields | {name: _with_log_marginals(fields[name], fields) for name in _GROUPS[:-1]}
+        if "constraints" not in fields:
+            nothing, counts = np.zeros((*np.shape(fields["status"]), 0)), np.asarray(fields["_counts"])
+            counts = np.concatenate([counts, 0 * counts[..., :1]], axis=-1)
+            fields = fields | {"constraints": Constraints(nothing, nothing, nothing), "_counts": counts}
         if "_conflict" not in fields:
             fields = fields | {"_conflict": np.zeros((*np.shape(fields["status"]), 1), int) + NO_CONFLICT}
         if "_tallies" not in fields:
@@ -149,11 +156,11 @@ class Result:
         if np.ndim(self.status):
             return [result.message for result in self]
         members, conflict = np.asarray(self._conflict).tolist(), None
-        inequalities, equalities, products, _ = np.asarray(self._counts).tolist()
+        inequalities, equalities, *lists, _ = np.asarray(self._counts).tolist()
         if members[0]:
             conflict = conflict_in_words(members, inequalities, equalities, int(self._size), self._labels)
         return sentence(
-            int(self._cause), np.asarray(self._details).tolist(), products, conflict, self._labels.variables
+            int(self._cause), np.asarray(self._details).tolist(), lists, conflict, self._labels.variables
         )
 
     def by_name(self) -> dict[str, Any]:
@@ -260,7 +267,7 @@ def blank(
     problem: Problem | None, reason: Reason, details: Sequence[float] = (-1,) * DETAILS, **known: Any
 ) -> Result:
     """A result for the problem in which everything but `known` is unknown."""
-    n, counts = (0, (0, 0, 0, 0)) if problem is None else (len(problem.bounds), constraint_counts(problem))
+    n, counts = (0, _NO_ROWS) if problem is None else (len(problem.bounds), constraint_counts(problem))
     nan = np.float64(np.nan)
     fields: dict[str, Any] = dict.fromkeys(_NUMBERS, nan) | _unknown_constraints(np.full(n, nan), counts)
     fields |= {"x": np.full(n, nan), "ray": np.full(n, nan), "stats": Stats(), "gap": np.float64(np.inf)}
@@ -271,7 +278,7 @@ def blank(
 
 
 def in_fields(problem: Problem, flat: Constraints) -> dict[str, Constraints]:
-    """A result's six groups, from arrays over the lower bounds, the upper bounds, and then all the rows."""
+    """A result's groups, from arrays over the lower bounds, the upper bounds, and then all the rows."""
     n = problem.bounds.shape[-2]
     groups = (in_groups(array, (n, n, *constraint_counts(problem))) for array in vars(flat).values())
     return dict(zip(_GROUPS, map(Constraints, *groups), strict=True))

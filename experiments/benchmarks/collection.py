@@ -8,11 +8,13 @@ value and "bound", an answer that contradicts it gives the exit status 1.
 """
 
 import argparse
+import gzip
 import json
 import math
 import resource
 import statistics
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures.process import BrokenProcessPool
@@ -49,6 +51,11 @@ def by_jaxmp(path: Path) -> Run:
 
 
 def by_scip(path: Path) -> Run:
+    """It reads no compressed .nl file, so that is unpacked before its clock starts."""
+    if path.name.endswith(".nl.gz"):
+        with tempfile.TemporaryDirectory() as folder:
+            (plain := Path(folder) / path.stem).write_bytes(gzip.decompress(path.read_bytes()))
+            return by_scip(plain)
     model = pyscipopt.Model()
     model.hideOutput()
     model.setParams({"limits/time": LIMIT, "limits/gap": 1e-6, "limits/absgap": 1e-6})
@@ -68,7 +75,7 @@ def capped(solver: Callable[[Path], Run], path: Path) -> Run:
 def run(solver: Callable[[Path], Run], path: Path) -> Run:
     try:
         found = in_fresh_process(capped, solver, path, environment=COLD)
-    except BrokenProcessPool:
+    except (BrokenProcessPool, OSError):  # a crash, or a file that SCIP cannot read
         return Run()
     return (
         found

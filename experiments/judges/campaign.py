@@ -2,7 +2,8 @@
 
 Ordinary families are checked against SCIP and enumeration. Hard families, which strain floating point,
 are checked in rational arithmetic against a truth that is known. Models in cvxpy, with zeros and both
-signs, are checked against cvxpy's own values. The exit status is 1 if any is wrong.
+signs, are checked against cvxpy's own values, and random expression trees against dense sampling and
+SCIP. The exit status is 1 if any is wrong.
 
 python -m experiments.campaign --count 20000 --record
 python -m experiments.campaign --way jit
@@ -16,7 +17,7 @@ import multiprocessing
 import shlex
 import sys
 import traceback
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -27,7 +28,7 @@ from experiments.benchmarks.publish import Table, store
 from experiments.benchmarks.timing import cell, hardware
 from experiments.instances.hard import HARD_FAMILIES, generate
 from experiments.instances.ordinary import KINDS
-from experiments.judges import cvxpy_models
+from experiments.judges import cvxpy_models, formulas
 from experiments.judges.exact import judge as exact
 from experiments.judges.forcing import SETTINGS, force
 from experiments.judges.judge import TIME_LIMIT, Verdict, judge, restated
@@ -36,10 +37,11 @@ from jaxmp import Problem, Result
 
 FINDINGS = ("agrees", "checked", "undecided", "wrong")
 
-BRIDGE = "cvxpy"  # this family is always solved one by one
+# Families that have judges of their own, and are always solved one by one.
+MODELS: dict[str, Callable[[int], Verdict]] = {"cvxpy": cvxpy_models.judge, "formulas": formulas.judge}
 
 # The degenerate family is the most varied, so it is drawn twice as often.
-DEFAULT_KINDS = (*KINDS, "degenerate", *HARD_FAMILIES, BRIDGE)
+DEFAULT_KINDS = (*KINDS, "degenerate", *HARD_FAMILIES, *MODELS)
 
 # Unfinished searches are judged for every graded case, and for one seed in this many of the other hard ones.
 STOP_EARLY_EVERY = 5
@@ -67,8 +69,8 @@ def check(
     kind: str, seed: int, rescaled: bool, result: Result | None = None, time_limit: float = TIME_LIMIT
 ) -> Verdict:
     """Judge one instance. A hard one is never rescaled, since its units are what makes it hard."""
-    if kind == BRIDGE:
-        return cvxpy_models.judge(seed)
+    if kind in MODELS:
+        return MODELS[kind](seed)
     if kind in HARD_FAMILIES:
         stop_early = result is None and (kind == "graded" or seed % STOP_EARLY_EVERY == 0)
         return exact.judge(generate(kind, seed), stop_early=stop_early, result=result)
@@ -80,12 +82,12 @@ def _units(seed: int, rescaled: bool) -> np.random.Generator | None:
 
 
 def solved_together(trials: list[Trial], way: str) -> list[Trial]:
-    together = [trial for trial in trials if trial.kind != BRIDGE]
+    together = [trial for trial in trials if trial.kind not in MODELS]
     results = WAYS[way]([trial.problem() for trial in together])
     closed = sum(result.stats.rounds == 1 and not result.stats.lp_solves for result in results)
     print(f"The compiled search closed {closed} of {len(together)}.", flush=True)
     answers = iter(results)
-    return [trial if trial.kind == BRIDGE else trial._replace(result=next(answers)) for trial in trials]
+    return [trial if trial.kind in MODELS else trial._replace(result=next(answers)) for trial in trials]
 
 
 def guarded_check(trial: Trial) -> Verdict:
@@ -140,7 +142,7 @@ def summary(tally: Tally) -> Iterator[str]:
     for kind, row in by_family(tally).items():
         yield f"{kind:12}" + "".join(f"{count:10}" for count in row)
     yield ""
-    for name, kinds in (("ordinary", [*KINDS, BRIDGE]), ("hard", HARD_FAMILIES)):
+    for name, kinds in (("ordinary", [*KINDS, "cvxpy"]), ("formula", ["formulas"]), ("hard", HARD_FAMILIES)):
         *_, undecided, wrong = row = counts(tally, kinds)
         if total := sum(row):
             share = undecided / total

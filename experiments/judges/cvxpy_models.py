@@ -28,7 +28,7 @@ _SLACK_NEARBY = 0.1  # at such a point: nested roots make 0.03 of that distance
 
 
 class Model(NamedTuple):
-    problem: cp.Problem
+    problem: Any  # a cvxpy Problem
     x: cp.Variable
     box: np.ndarray  # (2, n)
     domain: list[Any]  # expressions that cvxpy's solvers keep at least 0, whatever their weights

@@ -70,6 +70,7 @@ class Reason(enum.IntEnum):
     BAD_START = 76
     NEGATIVE_CONSTRAINT_FACTOR = 77
     TOO_LARGE = 78
+    BAD_FORMULA = 79
 
     @property
     def status(self) -> Status:
@@ -105,11 +106,11 @@ _SENTENCES = {
         "check the integrality, and the equalities and narrow ranges that hold integers."
     ),
     Reason.BEYOND_THE_LIMITS: (
-        "No point satisfies the product and quadratic constraints within the rows and bounds, which by "
+        "No point satisfies the nonlinear constraints within the rows and bounds, which by "
         "themselves can be met; check those constraints' limits, and the bounds."
     ),
     Reason.NO_INTEGER_POINT_WITHIN_THE_LIMITS: (
-        "No point satisfies the product and quadratic constraints with whole numbers for the integers, "
+        "No point satisfies the nonlinear constraints with whole numbers for the integers, "
         "though the rows and bounds can be met; solve without integrality to see which is the cause."
     ),
     Reason.RAY: "The objective improves without end from x along ray; add bounds or constraints.",
@@ -169,6 +170,10 @@ _SENTENCES = {
         "Factor {row} of {owner} is zero where a factor with an exponent of the other sign is too, so "
         "the product is 0/0 there; constrain one of them to be at least a small positive number."
     ),
+    Reason.BAD_FORMULA: (
+        "The formula of {owner} has the coefficient {value:g}, which is not allowed; check its args and the "
+        "arrays that it closes over."
+    ),
     Reason.WRONG_METHOD: 'The chosen method does not apply to this problem; use method="auto" or "chord".',
     Reason.BAD_START: "x0 must have one entry per variable of this instance.",
     Reason.BAD_INSTANCE: "This entry is not a single valid Problem; solve it alone to see why.",
@@ -182,23 +187,25 @@ def details_of(
     return constraint, ARGUMENTS.index(argument), row, column, value
 
 
-def constraint_name(index: int, products: float) -> str:
-    """For that place in a problem's `nonlinear`, which begins with so many product constraints."""
-    return (
-        f"product_constraints[{index}]" if index < products else f"quadratic_constraints[{index - products}]"
-    )
+def constraint_name(index: int, lists: Sequence[float]) -> str:
+    """For that place in a problem's `nonlinear`, after so many product and quadratic constraints."""
+    for name, count in zip(("product_constraints", "quadratic_constraints"), lists, strict=False):
+        if index < count:
+            return f"{name}[{index}]"
+        index -= int(count)
+    return f"constraints[{index}]"
 
 
 def sentence(
     reason: int,
     details: Sequence[float],
-    products: float,
+    lists: Sequence[float],
     conflict: str | None = None,
     variables: Sequence[str] | None = None,
 ) -> str:
     """`conflict` lists the rows and bounds that no point satisfies, and `variables` has names, if known."""
     constraint, argument, row, column = (int(number) for number in details[:4])
-    owner = constraint_name(constraint, products) if constraint >= 0 else "the objective"
+    owner = constraint_name(constraint, lists) if constraint >= 0 else "the objective"
     place = ", ".join(str(index) for index in (row, column) if index >= 0)
     entry = (f"{owner}." if constraint != -1 else "") + ARGUMENTS[argument] + (f"[{place}]" if place else "")
     bounds = f"bounds[{row}]" + (f" ({variables[row]})" if variables and 0 <= row < len(variables) else "")
@@ -210,10 +217,16 @@ class InvalidProblem(ValueError):
     """Bad values. A lone solve raises it; a batch turns it into an `INVALID` result."""
 
     def __init__(
-        self, reason: Reason, text: str | None = None, products: float = math.inf, **details: Any
+        self, reason: Reason, text: str | None = None, lists: Sequence[float] = (math.inf,), **details: Any
     ) -> None:
         self.reason, self.details = reason, details_of(**details)
-        super().__init__(text or sentence(reason, self.details, products))
+        super().__init__(text or sentence(reason, self.details, lists))
+
+    def among(self, lists: Sequence[float]) -> "InvalidProblem":
+        """With its constraint named as in a problem that has so many product and quadratic constraints."""
+        if self.details[0] >= 0:
+            self.args = (sentence(self.reason, self.details, lists),)
+        return self
 
     def __reduce__(self) -> tuple[type, tuple[Reason, str], dict[str, object]]:
         return type(self), (self.reason, str(self)), self.__dict__

@@ -1,16 +1,7 @@
-"""A cvxpy expression as a *table*: a sparse matrix with a row for each of its entries.
+"""A cvxpy expression as an array of the modelling layer's expressions, with cvxpy's own domains."""
 
-The columns stand for 1, for the entries of x, and then for *terms*: products of powers of affine functions,
-and logarithms of those. So every affine operation of cvxpy is a product of matrices.
-
-A term has one column however often it occurs, and a product that is really affine, such as 0·x·y or x¹, has
-none. So a term of weight 0, or one that cancels, leaves no trace in a row. Its domain stays, as it does for
-cvxpy's own solvers.
-"""
-
-import functools
 import math
-from collections.abc import Hashable
+from collections.abc import Callable
 from typing import Any
 
 import cvxpy as cp
@@ -19,264 +10,200 @@ import scipy.sparse as sp
 from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
+from cvxpy.atoms.affine.index import index
 from cvxpy.atoms.affine.unary_operators import NegExpression
+from cvxpy.atoms.elementwise.huber import HuberAtom
 from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.geo_mean import GeoMean
+from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.atoms.prod import Prod
 from cvxpy.atoms.quad_form import QuadForm
 
 from jaxmp.base.arrays import dense
-from jaxmp.base.tolerances import EPS
-from jaxmp.cvxpy.terms import Factor, Monomial, Row
-from jaxmp.cvxpy.variables import Unsupported, Variables, constant_value, excerpt
-from jaxmp.lowering.leeway import is_rounded
+from jaxmp.cvxpy.variables import Unsupported, Variables, constant_value
+from jaxmp.modelling import expressions as e
+from jaxmp.modelling.expressions import Space, Value
+from jaxmp.modelling.primitives import dot
 
-_SUM_ERROR = 2 * EPS  # of the sizes of a sum's rounded terms
-_CANCELLATION = 4  # times less than its terms: a larger sum is about as accurate as they are
-_CLEARLY_APART = 100  # such errors between the decimals, so that few sums are near one by chance
-_NOT_AFFINE = (cp.cumprod, cp.real, cp.imag)  # over the reals, though cvxpy files them with the affine atoms
 NOT_FINITE = "a coefficient in it is infinite or NaN, as after an overflow or inf - inf"
-TOO_SMALL = "a coefficient in it is too small for float64; rescale the variables"
-_ATOMS = "products, ratios, powers, prod, geo_mean, log, quad_form and sum_squares of affine expressions"
+
+_TAKEN = "products, ratios, powers, exp, logarithms, abs, min, max, norms and what is made of those"
+_ENTRYWISE: dict[Any, Any] = {
+    NegExpression: lambda u: -u,
+    AddExpression: lambda *values: e.total(values),
+    cp.multiply: e.product,
+    DivExpression: e.quotient,
+    cp.log1p: lambda u: e.log(1.0 + u),
+    cp.log: e.log,
+    cp.exp: e.exp,
+    cp.abs: e.absolute,
+    cp.maximum: lambda *values: e.maximum(values),
+    cp.minimum: lambda *values: e.minimum(values),
+    cp.logistic: lambda u: e.log_sum_exp([0.0, u]),
+    cp.entr: lambda u: -e.xlogy(u, u),
+    cp.rel_entr: lambda u, v: e.xlogy(u, u) - e.xlogy(u, v),
+    cp.kl_div: lambda u, v: e.xlogy(u, u) - e.xlogy(u, v) - u + v,
+    cp.xexp: lambda u: e.product(_with_domain(u, u), e.exp(u)),
+    cp.one_minus_pos: lambda u: _with_domain(1.0 - u, 1.0 - u),
+}
+_REDUCTIONS: dict[type, Callable[[list[Value]], Value]] = {
+    Prod: e.product_of,
+    cp.max: e.maximum,
+    cp.min: e.minimum,
+    cp.norm1: lambda values: e.total(list(map(e.absolute, values))),
+    cp.norm_inf: lambda values: e.norm(values, math.inf),
+    cp.log_sum_exp: e.log_sum_exp,
+}
+_CUMULATIVE = {cp.cumprod: e.product, cp.cummax: lambda u, v: e.maximum([u, v])}
 
 
-class Tables:
-    """Turns the expressions of one problem into tables, and collects their terms and domains."""
+class Translator:
+    """With `signed_powers`, odd and negative whole powers have no domain, as in ordinary arithmetic."""
 
     def __init__(self, variables: Variables, signed_powers: bool) -> None:
-        self.variables, self.first_term, self._signed_powers = variables, 1 + variables.n, signed_powers
-        self.terms: list[Monomial] = []  # a product here has the coefficient 1
-        self._columns: dict[Hashable, int] = {}  # of the terms, by their keys
-        self.domain: list[Row] = []  # what cvxpy takes to be at least 0, such as the argument of a log
-        self.assumed: list[tuple[Row, Any]] = []  # where that is a product: each factor, with the atom
-        self.signed_bases: list[tuple[Row, Any]] = []  # of odd and negative whole powers, with the power
+        self.space, self._variables, self._signed_powers = Space(variables.n), variables, signed_powers
+        self.signed_bases: dict[Value, Any] = {}  # of those powers, each with one of them
+        self._known: dict[int, tuple[Any, np.ndarray]] = {}  # by id, with the expression so that the id stays
 
-    def of(self, expression: Any) -> sp.csr_array:
-        """The table. Raises `Unsupported` with the smallest part that has none."""
-        try:
-            return self._table_of(expression)
-        except ZeroDivisionError:
-            raise Unsupported(expression, "it divides by 0") from None
+    def of(self, expression: Any) -> np.ndarray:
+        """In the expression's shape. Raises `Unsupported` with the smallest part that cannot be taken."""
+        if id(expression) not in self._known:
+            try:
+                entries = np.asarray(self._entries(expression), object).reshape(expression.shape)
+            except Unsupported:
+                raise
+            except (ValueError, ZeroDivisionError) as error:
+                cause = "it divides by 0" if isinstance(error, ZeroDivisionError) else str(error)
+                raise Unsupported(expression, cause) from None
+            self._known[id(expression)] = expression, entries
+        return self._known[id(expression)][1]
 
-    def factors(self, row: Row) -> list[Factor]:
-        """Those of all its terms."""
-        return [f for j in row if j >= self.first_term for f in self.terms[j - self.first_term].factors]
-
-    def _table_of(self, expression: Any) -> sp.csr_array:
+    def _entries(self, expression: Any) -> Any:
         """By the kind of its outermost operation."""
         if not expression.variables():
-            return _column(constant_value(expression))
+            return dense(constant_value(expression)).astype(object)
+        if expression.is_complex() or isinstance(expression, cp.real | cp.imag):
+            raise Unsupported(expression, "it is complex")
         if isinstance(expression, cp.Variable):
-            start = 1 + self.variables.spans[expression.id].start
-            return sp.eye_array(expression.size, self.first_term, k=start, format="csr")
-        if isinstance(expression, MulExpression | DivExpression) and self._is_curved(expression):
-            return self._product(expression)
-        if isinstance(expression, AffAtom) and not isinstance(expression, _NOT_AFFINE):
-            return self._affine(expression)
+            columns = range(self.space.n)[self._variables.spans[expression.id]]
+            return np.array(list(map(self.space.variable, columns)), object).reshape(
+                expression.shape, order="F"
+            )
+        if entrywise := _rule_for(expression, _ENTRYWISE):
+            return _for_each(entrywise, *map(self.of, expression.args))
+        if reduction := _rule_for(expression, _REDUCTIONS):
+            return _along(reduction, self.of(expression.args[0]), expression.axis)
+        if cumulative := _rule_for(expression, _CUMULATIVE):
+            entries = np.atleast_1d(self.of(expression.args[0]))
+            entries, axis = (entries.ravel(), 0) if expression.axis is None else (entries, expression.axis)
+            return np.frompyfunc(cumulative, 2, 1).accumulate(entries, axis=axis)
+        if isinstance(expression, index):
+            return expression.numeric([self.of(expression.args[0])])
+        if isinstance(expression, MulExpression) and all(each.variables() for each in expression.args):
+            return self._matrix_product(expression)
+        return self._affine(expression) if isinstance(expression, AffAtom) else self._other(expression)
+
+    def _other(self, expression: Any) -> Any:
+        """The atoms that have settings of their own."""
+        entries = self.of(expression.args[0])
+        if isinstance(expression, Power):
+            exponent = float(constant_value(expression.p))
+            return _for_each(lambda u: self._power(expression, u, exponent), entries)
         if isinstance(expression, QuadForm):
             x = cp.vec(expression.args[0], order="F")
-            return self.of(cp.sum(cp.multiply(x, constant_value(expression.args[1]) @ x)))
+            return dot(self.of(x).tolist(), self.of(expression.args[1] @ x).tolist())
         if isinstance(expression, cp.quad_over_lin):
-            squares = cp.sum(
-                cp.square(expression.args[0]), axis=expression.axis, keepdims=expression.keepdims
+            divisor = self.of(expression.args[1]).item()
+            squares = _along(
+                lambda values: e.total([e.power(u, 2.0) for u in values]), entries, expression.axis
             )
-            if (divisor := expression.args[1]).variables():
-                self._as_terms(expression, divisor, needs_positive=True)  # for its domain
-            return self.of(squares / divisor)
-        if isinstance(expression, Power):
-            return self._new_terms(self._powers_of(expression))
-        if isinstance(expression, cp.log):
-            return self._new_terms(self._logarithms_of(expression))
-        if isinstance(expression, Prod | GeoMean):
-            return self._new_terms(self._products_of(expression))
-        raise Unsupported(expression, f"{type(expression).__name__} is none of the {_ATOMS}")
-
-    def _term_of(self, row: Row) -> Monomial | None:
-        """The row as one product, if it is affine or a multiple of one."""
-        if row.keys() <= {0}:
-            return Monomial(row.get(0, 0.0))
-        if max(row) < self.first_term:
-            return Monomial(1.0, (Factor(row, 1.0),))
-        term = self.terms[max(row) - self.first_term]
-        return Monomial(row[max(row)], term.factors) if len(row) == 1 and not term.is_logarithm else None
-
-    @staticmethod
-    def _is_curved(product: Any) -> bool:
-        left, right = (bool(argument.variables()) for argument in product.args)
-        return right and (left or isinstance(product, DivExpression))
-
-    def _affine(self, expression: Any) -> sp.csr_array:
-        """cvxpy gives the operation's matrix, as its gradient in variables that stand for its arguments."""
-        if isinstance(expression, NegExpression):
-            return -self.of(expression.args[0])
-        if isinstance(expression, AddExpression) and all(
-            each.size == expression.size for each in expression.args
-        ):
-            return _sum([self.of(argument) for argument in expression.args])
-        if expression.is_complex():
-            raise Unsupported(expression, "it is complex")
-        if isinstance(expression, DivExpression) and not dense(constant_value(expression.args[1])).all():
-            raise ZeroDivisionError
-        copy, stand_ins = _with_stand_ins(expression, 0.0)
-        parts = [_column(copy.value)]
-        for argument, stand_in in stand_ins:
-            jacobian, table = _jacobian(copy, stand_in), self.of(argument)
-            if _underflows(jacobian, table[:, self.first_term :]):
-                raise Unsupported(expression, TOO_SMALL)
-            terms = _rounded_sizes(jacobian) @ abs(table) + abs(jacobian) @ _rounded_sizes(table)
-            terms.data[np.isinf(terms.data)] = 0
-            parts.append(_as_decimals(jacobian @ table, terms))
-        return _sum(parts)
-
-    def _product(self, expression: Any) -> sp.csr_array:
-        """Of two expressions that both vary, or a quotient by one that does."""
-        left, right = (self._as_terms(expression, argument) for argument in expression.args)
-        if isinstance(expression, cp.multiply | DivExpression):
-            exponent = -1.0 if isinstance(expression, DivExpression) else 1.0
-            pairs = zip(
-                *(np.broadcast_to(each, expression.shape).ravel(order="F") for each in (left, right)),
-                strict=True,
+            return _for_each(lambda u: e.quotient(u, _with_domain(divisor, divisor)), squares)
+        if isinstance(expression, Pnorm):
+            order = float(expression.original_p)
+            return _along(
+                lambda values: e.norm(values, order) if order >= 1 else _power_sum(values, order),
+                entries,
+                expression.axis,
             )
-            return self._new_terms([one.times(other.power(exponent)) for one, other in pairs])
+        if isinstance(expression, HuberAtom):
+            edge = float(constant_value(expression.M))
+            return _for_each(
+                lambda u: e.power(u, 2.0) - e.power(e.maximum([u - edge, -u - edge, 0.0]), 2.0), entries
+            )
+        if isinstance(expression, GeoMean):  # its gradient at 1 is its exponents
+            copy, [(_, stand_in)] = _with_stand_ins(expression, 1.0)
+            powers = (map(e.power, *pair) for pair in _rows_of(_jacobian(copy, stand_in), entries))
+            return np.array([e.product_of(list(each)) for each in powers], object).reshape(
+                expression.shape, order="F"
+            )
+        raise Unsupported(expression, f"{type(expression).__name__} is none of the {_TAKEN}")
+
+    def _power(self, whole: Power, u: Value, exponent: float) -> Value:
+        has_domain = not (exponent == 0 or (exponent >= 1 and math.log2(exponent) % 1 == 0))  # as in cvxpy
+        if has_domain and exponent % 1 == 0 and (exponent < 0 or exponent % 2 == 1) and self.space.holds(u):
+            self.signed_bases.setdefault(u, whole)
+            has_domain = not self._signed_powers
+        return _with_domain(e.power(u, exponent), u) if has_domain else e.power(u, exponent)
+
+    def _matrix_product(self, expression: Any) -> list[Value]:
+        left, right = map(self.of, expression.args)
         if max(left.ndim, right.ndim) > 2:
             raise Unsupported(expression, "it multiplies stacks of matrices that both vary")
         inner = left.shape[-1] if left.ndim else 1
-        rows, columns = left.reshape(-1, inner), right.reshape(inner, -1).T
-        terms = [
-            one.times(other)
-            for column in columns
-            for row in rows
-            for one, other in zip(row, column, strict=True)
+        return [
+            dot(u, v) for u in left.reshape(-1, inner).tolist() for v in right.reshape(inner, -1).T.tolist()
         ]
-        return sp.kron(sp.eye_array(expression.size), np.ones((1, inner)), format="csr") @ self._new_terms(
-            terms
-        )
 
-    def _powers_of(self, expression: Power) -> list[Monomial]:
-        exponent, base = float(constant_value(expression.p)), expression.args[0]
-        has_domain = not (exponent == 0 or (exponent >= 1 and math.log2(exponent) % 1 == 0))  # as in cvxpy
-        has_signed_form = has_domain and exponent % 1 == 0 and (exponent < 0 or exponent % 2 == 1)
-        terms = []
-        for row in rows_of(self.of(base)):
-            is_signed = has_signed_form and 0 < max(row, default=0) < self.first_term
-            if is_signed:
-                self.signed_bases.append((row, expression))
-            needs_positive = has_domain and not (is_signed and self._signed_powers)
-            terms.append(self._as_term(expression, base, row, needs_positive).power(exponent))
-        return terms
-
-    def _logarithms_of(self, expression: cp.log) -> list[Monomial]:
-        argument = expression.args[0] + 1 if isinstance(expression, cp.log1p) else expression.args[0]
-        terms = self._as_terms(expression, argument, needs_positive=True)
-        return [term._replace(is_logarithm=True) for term in terms.ravel(order="F")]
-
-    def _products_of(self, expression: Prod | GeoMean) -> list[Monomial]:
-        """For `prod` or `geo_mean`. An entry of weight 0 or 1 may be negative, as for cvxpy's solvers."""
-        copy, [(argument, stand_in)] = _with_stand_ins(expression, 1.0)  # where the gradient is the exponents
-        entries, products = rows_of(self.of(argument)), []
-        for exponents in rows_of(_jacobian(copy, stand_in)):
-            powers = (
-                self._as_term(expression, argument, entries[j], needs_positive=weight != 1).power(weight)
-                for j, weight in exponents.items()
-            )
-            products.append(functools.reduce(Monomial.times, powers, Monomial(1.0)))
-        return products
-
-    def _as_terms(self, whole: Any, argument: Any, needs_positive: bool = False) -> np.ndarray:
-        """A product for each entry of the argument, in an array of its shape."""
-        terms = np.empty(argument.size, object)
-        for i, row in enumerate(rows_of(self.of(argument))):
-            terms[i] = self._as_term(whole, argument, row, needs_positive)
-        return terms.reshape(argument.shape, order="F")
-
-    def _as_term(self, whole: Any, argument: Any, row: Row, needs_positive: bool) -> Monomial:
-        """The product for one entry of the argument. If it `needs_positive`, that domain is recorded."""
-        if not all(map(math.isfinite, row.values())):
-            raise Unsupported(whole, NOT_FINITE)
-        if (term := self._term_of(row)) is None:
-            raise Unsupported(
-                whole, f"an argument is neither affine nor a single product: {excerpt(argument)}"
-            )
-        if not needs_positive:
-            return term
-        if term.coefficient < 0:
-            raise Unsupported(whole, f"an argument is negative: {excerpt(argument)}")
-        if max(row, default=0) < self.first_term:
-            self.domain.append(row)
-        else:
-            self.assumed += [(factor.row, whole) for factor in term.factors if factor.may_be_negative]
-        return term.never_negative()
-
-    def _new_terms(self, terms: list[Monomial]) -> sp.csr_array:
-        rows = [self._row_of(term) for term in terms]
-        return table_of(rows, self.first_term + len(self.terms))
-
-    def _is_assumed(self, factor: Factor) -> bool:
-        """Whether its sign has yet to be checked, as in √(u²). A row could hide that it fails."""
-        return not factor.may_be_negative and any(row == factor.row for row, _ in self.assumed)
-
-    def _row_of(self, term: Monomial) -> Row:
-        """Only what is not affine gets a column."""
-        weight, factors, is_logarithm = term
-        if not factors:
-            return {0: float(np.log(weight)) if is_logarithm else weight}
-        if is_logarithm:
-            weight = 1.0
-        elif len(factors) == 1 and factors[0].exponent == 1 and not self._is_assumed(factors[0]):
-            return {j: weight * value for j, value in factors[0].row.items()}
-        else:
-            term = Monomial(1.0, factors)
-        column = self._columns.setdefault(term.key(), self.first_term + len(self.terms))
-        if column == self.first_term + len(self.terms):
-            self.terms.append(term)
-        return {column: weight}
+    def _affine(self, expression: Any) -> np.ndarray:
+        """cvxpy gives the operation's matrix, as its gradient in variables that stand for its arguments."""
+        copy, stand_ins = _with_stand_ins(expression, 0.0)
+        matrix = sp.hstack([_jacobian(copy, stand_in) for _, stand_in in stand_ins], format="csr")
+        entries = np.concatenate([self.of(argument).ravel(order="F") for argument, _ in stand_ins])
+        offsets = np.ravel(dense(copy.value), order="F").tolist()
+        pairs = zip(_rows_of(matrix, entries), offsets, strict=True)
+        sums = [e.total([*values, offset], [*weights, 1.0]) for (values, weights), offset in pairs]
+        if sums:  # the domains of the entries that have no weight
+            unused = entries[np.bincount(matrix.indices, minlength=len(entries)) == 0].tolist()
+            sums[0] = e.total([sums[0], *unused], [1.0] + [0.0] * len(unused))
+        return np.array(sums, object).reshape(expression.shape, order="F")
 
 
-def table_of(rows: list[Row], columns: int) -> sp.csr_array:
-    starts = np.cumsum([0, *map(len, rows)])
-    entries = [value for row in rows for value in row.values()], [j for row in rows for j in row], starts
-    return _without_zeros(sp.csr_array(entries, (len(rows), columns), dtype=float))
+def _with_domain(value: Value, nonnegative: Value) -> Value:
+    """A root of weight 0 says no more than that its argument is not negative."""
+    return e.total([value, e.power(nonnegative, 0.5)], [1.0, 0.0])
 
 
-def rows_of(table: sp.csr_array) -> list[Row]:
-    starts, columns, values = table.indptr.tolist(), table.indices.tolist(), table.data.tolist()
-    spans = map(slice, starts[:-1], starts[1:])
-    return [
-        {j: value for j, value in zip(columns[span], values[span], strict=True) if value} for span in spans
-    ]
+def _power_sum(values: list[Value], order: float) -> Value:
+    return e.power(e.total([_with_domain(e.power(u, order), u) for u in values]), 1 / order)
 
 
-def widened(table: sp.csr_array, columns: int) -> sp.csr_array:
-    return sp.csr_array((table.data, table.indices, table.indptr), (table.shape[0], columns))
+def _rule_for(expression: Any, rules: dict[Any, Any]) -> Any:
+    return next((rule for kind, rule in rules.items() if isinstance(expression, kind)), None)
 
 
-def _column(values: Any) -> sp.csr_array:
-    return sp.csr_array(np.reshape(dense(values), (-1, 1), order="F"), dtype=float)
+def _for_each(function: Callable[..., Value], *arrays: np.ndarray) -> np.ndarray:
+    alike = np.broadcast_arrays(*arrays)
+    return np.array(list(map(function, *(each.ravel().tolist() for each in alike))), object).reshape(
+        alike[0].shape
+    )
 
 
-def _sum(tables: list[sp.csr_array]) -> sp.csr_array:
-    first, *rest = (widened(table, max(each.shape[1] for each in tables)) for table in tables)
-    return _as_decimals(sum(rest, first), sum(map(_rounded_sizes, rest), _rounded_sizes(first)))
+def _along(function: Callable[[list[Value]], Value], entries: np.ndarray, axis: Any) -> np.ndarray:
+    axes = list(range(entries.ndim)) if axis is None else np.atleast_1d(axis).tolist()
+    lines = np.moveaxis(entries, axes, range(-len(axes), 0)).reshape(
+        -1, math.prod(entries.shape[i] for i in axes)
+    )
+    return np.array(list(map(function, lines.tolist())), object)
 
 
-def _rounded_sizes(table: sp.csr_array) -> sp.csr_array:
-    sizes = np.where(is_rounded(table.data), abs(table.data), 0.0)
-    return sp.csr_array((sizes, table.indices, table.indptr), table.shape)
-
-
-def _as_decimals(sums: sp.csr_array, terms: sp.csr_array) -> sp.csr_array:
-    """A sum that its terms' rounding cannot tell from a shorter decimal, or from 0, becomes that.
-
-    The solver allows for the rounding of each number, but 100.5 − 100.2 has that of its much larger terms.
-    """
-    if sums.nnz and terms.nnz:
-        sizes = terms[sums.tocoo().coords]
-        error = np.where(_CANCELLATION * abs(sums.data) < sizes, _SUM_ERROR * sizes, 0.0)
-        with np.errstate(all="ignore"):
-            scale = 10 ** np.floor(-np.log10(_CLEARLY_APART * error))
-            nearest = np.where(abs(sums.data) <= error, 0.0, np.round(sums.data * scale) / scale)
-            sums.data = np.where(abs(nearest - sums.data) <= error, nearest, sums.data)
-    return _without_zeros(sums)
+def _rows_of(matrix: sp.csr_array, entries: np.ndarray) -> list[tuple[list[Value], list[float]]]:
+    """For each row, the entries that it has weights for, and those weights."""
+    values, weights, starts = (
+        entries.ravel(order="F")[matrix.indices].tolist(),
+        matrix.data.tolist(),
+        matrix.indptr.tolist(),
+    )
+    return [(values[span], weights[span]) for span in map(slice, starts[:-1], starts[1:])]
 
 
 def _with_stand_ins(expression: Any, value: float) -> tuple[Any, list[tuple[Any, cp.Variable]]]:
@@ -293,19 +220,7 @@ def _with_stand_ins(expression: Any, value: float) -> tuple[Any, list[tuple[Any,
 
 
 def _jacobian(expression: Any, variable: cp.Variable) -> sp.csr_array:
-    gradient = expression.grad[variable]
-    shape = variable.size, expression.size
-    return _without_zeros(
-        sp.csr_array((gradient if sp.issparse(gradient) else np.reshape(gradient, shape)).T)
-    )
-
-
-def _without_zeros(matrix: sp.csr_array) -> sp.csr_array:
-    """A stored 0 would turn an infinite constant, such as the logarithm of 0, into NaN."""
+    gradient, shape = expression.grad[variable], (variable.size, expression.size)
+    matrix = sp.csr_array((gradient if sp.issparse(gradient) else np.reshape(gradient, shape)).T, dtype=float)
     matrix.eliminate_zeros()
     return matrix
-
-
-def _underflows(left: sp.csr_array, right: sp.csr_array) -> bool:
-    """Whether an entry of the matrices' product is 0 only because its parts are too small."""
-    return bool(right.nnz) and (abs(left) @ abs(right)).count_nonzero() < ((left != 0) @ (right != 0)).nnz

@@ -11,6 +11,7 @@ import numpy as np
 from jaxmp.base.compiling.executables import Executable, executable
 from jaxmp.base.compiling.program import Program, shapes_of
 from jaxmp.base.compiling.settings import kernel_settings, platform_of
+from jaxmp.first_stage.disguises import undisguised
 from jaxmp.first_stage.program import lanes_for, solve_stack
 from jaxmp.first_stage.records import from_records
 from jaxmp.first_stage.shapes import Shape, allowed_for, padded_stack, padded_start
@@ -49,7 +50,7 @@ class Stage:
         self._compiled: Any = None
 
         def program() -> Program:
-            arguments = shapes_of(*self._arguments(example, np.zeros((1, len(example.bounds)))))
+            arguments = shapes_of(*self._arguments(undisguised(example), np.zeros((1, len(example.bounds)))))
             return Program(
                 solve_stack, (shape, lanes), arguments, device, _CPU_OPTIONS if lanes == 1 else None
             )
@@ -73,7 +74,7 @@ class Stage:
 
         `sharing` is the number of calls on a core at once, among which the time is divided.
         """
-        count, start = len(x0), time.perf_counter()
+        count, start, problem = len(x0), time.perf_counter(), undisguised(problem)
         try:
             staged = self._run(problem, x0)
         except Exception as error:

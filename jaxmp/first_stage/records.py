@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxmp.base.arrays import Array
 from jaxmp.base.layout import in_groups
+from jaxmp.first_stage.disguises import in_the_formulas_terms
 from jaxmp.first_stage.shapes import Shape
 from jaxmp.first_stage.steps import Staged
 from jaxmp.problem import Problem, constraint_counts
@@ -26,11 +27,12 @@ def from_records(records: Array, problem: Problem, shape: Shape) -> Staged:
     places, lengths = _layout(shape, problem.bounds.shape[-2], *constraint_counts(problem)[:2])
     scalars, *vectors = in_groups(records.take(places, axis=-1), lengths)
     counts = scalars[..., :_COUNTS].astype(np.int32)
-    return Staged(
+    staged = Staged(
         *[counts[..., i] for i in range(_COUNTS)],
         *[scalars[..., i] for i in range(_COUNTS, _SCALARS)],
         *vectors,
     )
+    return in_the_formulas_terms(problem, staged)
 
 
 @functools.lru_cache(maxsize=1024)

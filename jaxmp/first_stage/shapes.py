@@ -1,10 +1,11 @@
 """Which problems the first stage takes, the few shapes to which they are padded, and its budget for each."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxmp.base.arrays import Array, dense, namespace
+from jaxmp.first_stage.disguises import as_product, undisguised
 from jaxmp.first_stage.steps import Allowed
 from jaxmp.pipeline.options import Options
 from jaxmp.problem import (
@@ -93,9 +94,17 @@ def shape_of(problem: Problem, options: Options) -> Shape | None:
 
     Nonlinear constraints are left out, since its incumbents come from LPs, and never lie on a curved limit.
     """
-    f = problem.objective
-    if options.method != "auto" or options.callback or options.time_limit == 0 or not is_polyhedral(problem):
+    if (
+        options.method != "auto"
+        or options.callback
+        or options.time_limit == 0
+        or problem.bounds.shape[-2] > _VARIABLES[-1]
+    ):
         return None
+    if not is_polyhedral(problem := undisguised(problem, in_outline=True)):
+        return None
+    problem = as_product(problem)
+    f = problem.objective
     p = 0 if isinstance(f, Quadratic) else _next(f.C.shape[-2], _TERMS)
     rows = _next(problem.b_ub.shape[-1], _INEQUALITIES), _next(problem.b_eq.shape[-1], _EQUALITIES)
     n = _next(problem.bounds.shape[-2], _VARIABLES)
@@ -108,6 +117,7 @@ def shape_of(problem: Problem, options: Options) -> Shape | None:
 
 def has_convex_terms(problem: Problem) -> bool:
     """False only for a product whose exponents are known, and all make concave terms."""
+    problem = as_product(undisguised(problem, in_outline=True))
     f = problem.objective
     if not isinstance(f, Product) or not isinstance(f.gamma, np.ndarray):
         return True
@@ -151,12 +161,13 @@ def padded_stack(problem: Problem, shape: Shape, count: int, capacity: int) -> P
 
 def _as_staged(problem: Problem) -> Problem:
     """A `Linear` shares the program of the shortest `SumOfProducts`."""
-    f: Any = problem.objective
+    problem = as_product(problem)
+    f = problem.objective
     if isinstance(f, Linear):
         none = namespace(f.c).zeros((*f.c.shape[:-1], 0, f.c.shape[-1]), f.c.dtype)
         f = SumOfProducts.tree_unflatten((), (none, none[..., 0], none, none[..., 0], f.c, f.constant))
     rows = problem.A_ub, problem.b_ub, problem.A_eq, problem.b_eq, problem.bounds
-    return Problem.tree_unflatten((problem.maximize, None, None, None), [f, (), (), *rows])
+    return Problem.tree_unflatten((problem.maximize, None, None, None), [f, (), (), (), *rows])
 
 
 def padded_start(x0: Array, shape: Shape) -> Array:

@@ -13,7 +13,7 @@ from typing import IO, Any, NoReturn
 import jaxmp
 from jaxmp.base.compiling import cache
 from jaxmp.base.statuses import Status
-from jaxmp.interfaces import report, results_log
+from jaxmp.interfaces import ampl, report, results_log
 from jaxmp.pipeline.options import METHODS, Options
 from jaxmp.problem import Problem
 from jaxmp.runtime import batch
@@ -29,7 +29,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name that the terminal lacks costs no answer
     try:
-        args = _parser().parse_args(argv)
+        if ampl.FLAG in (arguments := sys.argv[1:] if argv is None else argv):
+            ampl.run(arguments)
+            return _ANSWERED
+        args = _parser().parse_args(arguments)
         with warnings.catch_warnings():  # a warning may quote a name, as those of a plot do
             warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
             return _cache(args.clear) if args.command == "cache" else _solve(args)
@@ -55,8 +58,12 @@ class _Parser(argparse.ArgumentParser):
 
 def _parser() -> argparse.ArgumentParser:
     """The arguments. A solver option that is left out is None, so that the solver's default holds."""
-    parser = _Parser(prog="jaxmp", description=jaxmp.__doc__)
-    parser.add_argument("--version", action="version", version=f"jaxmp {jaxmp.__version__}")
+    parser = _Parser(
+        prog="jaxmp",
+        description=jaxmp.__doc__,
+        epilog=f"As a solver for AMPL, Pyomo or JuMP: jaxmp STUB {ampl.FLAG} [NAME=VALUE ...]",
+    )
+    parser.add_argument("-v", "--version", action="version", version=f"jaxmp {jaxmp.__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     solve = commands.add_parser(
         "solve",
@@ -66,7 +73,7 @@ def _parser() -> argparse.ArgumentParser:
         "2 for bad input, 130 for Ctrl-C.",
     )
     add = solve.add_argument
-    add("files", nargs="+", metavar="FILE", help="a .json, .lp or .mps file, which may be gzipped")
+    add("files", nargs="+", metavar="FILE", help="a .json, .lp, .mps or .nl file, which may be gzipped")
     add("--json", action="store_true", help="print one JSON object per file")
     add("--tol", type=float, metavar="T", help=f"the gap that counts as optimal (default {Options.tol:g})")
     add("--time-limit", type=float, metavar="S", help="seconds per file")

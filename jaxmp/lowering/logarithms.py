@@ -13,7 +13,7 @@ from jaxmp.base.tolerances import EPS, FEASIBILITY, LP_FEASIBILITY, ROUNDING, ST
 from jaxmp.lowering.leeway import are_exact, factor_leeway
 from jaxmp.lowering.scaling import Scaling
 from jaxmp.lp.region import Empty, Extreme, Region
-from jaxmp.problem import Problem, Product
+from jaxmp.problem import Problem, Product, ProductConstraint
 
 _SAME = 4 * EPS  # numbers that differ by no more were rounded from the same
 _WELL_CLEAR = 0.05  # of a factor's terms: a lower end above this is good enough without an LP of its own
@@ -151,9 +151,13 @@ def with_ranges(logs: Logarithms, region: Region) -> Logarithms:
     return dataclasses.replace(logs, lower=lower, upper=upper, exact=exact, vanishes=vanishes)
 
 
+def _product_constraints(problem: Problem) -> list[tuple[int, ProductConstraint]]:
+    return [(i, each) for i, each in enumerate(problem.nonlinear) if isinstance(each, ProductConstraint)]
+
+
 def _factors(problem: Problem) -> tuple[Array, np.ndarray, np.ndarray, np.ndarray]:
     """C, d, γ and the origins of all the factors with a nonzero exponent."""
-    products = list(enumerate(constraint.product for constraint in problem.product_constraints))
+    products = [(i, constraint.product) for i, constraint in _product_constraints(problem)]
     if isinstance(problem.objective, Product):
         products.insert(0, (-1, problem.objective))
     C = matrices.vstack([np.zeros((0, len(problem.bounds))), *(product.C for _, product in products)])
@@ -169,7 +173,7 @@ def _factors(problem: Problem) -> tuple[Array, np.ndarray, np.ndarray, np.ndarra
 def _functions(problem: Problem) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The owner, sign and limit in sign·ln(product / limit), for the objective and for each limit."""
     functions = [(-1, problem.sign, 1.0)]
-    for i, constraint in enumerate(problem.product_constraints):
+    for i, constraint in _product_constraints(problem):
         if constraint.ub < np.inf:
             functions.append((i, 1.0, float(constraint.ub)))
         if constraint.lb > 0:

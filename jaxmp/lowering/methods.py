@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxmp.base.statuses import InvalidProblem, Reason
 from jaxmp.lowering.scaling import Scaling
-from jaxmp.problem import Problem, SumOfProducts
+from jaxmp.problem import Problem, SumOfProducts, has_formulas
 from jaxmp.search import methods
 from jaxmp.search.papers.branch_reduce import branch_reduce
 from jaxmp.search.papers.direct import Cofactors
@@ -24,6 +24,10 @@ _NEED_A_BOUNDED_REGION = ("branch-reduce", "outer-space")
 
 def method_for(method: str, problem: Problem, scaling: Scaling) -> methods.Method:
     """Raises `InvalidProblem` if the method does not apply. An unbounded region shows only in the search."""
+    if method != "auto" and has_formulas(problem):
+        raise InvalidProblem(
+            Reason.WRONG_METHOD, f'method="{method}" does not apply to these formulas. Use "auto".'
+        )
     if method not in _methods_for(problem):
         raise _refusal(method, problem, _UNRESTRICTED if _is_restricted(problem) else _NEEDS[method])
     refusal = functools.partial(_refusal, method, problem, "a bounded region")

@@ -34,7 +34,7 @@ def affine_functions(problem: Problem) -> Affine:
     """The factors of the objective and the constraints; for a quadratic, the entries of its gradient."""
     f = problem.objective
     parts = f.affine_parts() + ([] if f.costs is None else [(f.costs[None], np.zeros(1))])
-    parts += [part for _, block in in_blocks(problem) for part in block.affine_parts()]
+    parts += [part for *_, block in in_blocks(problem) for part in block.affine_parts()]
     return matrices.vstack([C for C, _ in parts]), np.concatenate([d for _, d in parts])
 
 

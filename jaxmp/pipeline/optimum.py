@@ -16,7 +16,8 @@ from jaxmp.pipeline.marginals.conditions import Stationary, placeholder
 from jaxmp.pipeline.marginals.multipliers import stationary
 from jaxmp.pipeline.marginals.refinement import nearby_optima
 from jaxmp.pipeline.state import SolveState
-from jaxmp.problem import Problem, is_polyhedral
+from jaxmp.problem import Problem, constraint_counts, is_polyhedral
+from jaxmp.problem.kinks import count_of_kinks, smoothed_at
 
 _UNCOUNTED = (1 - PRUNING_SHARE) / 2  # of the allowed gap: a gain that is not worth moving the point for
 _MOST_ROUNDS = 3  # of moving toward a local optimum, each from the best point of the one before
@@ -52,6 +53,8 @@ def with_marginals(state: SolveState, verdict: Verdict) -> tuple[Verdict, Statio
     problem, claim = state.problem, state.claim
     if verdict.reason is not Reason.PROVEN or claim is None:  # at a zero factor there is no derivative
         return verdict, placeholder(problem)
+    if count_of_kinks(problem):
+        return _at_kinks(state, claim, verdict)
     is_known = claim.point is not None and np.array_equal(claim.point.x, verdict.x)
     with state.budget.overtime(), contextlib.suppress(Stop):
         point: Stationary = claim.point if is_known else _stationary(state, verdict.x)
@@ -69,6 +72,25 @@ def with_marginals(state: SolveState, verdict: Verdict) -> tuple[Verdict, Statio
             if best is start:
                 break
     return verdict, placeholder(problem)
+
+
+def _at_kinks(state: SolveState, claim: Claim, verdict: Verdict) -> tuple[Verdict, Stationary]:
+    """By way of the problem without them. Only the point's multipliers, and their test, are filled in."""
+    problem, n, nothing = state.problem, len(verdict.x), placeholder(state.problem)
+    smooth, x = smoothed_at(problem, verdict.x)
+    inner = SolveState(smooth, state.options, state.budget, claim=claim._replace(x=x, point=None))
+    moved, point = with_marginals(inner, verdict._replace(x=x))
+    if point.is_smooth and not np.array_equal(moved.x[:n], verdict.x):
+        other = judge(
+            problem,
+            with_gain(state, claim._replace(reason=Reason.PROVEN, x=moved.x[:n], gain=None)),
+            state.options.tol,
+        )
+        verdict, point = (other, point) if other.reason is Reason.PROVEN else (verdict, nothing)
+    if not point.is_smooth:
+        return verdict, nothing
+    multipliers = np.delete(point.multipliers, np.s_[n : len(x)])[: len(nothing.multipliers)]
+    return verdict, nothing._replace(multipliers=multipliers, is_smooth=point.is_smooth)
 
 
 def _moved(state: SolveState, claim: Claim, x: np.ndarray) -> Iterator[tuple[Verdict, Stationary]]:
@@ -94,6 +116,7 @@ def _stationary(state: SolveState, x: np.ndarray) -> Stationary:
 
 def _worth(problem: Problem, point: Stationary) -> float:
     """Each constraint's excess times its multiplier."""
-    rows, excess = len(problem.b_ub) + len(problem.b_eq), np.fmax(points.excess(problem, point.x).amount, 0)
-    excess = np.append(excess[:rows], excess[rows:].reshape(-1, 2).max(axis=1))
+    counts = constraint_counts(problem)
+    rows, excess = sum(counts[:2]), np.fmax(points.excess(problem, point.x).amount, 0)
+    excess = np.append(excess[:rows], excess[rows : 2 * sum(counts) - rows].reshape(-1, 2).max(axis=1))
     return float(np.abs(point.multipliers[len(point.x) :]) @ excess) if point.is_smooth else 0.0

@@ -10,6 +10,7 @@ from jaxmp.pipeline.gate.verdict import Claim, Verdict
 from jaxmp.pipeline.marginals.conditions import values_at
 from jaxmp.pipeline.marginals.rates import priced, rates_at
 from jaxmp.pipeline.optimum import with_marginals
+from jaxmp.pipeline.options import Options
 from jaxmp.pipeline.state import SolveState
 from jaxmp.pipeline.verify import judge_with_earlier
 from jaxmp.problem import Problem
@@ -32,6 +33,14 @@ def report(state: SolveState, verdict: Verdict) -> Result:
         "_conflict": np.array(verdict.conflict),
     }
     return blank(problem, verdict.reason, verdict.details, **known)
+
+
+def with_marginals_at(problem: Problem, x: np.ndarray) -> Result:
+    """The result for a point that has been proved optimal by way of another statement of the problem."""
+    value = problem.sign * problem.objective.at(x).value
+    verdict = Verdict(Reason.PROVEN, x, value, value, 0.0, is_exact=True)
+    claim = Claim(Reason.PROVEN, x, value, gain=0.0)
+    return report(SolveState(problem, Options(), Budget(), claim=claim, verdict=verdict), verdict)
 
 
 def in_the_users_sense(problem: Problem, value: Array, bound: Array) -> dict[str, Array]:

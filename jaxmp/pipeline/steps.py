@@ -1,5 +1,6 @@
 """One solve from top to bottom: lower it, search, check the answer, and report."""
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -11,21 +12,24 @@ from jaxmp.base.tolerances import FAR
 from jaxmp.lowering.checks import check_values
 from jaxmp.lowering.factorable.choice import factorable_functions, suits_rectangles
 from jaxmp.lowering.factorable.functions import Functions
+from jaxmp.lowering.formulas.recognition import recognised
+from jaxmp.lowering.formulas.rows import Formulas, lowered_formulas
 from jaxmp.lowering.logarithms import Logarithms, logarithms
 from jaxmp.lowering.methods import method_for
 from jaxmp.lowering.restrictions import restrictions_of
 from jaxmp.lowering.squares import QuadraticFunction
 from jaxmp.lp.region import Empty
-from jaxmp.pipeline.attempts import next_attempt
+from jaxmp.pipeline.attempts import best_start, next_attempt
 from jaxmp.pipeline.cases.analysis import solve_case
-from jaxmp.pipeline.cases.factorable import solve_factorable
-from jaxmp.pipeline.gate.verdict import Claim, crossed_limits, judge
+from jaxmp.pipeline.cases.factorable import solve_factorable, solve_formulas
+from jaxmp.pipeline.disguises import translated
+from jaxmp.pipeline.gate.verdict import Claim, Verdict, crossed_limits, judge
 from jaxmp.pipeline.options import Options
 from jaxmp.pipeline.report import report, report_so_far
 from jaxmp.pipeline.searcher import Searcher
 from jaxmp.pipeline.state import INFEASIBLE, Observer, Outcome, SolveState
 from jaxmp.pipeline.verify import judge_with_earlier, last_resort, verify
-from jaxmp.problem import Polynomial, Problem, with_small_matrices_dense
+from jaxmp.problem import Polynomial, Problem, constraint_counts, has_formulas, with_small_matrices_dense
 from jaxmp.result import Result
 from jaxmp.search.kernel_calls import RunKernel
 from jaxmp.search.methods import Method
@@ -37,6 +41,7 @@ class Lowered(NamedTuple):
     method: Method
     logs: Logarithms
     functions: Functions | None  # the rest multiplied out, if the factorable form suits it
+    formulas: Formulas | None = None  # in place of both
 
 
 def solve_one(
@@ -57,11 +62,13 @@ def solve_one(
     with np.errstate(all="ignore"):
         try:
             state = inherit(check(state), known)
+            if has_formulas(problem) and not state.is_decided:
+                state = _as_its_classes(state, run_kernel, observer)
             while (attempt := next_attempt(state)) is not None:
                 state = state._replace(attempts=(*state.attempts, attempt))
                 try:
                     outcome = search(state, lower(state), run_kernel, on_round)
-                except (Empty, Stop, np.linalg.LinAlgError) as end:
+                except (Empty, Stop, np.linalg.LinAlgError, OverflowError) as end:
                     outcome = _cut_short(state, end)
                 except KeyboardInterrupt:
                     budget.interrupted = True
@@ -69,13 +76,42 @@ def solve_one(
                 except InvalidProblem as refusal:
                     # Units taken from a point that is running off to infinity can round a factor to 0.
                     if attempt.hints is None or not attempt.hints.are_from_a_point():
-                        raise
+                        raise refusal.among(constraint_counts(problem)[2:4]) from None
                     outcome = _cut_short(state, refusal)
                 state = verify(state, outcome)
             return report(state, last_resort(state))
         except KeyboardInterrupt:
             budget.interrupted = True
             return report_so_far(state, Reason.INTERRUPTED)
+
+
+def _as_its_classes(state: SolveState, run_kernel: RunKernel, observer: Observer | None) -> SolveState:
+    """Solve formulas as the products or quadratics that they are, if any. That counts as a first attempt."""
+    problem, options, budget = state[:3]
+    if (known := recognised(problem, budget)) is None:
+        return state
+
+    def settled(result: Result) -> SolveState:
+        verdict = translated(problem, known, result, options.tol, budget)
+        return state._replace(
+            claim=Claim(verdict.reason, verdict.x, verdict.bound, gain=0.0), verdict=verdict
+        )
+
+    def callback(result: Result) -> Any:
+        so_far = settled(result)
+        return options.callback and options.callback(
+            report(so_far, so_far.verdict or Verdict(Reason.RUNNING))
+        )
+
+    inner = dataclasses.replace(options, x0=best_start(state), callback=options.callback and callback)
+    try:
+        found = settled(solve_one(known.problem, inner, budget, run_kernel, observer))
+    except InvalidProblem as refusal:  # of a 0/0, as a rule, which the formula takes for undefined
+        if refusal.reason is Reason.WRONG_METHOD:
+            raise
+        return state
+    assert found.claim is not None
+    return found if found.is_decided else inherit(state, Claim(Reason.STALLED, found.claim.x, floor=0.0))
 
 
 def check(state: SolveState) -> SolveState:
@@ -100,6 +136,8 @@ def lower(state: SolveState) -> Lowered:
     problem, options, attempt = state.problem, state.options, state.attempts[-1]
     method = method_for(options.method, problem, attempt.scaling)
     logs = logarithms(problem, attempt.scaling, attempt.region)
+    if has_formulas(problem):
+        return Lowered(method, logs, None, lowered_formulas(problem, attempt.scaling, attempt.region, logs))
     if options.method != "auto":
         return Lowered(method, logs, None)
     return Lowered(method, logs, factorable_functions(problem, attempt.scaling, attempt.region, logs))
@@ -109,10 +147,12 @@ def search(state: SolveState, lowered: Lowered, run_kernel: RunKernel, on_round:
     """Run branch and bound. What the factorable form leaves undecided goes on to rectangles."""
     problem = state.problem
     _, _, scaling, region, accepted, findings = state.attempts[-1]
-    method, logs, functions = lowered
+    method, logs, functions, formulas = lowered
     searcher = Searcher(
         state.options, accepted, findings, method, run_kernel, functools.partial(on_round, state)
     )
+    if formulas is not None:
+        return solve_formulas(searcher, problem, scaling, logs, formulas)
     if functions is not None:
         outcome = solve_factorable(searcher, problem, scaling, region, logs, functions)
         if outcome.reason.is_definite or not suits_rectangles(problem):

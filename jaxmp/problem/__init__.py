@@ -3,10 +3,13 @@
 # ruff: noqa: F401
 from jaxmp.problem.blocks import in_blocks, quadratic_rows
 from jaxmp.problem.constraints import ProductConstraint, QuadraticConstraint
+from jaxmp.problem.function import Constraint, Function
 from jaxmp.problem.objective import Objective
 from jaxmp.problem.problem import (
     Problem,
     constraint_counts,
+    formulas_of,
+    has_formulas,
     integer_bounds,
     integers_of,
     is_polyhedral,

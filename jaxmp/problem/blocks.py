@@ -1,14 +1,15 @@
 """A problem's nonlinear constraints in blocks, each of which is evaluated at once."""
 
 import weakref
-from typing import Protocol
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from jaxmp.base.accurate import unless_cancelled
 from jaxmp.base.arrays import Array
 from jaxmp.base.tolerances import EPS, FEASIBILITY, STRICT
-from jaxmp.problem.constraints import Excess, Linearised
+from jaxmp.problem.constraints import Excess, Linearised, QuadraticConstraint
 from jaxmp.problem.objective import Affine
 from jaxmp.problem.polynomials import Polynomials
 from jaxmp.problem.problem import Problem
@@ -30,14 +31,19 @@ class Block(Protocol):
     def affine_parts(self) -> list[Affine]: ...
 
 
-class QuadraticRows:
-    """All the quadratic constraints of a problem, on the host."""
+class Placed(NamedTuple):
+    index: int  # type: ignore[assignment]  # of its first constraint in `problem.nonlinear`
+    rows: slice  # among all the nonlinear rows
+    block: Block
 
-    def __init__(self, problem: Problem) -> None:
-        constraints = problem.quadratic_constraints
-        self.functions = Polynomials([each.function for each in constraints], len(problem.bounds))
+
+class QuadraticRows:
+    """Quadratic constraints in n variables, on the host."""
+
+    def __init__(self, constraints: Sequence[QuadraticConstraint], n: int) -> None:
+        self.functions, self.count = Polynomials([each.function for each in constraints], n), len(constraints)
         self.lb, self.ub = np.array([(float(each.lb), float(each.ub)) for each in constraints]).T
-        self._held = self.functions.gradient_changes(np.ones(len(problem.bounds)))
+        self._held = self.functions.gradient_changes(np.ones(n))
 
     def values(self, x: np.ndarray) -> np.ndarray:
         return self.functions.values(x)
@@ -81,14 +87,24 @@ _KNOWN: weakref.WeakKeyDictionary[Problem, QuadraticRows] = weakref.WeakKeyDicti
 def quadratic_rows(problem: Problem) -> QuadraticRows | None:
     if not problem.quadratic_constraints:
         return None
-    return _KNOWN.get(problem) or _KNOWN.setdefault(problem, QuadraticRows(problem))
+    return _KNOWN.get(problem) or _KNOWN.setdefault(
+        problem, QuadraticRows(problem.quadratic_constraints, len(problem.bounds))
+    )
 
 
-def in_blocks(problem: Problem, x: Array = None) -> list[tuple[slice, Block]]:
-    """Each block, with its places in `problem.nonlinear`. For a JAX array x, each constraint is its own."""
-    is_on_host = x is None or isinstance(x, np.ndarray)
-    singles = problem.product_constraints if is_on_host else problem.nonlinear
-    blocks: list[tuple[slice, Block]] = [(slice(i, i + 1), each) for i, each in enumerate(singles)]
-    if is_on_host and (rows := quadratic_rows(problem)) is not None:
-        blocks.append((slice(len(singles), len(singles) + len(rows.lb)), rows))
-    return blocks
+def in_blocks(problem: Problem, x: Array = None) -> list[Placed]:
+    """For a JAX array x, each constraint is its own block."""
+    is_on_host, placed, first = x is None or isinstance(x, np.ndarray), [], 0
+    nonlinear, products = problem.nonlinear, len(problem.product_constraints)
+    rows = quadratic_rows(problem) if is_on_host else None
+    for i in (
+        (*range(products + 1), *range(products + len(rows.lb), len(nonlinear)))
+        if rows
+        else range(len(nonlinear))
+    ):
+        each = nonlinear[i]
+        block: Any = rows if rows and i == products else each
+        if is_on_host and isinstance(block, QuadraticConstraint):
+            block = QuadraticRows([block], len(problem.bounds))
+        placed.append(Placed(i, slice(first, first := first + block.count), block))
+    return placed

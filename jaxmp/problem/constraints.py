@@ -44,13 +44,18 @@ class Rates(NamedTuple):
 
 
 class Limited(Pytree):
-    """lb ≤ function ≤ ub: one nonlinear row."""
+    """lb ≤ function ≤ ub: one nonlinear row, or for a formula several."""
 
     function: Objective
     lb: Array
     ub: Array
     _ranks: ClassVar = {"lb": 0, "ub": 0}
     crossed: ClassVar[Reason]  # why no point is feasible, if it has an `overlap`
+
+    @property
+    def count(self) -> int:
+        """Of the rows."""
+        return 1
 
     def ends(self) -> tuple[Array, Array]:
         """The limits on the function's `Value`."""

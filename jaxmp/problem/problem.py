@@ -11,6 +11,7 @@ from jaxmp.base.arrays import Array, namespace
 from jaxmp.base.labels import Labels
 from jaxmp.base.polyhedron import Polyhedron
 from jaxmp.problem.constraints import Limited, ProductConstraint, QuadraticConstraint
+from jaxmp.problem.function import Constraint, Function
 from jaxmp.problem.objective import Objective
 from jaxmp.problem.product import Product
 from jaxmp.problem.pytree import Pytree
@@ -28,13 +29,15 @@ class Problem(Pytree):
     in the objective or a constraint, makes this a stack of instances for `solve_batch`.
 
     Args:
-        objective: A `Product`, `SumOfProducts`, `Quadratic` or `Linear`. It sets the number of variables, n.
+        objective: A `Product`, `SumOfProducts`, `Quadratic`, `Linear` or `Function`. It sets n, the number of
+            variables.
         A_ub, b_ub: The rows A_ub·x ≤ b_ub. The matrix is (m, n), dense or sparse.
         A_eq, b_eq: The rows A_eq·x = b_eq, likewise.
         bounds: One (lower, upper) pair, a pair per variable, or a `scipy.optimize.Bounds`. None in a pair
             means no limit, so (None, None) frees the variables.
         product_constraints: One `ProductConstraint`, or any number of them.
         quadratic_constraints: Likewise, of `QuadraticConstraint`.
+        constraints: Likewise, of `Constraint`.
         integrality: 1 for an integer variable and 0 for a continuous one: one for all, or one for each.
             It is stored as a tuple, or as None if no variable is an integer.
         maximize: Whether to seek the greatest value in place of the least.
@@ -52,9 +55,10 @@ class Problem(Pytree):
         [2. 1.]
     """
 
-    objective: Product | SumOfProducts | Quadratic
+    objective: Any  # any of the five classes
     product_constraints: tuple[ProductConstraint, ...]
     quadratic_constraints: tuple[QuadraticConstraint, ...] = ()  # a default, for pickles that lack it
+    constraints: tuple[Constraint, ...] = ()  # likewise
     integrality: tuple[int, ...] | None = None  # likewise
     A_ub: Array
     b_ub: Array
@@ -65,13 +69,13 @@ class Problem(Pytree):
     name: str | None
     variables: tuple[str, ...] | None
     _row_names: tuple[str, ...] | None = None  # from a file. They are no part of the pytree
-    _parts = ("objective", "product_constraints", "quadratic_constraints")
+    _parts = ("objective", "product_constraints", "quadratic_constraints", "constraints")
     _ranks: ClassVar = {"A_ub": 2, "b_ub": 1, "A_eq": 2, "b_eq": 1, "bounds": 2}
     _static = ("maximize", "name", "variables", "integrality")
 
     def __init__(
         self,
-        objective: Product | SumOfProducts | Quadratic,
+        objective: Product | SumOfProducts | Quadratic | Function,
         *,
         A_ub: Any = None,
         b_ub: Any = None,
@@ -80,6 +84,7 @@ class Problem(Pytree):
         bounds: Any = (0, None),
         product_constraints: Iterable[ProductConstraint] | ProductConstraint = (),
         quadratic_constraints: Iterable[QuadraticConstraint] | QuadraticConstraint = (),
+        constraints: Iterable[Constraint] | Constraint = (),
         integrality: Any = None,
         maximize: bool = False,
         name: str | None = None,
@@ -87,10 +92,13 @@ class Problem(Pytree):
     ) -> None:
         """Check the types and shapes. Values may be tracers here, so they are checked when solving."""
         if not isinstance(objective, Objective):
+            hint = "; wrap it in Function(f, n), or call minimize" if callable(objective) else ""
             raise ValueError(
-                "objective must be a Product, SumOfProducts, Quadratic or Linear, "
-                f"not a {type(objective).__name__}"
+                "objective must be a Product, SumOfProducts, Quadratic, Linear or Function, "
+                f"not a {type(objective).__name__}{hint}"
             )
+        if isinstance(objective, Function) and objective.graph.outputs != 1:
+            raise ValueError(f"the objective must return one number, but its shape is {objective.shape}")
         if not isinstance(maximize, bool | np.bool_):
             raise ValueError(f"maximize must be True or False, but it is {maximize!r:.60}")
         if not isinstance(name, str | None):
@@ -104,6 +112,7 @@ class Problem(Pytree):
             quadratic_constraints=_constraints(
                 "quadratic_constraints", QuadraticConstraint, quadratic_constraints, n
             ),
+            constraints=_constraints("constraints", Constraint, constraints, n),
             integrality=arrays.integrality(integrality, n),
             **_rows("ub", A_ub, b_ub, n),
             **_rows("eq", A_eq, b_eq, n),
@@ -125,7 +134,8 @@ class Problem(Pytree):
     @property
     def nonlinear(self) -> tuple[Limited, ...]:
         """All the constraints that are not linear rows, in the order in which they are numbered."""
-        return self.product_constraints + self.quadratic_constraints
+        further = tuple(each.as_limited for each in self.constraints)
+        return self.product_constraints + self.quadratic_constraints + further
 
     @property
     def sign(self) -> float:
@@ -148,13 +158,24 @@ def labels_of(problem: Any) -> Labels:
 
 def is_polyhedral(problem: Problem) -> bool:
     """Whether the rows and bounds alone say which points are feasible."""
-    return not (problem.nonlinear or problem.integrality)
+    return not (problem.nonlinear or problem.integrality or isinstance(problem.objective, Function))
 
 
-def constraint_counts(problem: Problem) -> tuple[int, int, int, int]:
-    """Of inequalities, equalities, product constraints and quadratic constraints."""
+def constraint_counts(problem: Problem) -> tuple[int, int, int, int, int]:
+    """Of inequalities, equalities, product constraints, quadratic constraints and the rows of the others."""
     rows = problem.b_ub.shape[-1], problem.b_eq.shape[-1]
-    return *rows, len(problem.product_constraints), len(problem.quadratic_constraints)
+    further = sum(each.count for each in problem.constraints)
+    return *rows, len(problem.product_constraints), len(problem.quadratic_constraints), further
+
+
+def has_formulas(problem: Problem) -> bool:
+    """Whether it goes through the modelling layer, as all of the `constraints` do."""
+    return bool(problem.constraints) or isinstance(problem.objective, Function)
+
+
+def formulas_of(problem: Problem) -> list[Function]:
+    functions = problem.objective, *(each.function for each in problem.constraints)
+    return [f for f in functions if isinstance(f, Function)]
 
 
 def integers_of(problem: Problem) -> np.ndarray:
@@ -198,6 +219,8 @@ def _constraints(argument: str, kind: type[Pytree], given: Any, n: int) -> tuple
         if not isinstance(constraint, kind):
             raise ValueError(f"{argument}[{i}] must be a {kind.__name__}, not a {type(constraint).__name__}")
         if (function := getattr(constraint, kind._parts[0]))._n != n:
+            if isinstance(function, Function):
+                raise ValueError(f"{argument}[{i}] has {function._n} variables, but the objective has {n}")
             array = getattr(function, name := next(iter(function._ranks)))
             raise ValueError(
                 f"{argument}[{i}].{kind._parts[0]}.{name} must have {n} columns, one per variable, "

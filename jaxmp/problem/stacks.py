@@ -29,7 +29,7 @@ def ranked_arrays(problem: "Problem") -> list[tuple[Array, int]]:
 
 def _nodes(problem: "Problem") -> list[Pytree]:
     nodes: list[Pytree] = [problem.objective]
-    for constraint in problem.nonlinear:
+    for constraint in (*problem.product_constraints, *problem.quadratic_constraints, *problem.constraints):
         nodes += constraint.function, constraint
     return [*nodes, problem]
 

@@ -11,9 +11,10 @@ import numpy as np
 from jaxmp.base.arrays import Array, dense, real_array
 from jaxmp.base.lazy import cached_property
 from jaxmp.base.statuses import Reason
+from jaxmp.first_stage.disguises import without_a_constant_disguise
 from jaxmp.pipeline.options import Options
 from jaxmp.pipeline.state import HeadStart
-from jaxmp.problem import Problem, arrays_of, concrete, instance, is_plain, is_polyhedral, stack_size
+from jaxmp.problem import Problem, arrays_of, concrete, instance, is_plain, stack_size
 from jaxmp.result import Result, blank, stack
 from jaxmp.runtime.tasks import Answers, Task, entries_of, task_for, without_padding
 
@@ -94,21 +95,33 @@ class Listed(Chunk):
 
     def groups(self) -> Iterable[np.ndarray]:
         groups: dict[Any, list[int]] = {}
-        for place, (problem, arrays) in enumerate(zip(self.problems, self._arrays, strict=True)):
+        for place, (problem, arrays) in enumerate(zip(self._alike, self._arrays, strict=True)):
             if problem is not None:
                 shapes = [array.shape for array in arrays]
-                kind = type(problem.objective), problem.maximize, is_polyhedral(problem)
+                static = [getattr(problem.objective, name) for name in problem.objective._static]
+                kind = (
+                    type(problem.objective),
+                    *static,
+                    problem.maximize,
+                    bool(problem.nonlinear),
+                    problem.integrality is None,
+                )
                 groups.setdefault((*kind, *shapes), []).append(place)
         return map(np.array, groups.values())
 
     def stack(self, places: np.ndarray) -> Problem:
         columns = zip(*(self._arrays[place] for place in places.tolist()), strict=True)
         leaves = [np.array(list(map(dense, column))) for column in columns]
-        return jax.tree.unflatten(jax.tree.structure(self.problems[places[0]]), leaves)
+        return jax.tree.unflatten(jax.tree.structure(self._alike[places[0]]), leaves)
+
+    @cached_property
+    def _alike(self) -> list[Any]:
+        """Formulas without data differ in their graphs, so only their classes can be stacked."""
+        return [problem and without_a_constant_disguise(problem) for problem in self.problems]
 
     @cached_property
     def _arrays(self) -> list[list[Array]]:
-        return [[] if problem is None else arrays_of(problem) for problem in self.problems]
+        return [[] if problem is None else arrays_of(problem) for problem in self._alike]
 
     def any(self, test: Callable[[Problem], bool], places: np.ndarray) -> bool:
         return any(test(self.problems[place]) for place in places.tolist())

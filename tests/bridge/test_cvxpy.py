@@ -39,6 +39,20 @@ CONVEX = {
     "a zero objective": (cp.Minimize(ZERO * cp.sum_squares(X)), [A @ X == [1, 1.2], X[0] == 1]),
     "a limit with a term of weight 0": (cp.Minimize(W @ X), [[0, 1, 2] @ cp.log(X) >= 1, X[0] >= 1]),
     "geo_mean of one entry": (cp.Maximize(cp.geo_mean(X, [0, 1, 0]) - cp.sum_squares(X + 1)), [X[0] >= 0]),
+    "exp": (cp.Minimize(cp.sum(cp.exp(X)) - W @ X), [cp.sum(X) <= -1]),
+    "a norm as a limit": (cp.Minimize(W @ X), [cp.norm(X - 1) <= 1, X[0] >= 0.9]),
+    "a 3-norm": (cp.Minimize(W @ X), [cp.norm(X, 3) <= 1]),
+    "least deviations": (cp.Minimize(cp.norm1(P @ X - W) + 0.3 * cp.norm_inf(X)), [cp.sum(X) == 0.2]),
+    "minimax": (cp.Minimize(cp.max(cp.abs(P @ X - W))), [A @ X <= 0.1]),
+    "minimum": (cp.Maximize(cp.sum(cp.minimum(cp.sqrt(X), W))), [W @ X <= 2]),
+    "entropy": (cp.Maximize(cp.sum(cp.entr(X))), [cp.sum(X) == 1, W.mean() - 0.05 >= W @ X]),
+    "relative entropy": (cp.Minimize(cp.sum(cp.kl_div(M[0], M[1]))), [M[0] >= W, cp.sum(M[1]) <= 1]),
+    "log_sum_exp": (cp.Minimize(cp.log_sum_exp(P @ X)), [cp.sum(X) == 1]),
+    "logistic": (cp.Minimize(cp.sum(cp.logistic(-A @ X)) + cp.sum_squares(X)), [X[0] <= 0]),
+    "huber": (cp.Minimize(cp.sum(cp.huber(X - W, 0.5))), [cp.sum(X) == 3, X >= -5, X <= 5]),
+    "quad_over_lin": (cp.Minimize(cp.quad_over_lin(X[:2] - 2, X[2]) + X[2]), [cp.sum(X[:2]) <= 1]),
+    "geo_mean beside a cost": (cp.Maximize(cp.geo_mean(X) - cp.sum_squares(X)), [X[0] <= 0.1]),
+    "sums of inverses": (cp.Minimize(W @ cp.inv_pos(X)), [cp.sum(X) <= 1]),
     "cones by name": (cp.Minimize(cp.sum_squares(X)), [cp.NonNeg(X[0] - 1), cp.Zero(X[1] - 2)]),
 }
 
@@ -75,6 +89,10 @@ NONCONVEX = [
     N @ cp.hstack([N[1:], -N[:1]]) - cp.sum_squares(N[:2] - 3),
     cp.quad_over_lin(N[0] + 1, N[1] + N[2]),
     cp.sum(cp.multiply(np.array([[1, -2], [3, 0.5]]), S @ S.T @ np.triu(np.ones((2, 2))))) + S[0, 1],
+    cp.sum(cp.cumprod(N - 2.5)) + cp.max(cp.cummax(N)[1:] / N[:2]),
+    cp.abs(N[0] * N[1] - 5) * cp.exp(-N[2]) - cp.min(N) ** 1.5,
+    cp.sum((N - 2) / (N[::-1] + 1)) + cp.norm(N - 2.2) - cp.log_sum_exp(N / 2),
+    cp.sum(cp.max(S, axis=0)) - cp.sum(cp.norm(S + 0.5, 1, axis=1)),
     cp.sum(cp.multiply(S, S[::-1].T - 1)) + cp.sum(cp.prod(S, axis=0)),
 ]
 
@@ -149,16 +167,8 @@ def test_a_limit_gives_a_warning(limit):
 @pytest.mark.parametrize(
     ("objective", "constraint", "shown"),
     [
-        (cp.exp(X[0]) + X[1], X >= 0, r"^exp is none of.*exp\("),
-        (cp.prod(X) + X[0], X >= 0, "not one product"),
-        ((X[0] * X[1] + 1) * X[2], X >= 0, "neither affine nor a single product"),
-        (X[0], cp.norm(X) <= 1, "Pnorm"),
-        (X[0], cp.SOC(X[0], X[1:]), "only constraints with"),
-        (X[0], cp.log(X[0]) >= X[1], "neither a limit on"),
-        (X[0], cp.sqrt(X[0]) <= cp.sqrt(X[1]), "both sides can be 0"),
-        (cp.prod(X), cp.hstack([X, -X]) <= 1, "^a factor goes negative.*Prod"),
-        (cp.sqrt(cp.square(X[0])) * X[1], cp.hstack([X, -X]) <= 1, "goes negative"),
-        (X[0], cp.prod(X) <= 1, "goes negative.*<= 1"),
+        (cp.sum_largest(X, 2), X >= 0, r"^sum_largest is none of.*sum_largest\("),
+        (X[0], cp.ExpCone(X[0], X[1], X[2]), "only constraints with"),
         (cp.trace(cp.Variable((2, 2), PSD=True)), X >= 0, "attribute PSD"),
     ],
 )
@@ -170,8 +180,8 @@ def test_a_refusal_shows_the_expression_and_the_cause(objective, constraint, sho
 
 def test_a_refusal_quotes_only_the_start_of_a_long_expression():
     long = sum(k * X[0] * X[1] for k in range(1, 40)) + X[2]
-    with pytest.raises(cp.SolverError, match=r"^an argument is neither affine.*\.\.\.$") as refusal:
-        jaxmp.cvxpy.convert(cp.Problem(cp.Minimize(cp.sqrt(long))))
+    with pytest.raises(cp.SolverError, match=r"^ceil is none of.*\.\.\.$") as refusal:
+        jaxmp.cvxpy.convert(cp.Problem(cp.Minimize(cp.ceil(long))))
     assert len(str(refusal.value)) < 250
 
 
@@ -180,7 +190,16 @@ def test_the_value_at_a_pole_has_the_sign_of_the_feasible_side():
     assert cp.Problem(cp.Minimize(1 / y)).solve(method="jaxmp") == -np.inf
 
 
-@pytest.mark.parametrize("atom", [cp.cumprod, cp.real, cp.imag])
+@pytest.mark.parametrize("atom", [cp.real, cp.imag])
 def test_atoms_that_only_pass_for_affine_are_refused(atom):
     with pytest.raises(cp.SolverError, match=atom.__name__):
         cp.Problem(cp.Minimize(cp.sum(atom(X))), [X >= 1]).solve(method="jaxmp")
+
+
+def test_a_geometric_program_and_a_cone():
+    w, d, h = (cp.Variable(pos=True) for _ in range(3))
+    box = cp.Problem(cp.Minimize(40 / (w * d * h) + 40 * d * h + 20 * w * h + 10 * w * d))
+    assert box.solve(method="jaxmp", gp=True) == pytest.approx(100)
+    assert box.solver_stats.extra_stats["result"].stats.nodes == 1
+    cone = cp.Problem(cp.Minimize(X[0]), [cp.SOC(X[0], X[1:]), X[1:] == [3, 4]])
+    assert cone.solve(method="jaxmp") == pytest.approx(5)

@@ -67,9 +67,6 @@ def test_convert_warns_too():
 
 def test_the_advice_gives_the_signed_power():
     cube = cp.multiply(X, X**2)
-    halves = [cp.Problem(cp.Minimize(cube), [half]).solve(method="jaxmp") for half in (X >= 0, X <= 0)]
-    assert halves == approx([0, -8])
-    assert cp.Problem(cp.Maximize(X), [cube <= -1, X <= 0]).solve(method="jaxmp") == approx(-1, rel=1e-5)
+    assert cp.Problem(cp.Minimize(cube)).solve(method="jaxmp") == approx(-8)
+    assert cp.Problem(cp.Maximize(X), [cube <= -1]).solve(method="jaxmp") == approx(-1, rel=1e-5)
     assert cp.Problem(cp.Maximize(1 / X), [X <= 0]).solve(method="jaxmp") == approx(-0.5)
-    with pytest.raises(cp.SolverError, match="goes negative"):
-        cp.Problem(cp.Minimize(cube)).solve(method="jaxmp")

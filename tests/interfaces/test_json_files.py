@@ -173,7 +173,7 @@ BAD = [
     ("{}", 'lacks the key "objective"'),
     ('{\n "objective": {\n  "kind" 1}}', "line 3, column 10"),
     (document()[:-1], "end of the file"),
-    ('{"version": 3, "novelty": 1}', "version 3, which is too new"),
+    ('{"version": 4, "novelty": 1}', "version 4, which is too new"),
     (document(rest='"version": true'), "version must be a whole number"),
     (document(rest='"maximise": true'), 'unknown key "maximise" in the problem; did you mean "maximize"?'),
     (document(rest='"a_UB": []'), 'did you mean "A_ub"?'),

@@ -4,11 +4,19 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxmp.form.atoms import exp, log, square
+from jaxmp.form.atoms import entropy, exp, hypot, log, power, softplus, square
 from jaxmp.form.atoms.atom import Atom
 from jaxmp.form.atoms.mixture import Mixture
 
 ATOMS: tuple[Atom, ...] = (log.Log(), square.Square(), exp.Exp())
+
+# Those that only the factorable form has. They need no `where_term_is`, and no monotone φ″.
+FACTORABLE_ATOMS: tuple[Atom, ...] = (
+    *map(power.Power.of, (3.5, 0.5, -1.0)),
+    entropy.Entropy(),
+    softplus.Softplus(),
+    hypot.Hypot(),
+)
 
 
 def joined(blocks: Sequence[tuple[Atom, int]]) -> Atom:

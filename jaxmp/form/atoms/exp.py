@@ -2,6 +2,7 @@
 
 from jaxmp.base.arrays import Array, namespace
 from jaxmp.base.flow import times
+from jaxmp.base.tolerances import TINY
 from jaxmp.form.atoms.atom import Atom, Term, stateless
 
 _UNDER_OVERFLOW = 1e308  # eᵗ is more than this wherever float64 cannot hold it
@@ -32,3 +33,9 @@ class Exp(Atom):
         """With on_t·t held at its least."""
         xp = namespace(lower)
         return xp.log((level - xp.minimum(times(term.on_t, lower), times(term.on_t, upper))) / term.on_z)
+
+    def range(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        return self.value(lower), self.value(upper) + TINY
+
+    def preimage(self, z_lower: Array, z_upper: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+        return self.where_slope_is(z_lower), self.where_slope_is(z_upper)

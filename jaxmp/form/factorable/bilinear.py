@@ -14,6 +14,10 @@ class Bilinear(NamedTuple):
     outputs: np.ndarray
     arguments: np.ndarray
 
+    @property
+    def bends(self) -> tuple[list[int], list[int]]:
+        return [0, 1], [1, 0]
+
     def value(self, v: np.ndarray) -> np.ndarray:
         return v[self.arguments[0]] * v[self.arguments[1]]
 

@@ -1,4 +1,6 @@
-"""Linear rows over v = (x, t, z), where t = Cx + d, and each z is an operation on entries of x and t.
+"""Linear rows over v = (x, t, z), where each z is an operation on entries of x and t.
+
+Each t is affine in x and in earlier z, or is the greatest of several such functions.
 
     minimise     constant + (row 0)·v
     subject to   row_lower ≤ matrix·v ≤ row_upper
@@ -28,6 +30,27 @@ class Role(enum.IntEnum):
     IMPLIED = 3  # by the others and the operations. It only tightens the relaxation
 
 
+class Definitions(NamedTuple):
+    """t[j] is the greatest of the entries of Cv + d from starts[j] on. The form's rows say so too."""
+
+    C: Entries
+    d: np.ndarray
+    starts: np.ndarray
+    depth: int = 1  # of t within t
+
+    def at(self, v: np.ndarray) -> np.ndarray:
+        t = self.C @ v + self.d
+        return t if len(t) == len(self.starts) else np.maximum.reduceat(t, self.starts)
+
+    def within(self, places: np.ndarray, is_kept: np.ndarray) -> "Definitions":
+        """For some of the t, with new places for the columns."""
+        lengths = np.diff(self.starts, append=len(self.d))
+        rows = np.repeat(is_kept, lengths)
+        C, lengths = self.C.select(rows), lengths[is_kept]
+        C = Entries(C.rows, places[C.columns], C.values, (C.shape[0], int(places.max()) + 1))
+        return Definitions(C, self.d[rows], np.cumsum(lengths) - lengths, self.depth)
+
+
 class Factorable(NamedTuple):
     """For N columns, of which the first n are x. The matrix is listed row by row."""
 
@@ -37,32 +60,36 @@ class Factorable(NamedTuple):
     roles: np.ndarray
     box: np.ndarray  # (2, N)
     steps: np.ndarray  # (N,): a power of two, or 0 for a continuous column
-    C: Entries  # (p, n)
-    d: np.ndarray
+    n: int
+    definitions: Definitions
     operations: tuple[Operation, ...]
     constant: float = 0.0
     margin: float = 0.0  # by which the true objective may be off, and off a multiple of its stride
     stride: float = 0.0  # if not 0, the objective less the constant is a multiple of this
     blur: float = 0.0  # the most that a row has been loosened for diagonalising, beside its largest entry
-
-    @property
-    def n(self) -> int:
-        return self.C.shape[1]
+    idle: np.ndarray | None = None  # (2, rows): lower and upper limits that no optimum presses against
 
     @property
     def inputs(self) -> int:
         """The number of columns that are no outputs."""
-        return sum(self.C.shape)
+        return self.n + len(self.definitions.starts)
 
     @property
     def cost(self) -> np.ndarray:
         return (1.0 * (self.roles == Role.OBJECTIVE)) @ self.matrix
 
+    @property
+    def _is_checked(self) -> np.ndarray:
+        return (self.roles == Role.STATED.value) | (self.roles == Role.DEFINITION.value)
+
     def pushes(self, has_implied: bool = True) -> tuple[np.ndarray, np.ndarray]:
         """Which columns some row or the objective would have lower, and which higher."""
         A, counts = self.matrix, has_implied | (self.roles != Role.IMPLIED)
-        is_capped = (counts & ((self.row_upper < np.inf) | (self.roles == Role.OBJECTIVE)))[A.rows]
-        is_floored, is_positive = (counts & (self.row_lower > -np.inf))[A.rows], A.values > 0
+        limits = counts & np.array(
+            [self.row_lower > -np.inf, (self.row_upper < np.inf) | (self.roles == Role.OBJECTIVE)]
+        )
+        is_floored, is_capped = (limits if self.idle is None else limits & ~self.idle)[:, A.rows]
+        is_positive = A.values > 0
         is_low = np.where(is_positive, is_capped, is_floored)
         is_high = np.where(is_positive, is_floored, is_capped)
         return A.by_column(is_low) > 0, A.by_column(is_high) > 0
@@ -75,8 +102,12 @@ class Factorable(NamedTuple):
         return marks
 
     def lifted(self, x: np.ndarray) -> np.ndarray:
-        """All the columns at x."""
-        return self.completed(np.concatenate([x, self.C @ x + self.d]))
+        """All the columns at x. A t is kept within its domain, and then its own row shows the excess."""
+        v, t = np.concatenate([x, np.zeros(len(self.steps) - len(x))]), slice(self.n, self.inputs)
+        for _ in range(self.definitions.depth):
+            v[t] = np.minimum(np.maximum(self.definitions.at(v), self.box[0, t]), self.box[1, t])
+            v = self.completed(v)
+        return v
 
     def completed(self, inputs: np.ndarray) -> np.ndarray:
         """All the columns at those x and t, which may be followed by other outputs."""
@@ -101,19 +132,20 @@ class Factorable(NamedTuple):
         values, sizes = A.by_row(terms), A.by_row(np.abs(terms))
         excess = np.fmax(values - self.row_upper, self.row_lower - values)
         excess -= np.minimum(A.by_row(np.abs(A.values) * blur[A.columns]), ROUNDING)
-        return _largest(np.where(excess <= 0, 0.0, excess / sizes)[self.roles == Role.STATED.value])
+        return _largest(np.where(excess <= 0, 0.0, excess / sizes)[self._is_checked])
 
     def excess(self, v: np.ndarray) -> float:
         """The largest excess over a stated row."""
         values = self.matrix @ v
-        excess = np.fmax(values - self.row_upper, self.row_lower - values)[self.roles == Role.STATED.value]
+        excess = np.fmax(values - self.row_upper, self.row_lower - values)[self._is_checked]
         return _largest(excess)
 
     def assessed(self, x: np.ndarray, accepted: float) -> tuple[np.ndarray, float]:
         """x rounded, and its value, which is ∞ unless it is feasible."""
         v = self.lifted(x := self.rounded(x))
         is_feasible = np.isfinite(x).all() and self.violation(v) <= accepted
-        return x, self.constant + (self.matrix @ v)[0] if is_feasible else np.inf
+        value = self.constant + (self.matrix @ v)[0] if is_feasible else np.inf
+        return x, value if value > -np.inf else np.inf
 
 
 def _largest(values: np.ndarray) -> float:

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxmp.base.arrays import Array, namespace
 from jaxmp.base.tolerances import EPS
+from jaxmp.form.atoms.atom import Atom
 
 STEEPEST = 1e9  # a plane with a larger slope is left out, since an LP could do nothing with it
 ROUNDING = 4 * EPS  # of one product, quotient or elementary function, with room to spare
@@ -40,8 +41,12 @@ class Operation(Protocol):
     def slopes(self, v: np.ndarray) -> np.ndarray:
         """Shaped like `arguments`."""
 
+    @property
+    def bends(self) -> tuple[list[int], list[int]]:
+        """The rows and the columns of the Hessian's nonzero entries."""
+
     def curvatures(self, v: np.ndarray) -> np.ndarray:
-        """The second derivatives, by each of the `arguments` and the one at the mirrored place."""
+        """Those entries, (bends, count)."""
 
     def implied(self, lower: Array, upper: Array) -> tuple[list[Array], list[Array]]:
         """Lower and upper ends, or NaN, for the outputs and then each argument. This is array code."""
@@ -54,6 +59,25 @@ class Operation(Protocol):
 
     def within(self, places: np.ndarray) -> "Operation":
         """The part whose columns have a new place, and not −1."""
+
+
+class Touched(Protocol):
+    """The outputs of an operation that have tangents. Each touches the graph of the `atom` at a *point*."""
+
+    @property
+    def outputs(self) -> np.ndarray: ...
+
+    @property
+    def atom(self) -> Atom: ...
+
+    def edges(self, box: np.ndarray) -> np.ndarray:
+        """(2, count): the range of the points."""
+
+    def points(self, v: np.ndarray, box: np.ndarray) -> np.ndarray:
+        """Those whose tangents would cut v off well."""
+
+    def heights(self, v: np.ndarray, box: np.ndarray) -> np.ndarray:
+        """What the tangents at best make of the outputs at v."""
 
 
 def outward(lower: Array, upper: Array) -> tuple[Array, Array]:

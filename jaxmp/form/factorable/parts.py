@@ -37,7 +37,7 @@ def part_of(form: Factorable, columns: np.ndarray) -> Part:
     variables, is_defined = columns[columns < form.n], places[form.n : form.inputs] >= 0
     A = form.matrix.only(places[form.matrix.columns] >= 0)
     is_kept = (A.by_row(None) > 0) | (form.roles == Role.OBJECTIVE)
-    A, C = A.select(is_kept), form.C.select(is_defined)
+    A = A.select(is_kept)
     operations = (operation.within(places) for operation in form.operations)
     part = Factorable(
         matrix=Entries(A.rows, places[A.columns], A.values, (A.shape[0], len(columns))),
@@ -46,10 +46,11 @@ def part_of(form: Factorable, columns: np.ndarray) -> Part:
         roles=form.roles[is_kept],
         box=form.box[:, columns],
         steps=form.steps[columns],
-        C=Entries(C.rows, places[C.columns], C.values, (C.shape[0], len(variables))),
-        d=form.d[is_defined],
+        n=len(variables),
+        definitions=form.definitions.within(places, is_defined),
         operations=tuple(each for each in operations if len(each.outputs)),
         margin=form.margin,
         stride=form.stride,
+        idle=None if form.idle is None else form.idle[:, is_kept],
     )
     return Part(variables, part)

@@ -9,6 +9,9 @@ from jaxmp.form.atoms.atom import Atom, Term
 from jaxmp.form.factorable.operation import ROUNDING, STEEPEST, outward
 
 SLOTS = 5  # tangents for each column. Two may bind, and the others keep the next LP's point near
+_LEAST_SWITCH = 1e-6  # a switch that is lower is off, and tells nothing of where its variable would be
+_NEAR_A_POLE = 1e-12  # of a unit: the nearest that a tangent comes to the end of a domain
+_STEEP = 1e4  # a tangent with a larger slope moves an LP's point very little
 
 
 class Unary(NamedTuple):
@@ -21,6 +24,10 @@ class Unary(NamedTuple):
     arguments: np.ndarray
     switches: np.ndarray  # −1 for none
     atom: Atom
+
+    @property
+    def bends(self) -> tuple[list[int], list[int]]:
+        return [0], [0]
 
     def value(self, v: np.ndarray) -> np.ndarray:
         return self.atom.value(v[self.arguments[0]])
@@ -54,12 +61,43 @@ class Unary(NamedTuple):
         columns = np.stack([self.outputs[owners], t, switches], axis=1)
         signs = self.atom.bend * (2.0 * is_tangent - 1)
         strides = np.where(is_tangent, steps[t], 0.0)
-        return Lines(columns, self.atom, self.outputs[touched], signs, strides if strides.any() else None)
+        return Lines(
+            columns, self.atom[owners], self.outputs[touched], signs, strides if strides.any() else None
+        )
 
     def within(self, places: np.ndarray) -> "Unary":
         kept = places[self.outputs] >= 0
         switches = np.where(self.switches[kept] < 0, -1, places[self.switches[kept]])
-        return Unary(places[self.outputs[kept]], places[self.arguments[:, kept]], switches, self.atom)
+        return Unary(places[self.outputs[kept]], places[self.arguments[:, kept]], switches, self.atom[kept])
+
+    def touched(self, is_low: np.ndarray, is_high: np.ndarray) -> "Unary":
+        kept = self.sides(is_low, is_high)[0]
+        return Unary(self.outputs[kept], self.arguments[:, kept], self.switches[kept], self.atom[kept])
+
+    def edges(self, box: np.ndarray) -> np.ndarray:
+        return box[:, self.arguments[0]]
+
+    def points(self, v: np.ndarray, box: np.ndarray) -> np.ndarray:
+        """Where φ is steep, a point at the height of v is better, or else one of moderate slope."""
+        atom, t, (lower, upper) = self.atom, self._arguments(v, box), self.edges(box)
+        t = np.maximum(t, np.minimum(upper, 1) * _NEAR_A_POLE) if atom.is_positive else t
+        if not (is_steep := np.abs(slopes := atom.slope(t)) > _STEEP).any():
+            return t
+        z = np.sort([v[self.outputs], np.full(len(t), -atom.bend * np.inf)], axis=0)
+        level = np.clip(t, *atom.preimage(z[0], z[1], lower, upper))
+        slopes = np.sign(slopes) * np.minimum(np.fmax(np.abs(atom.slope(level)), _STEEP), STEEPEST / 2)
+        return np.where(is_steep, np.clip(atom.where_slope_is(slopes), lower, upper), t)
+
+    def heights(self, v: np.ndarray, box: np.ndarray) -> np.ndarray:
+        return self.atom.value(self._arguments(v, box)) * self._levels(v)
+
+    def _arguments(self, v: np.ndarray, box: np.ndarray) -> np.ndarray:
+        """Divided by their switches."""
+        t, (lower, upper) = v[self.arguments[0]] / np.maximum(self._levels(v), _LEAST_SWITCH), self.edges(box)
+        return np.minimum(np.maximum(t, lower), upper)
+
+    def _levels(self, v: np.ndarray) -> np.ndarray:
+        return np.where(self.switches < 0, 1.0, v[self.switches])
 
 
 class Lines(NamedTuple):
@@ -75,12 +113,12 @@ class Lines(NamedTuple):
         """A chord on an open edge is level, if φ allows that."""
         atom, count, (lower, upper) = self.atom, SLOTS * len(self.touched), box[:, self.columns[:, 1]]
         points = np.minimum(np.maximum(tangents[:, self.touched].ravel(), lower[:count]), upper[:count])
-        slopes = atom.slope(points)
+        slopes = atom[:count].slope(points)
         if self.steps is not None:
             steps = self.steps[:count]
             left = np.minimum(np.floor(points / steps) * steps, upper[:count] - steps)
-            slopes = np.where(steps > 0, atom.chord_slope(left, left + steps), slopes)
-        slopes = np.concatenate([slopes, atom.chord_slope(lower[count:], upper[count:])])
+            slopes = np.where(steps > 0, atom[:count].chord_slope(left, left + steps), slopes)
+        slopes = np.concatenate([slopes, atom[count:].chord_slope(lower[count:], upper[count:])])
         slopes = np.where(np.abs(slopes) <= STEEPEST, slopes, 0.0)
         term = Term(-self.signs * slopes, self.signs, np.abs(self.signs), ROUNDING)
         limits = atom.least(term, lower, upper)

@@ -11,19 +11,22 @@ from jaxmp.interfaces.files import (
     lp_writer,
     mps_format,
     mps_writer,
+    nl_format,
+    nl_writer,
     storage,
 )
 from jaxmp.problem import Problem, stack_size
 
-_FORMATS = {".json": json_format, ".lp": lp_format, ".mps": mps_format, ".qps": mps_format}
-_WRITERS = {".json": json_writer, ".lp": lp_writer, ".mps": mps_writer}
+_FORMATS = {".json": json_format, ".lp": lp_format, ".mps": mps_format, ".qps": mps_format, ".nl": nl_format}
+_WRITERS = {".json": json_writer, ".lp": lp_writer, ".mps": mps_writer, ".nl": nl_writer}
 
 
 def read(path: str | os.PathLike[str]) -> Problem:
     r"""The problem in a file. LP and MPS files give a `Quadratic` objective.
 
     Args:
-        path: A name that ends in .json, .lp, .mps or .qps, which sets the format. It may be followed by .gz.
+        path: A name that ends in .json, .lp, .mps, .qps or .nl, which sets the format. It may be followed
+            by .gz.
 
     Raises:
         ValueError: For bad content, with the file's name.
@@ -42,7 +45,8 @@ def read(path: str | os.PathLike[str]) -> Problem:
         if reader is None:
             file.stat()  # a missing file is the more useful complaint
             raise ValueError(f"the name must end in one of {', '.join(_FORMATS)}, optionally followed by .gz")
-        return reader.parse(storage.read_text(file, reader.COMMENT))
+        is_nl = reader is nl_format
+        return reader.parse(nl_format.text_of(file) if is_nl else storage.read_text(file, reader.COMMENT))
     except ValueError as error:
         raise ValueError(f"{os.fspath(path)}: {error}") from None
 
@@ -54,8 +58,8 @@ def write(problem: Problem, path: str | os.PathLike[str]) -> None:
 
     Args:
         problem: One `Problem`, not a stack of them.
-        path: A name that ends in .json, or for a linear or quadratic problem in .lp or .mps. A further .gz
-            compresses the file.
+        path: A name that ends in .json or .nl, or for a linear or quadratic problem in .lp or .mps. A further
+            .gz compresses the file.
 
     Raises:
         ValueError: For another ending, or a problem that the format cannot hold, such as one with a NaN.

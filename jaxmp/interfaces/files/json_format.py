@@ -2,6 +2,7 @@
 
 import difflib
 import json
+import math
 from collections.abc import Collection
 from typing import Any
 
@@ -9,7 +10,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from jaxmp.base.arrays import Array
+from jaxmp.modelling.expressions import Kind, Space, Value, total
+from jaxmp.modelling.graph import MAKERS
 from jaxmp.problem import (
+    Constraint,
+    Function,
     Linear,
     Problem,
     Product,
@@ -19,9 +24,11 @@ from jaxmp.problem import (
     SumOfProducts,
 )
 
-VERSION = 2  # which adds linear objectives, quadratic constraints and integers
+VERSION = (
+    3  # which adds formulas and `constraints`. Version 2 added the other constraints, integers and Linear
+)
 COMMENT = None
-MAX_NESTING = 5  # the problem, its constraints, one of them, its matrix, one row
+MAX_NESTING = 7  # the problem, its constraints, one of them, its nodes, one of those, an operand, its columns
 MAX_DIMENSION = 10**7  # a sparse shape claims memory that the file's size does not account for
 
 KINDS: dict[str, type] = {
@@ -36,10 +43,12 @@ KEYS: dict[type, tuple[tuple[str, ...], tuple[str, ...]]] = {  # required, optio
     Quadratic: (("Q",), ("q", "r")),
     Linear: (("c",), ("constant",)),
 }
+FUNCTION = "function"
+OPERATIONS = {kind.name.lower(): kind for kind in Kind}
 ROWS = ("A_ub", "b_ub", "A_eq", "b_eq")
 PLAIN = ("name", "variables", "maximize")
 LIMITS = ("lb", "ub")
-_LISTS = ("product_constraints", "quadratic_constraints")
+_LISTS = ("product_constraints", "quadratic_constraints", "constraints")
 _ENTRIES = ("rows", "columns", "values")
 _MATRICES = ("C", "D", "Q", "A_ub", "A_eq")
 _SCALARS = ("constant", "r", "lb", "ub")
@@ -55,7 +64,7 @@ def parse(text: str) -> Problem:
     )
     check_dimensions(document)
     given = {key: value for key, value in document.items() if value is not None}
-    products, quadratics = (
+    products, quadratics, others = (
         [(f"{key}[{i}]", fields) for i, fields in enumerate(_list(key, given.get(key, [])))] for key in _LISTS
     )
     if "bounds" in given:
@@ -65,6 +74,7 @@ def parse(text: str) -> Problem:
         bounds=given.get("bounds"),
         product_constraints=[_product_constraint(*each) for each in products],
         quadratic_constraints=[_quadratic_constraint(*each) for each in quadratics],
+        constraints=[_constraint(*each) for each in others],
         **{key: _array(key, given[key]) for key in (*ROWS, "integrality") if key in given},
         **{key: document[key] for key in PLAIN if key in document},
     )
@@ -122,11 +132,16 @@ def _check_version(version: Any) -> None:
 
 def _function(place: str, fields: Any, further_keys: tuple[str, ...] = ()) -> Any:
     kind = _object(place, fields).get("kind")
+    if kind == FUNCTION:
+        _check_keys(place, fields, ("kind", "n", "shape", "nodes", "outputs"), further_keys)
+        return _formula(place, fields)
     if "kind" not in fields:
         known = [key for required, optional in KEYS.values() for key in required + optional]
         _check_keys(place, fields, ("kind",), dict.fromkeys((*known, *further_keys)))
     if not isinstance(kind, str) or kind not in KINDS:
-        raise ValueError(f"{place}.kind cannot be {_show(kind)}; {_suggestion(str(kind), KINDS)}")
+        raise ValueError(
+            f"{place}.kind cannot be {_show(kind)}; {_suggestion(str(kind), [*KINDS, FUNCTION])}"
+        )
     required, optional = KEYS[KINDS[kind]]
     _check_keys(place, fields, ("kind", *required), optional + further_keys)
     return _build(place, KINDS[kind], fields)
@@ -140,9 +155,68 @@ def _product_constraint(place: str, fields: Any) -> ProductConstraint:
 
 def _quadratic_constraint(place: str, fields: Any) -> QuadraticConstraint:
     function = _function(place, fields, LIMITS)
-    if isinstance(function, Product):
-        raise ValueError(f'{place}.kind cannot be "product"; list it under product_constraints')
+    if isinstance(function, Product | Function):
+        other = "product_constraints" if isinstance(function, Product) else "constraints"
+        raise ValueError(f'{place}.kind cannot be "{fields["kind"]}"; list it under {other}')
     return QuadraticConstraint(function, **_limits(place, fields))
+
+
+def _constraint(place: str, fields: Any) -> Constraint:
+    """A limit is one number, or a flat list of them."""
+    function, limits = _function(place, fields, LIMITS), {}
+    shape = function.shape if isinstance(function, Function) else ()
+    for key in LIMITS:
+        if fields.get(key) is not None:
+            _check_numbers(f"{place}.{key}", fields[key], rank=1)
+            if np.ndim(fields[key]) and len(fields[key]) != math.prod(shape):
+                raise ValueError(
+                    f"{place}.{key} must be one number, or {math.prod(shape)}: one for each entry"
+                )
+            limits[key] = np.reshape(fields[key], shape if np.ndim(fields[key]) else ())
+    return Constraint(function, **limits)
+
+
+def _formula(place: str, fields: dict[str, Any]) -> Function:
+    """Each node names its operation, and has operands in the columns before its own."""
+    n, *shape = _whole_numbers(
+        f"{place}.n and shape", [fields["n"], *_list(f"{place}.shape", fields["shape"])], MAX_DIMENSION
+    )
+    outputs = _list(f"{place}.outputs", fields["outputs"])
+    if not n or math.prod(shape) != len(outputs):
+        raise ValueError(
+            f"{place} must have at least one variable, and an output for each entry of its shape"
+        )
+    space, nodes = Space(n), list[Value]()
+
+    def row(at: str, given: Any) -> Value:
+        _check_keys(at, _object(at, given), ("columns", "weights"), ())
+        columns = _whole_numbers(f"{at}.columns", _list(f"{at}.columns", given["columns"]), n + len(nodes))
+        weights = _array(f"{at}.weights", _list(f"{at}.weights", given["weights"]))
+        if len(columns) != len(weights) or not np.isfinite(weights).all():
+            raise ValueError(f"{at} must have a finite weight for each of its columns")
+        return total(
+            [nodes[j - n - 1] if j > n else space.variable(j - 1) if j else 1.0 for j in columns],
+            weights.tolist(),
+        )
+
+    for i, node in enumerate(_list(f"{place}.nodes", fields["nodes"])):
+        _check_keys(at := f"{place}.nodes[{i}]", _object(at, node), ("operation", "u"), ("v",))
+        if not isinstance(name := node["operation"], str) or name not in OPERATIONS:
+            raise ValueError(f"{at}.operation cannot be {_show(name)}; {_suggestion(str(name), OPERATIONS)}")
+        operands = row(f"{at}.u", node["u"]), row(f"{at}.v", node["v"]) if "v" in node else 0.0
+        try:
+            nodes.append(MAKERS[OPERATIONS[name]](*operands))
+        except ZeroDivisionError:
+            raise ValueError(f"{at} divides by 0") from None
+    values = [row(f"{place}.outputs[{i}]", each) for i, each in enumerate(outputs)]
+    return Function._of(space, values, tuple(shape))
+
+
+def _whole_numbers(place: str, values: list[Any], most: int) -> list[int]:
+    for value in values:
+        if type(value) is not float or value % 1 != 0 or not 0 <= value <= most:
+            raise ValueError(f"{place} must be whole numbers from 0 to {most}, but one is {_show(value)}")
+    return list(map(int, values))
 
 
 def _limits(place: str, fields: dict[str, Any]) -> dict[str, Array]:

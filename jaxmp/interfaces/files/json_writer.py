@@ -1,5 +1,6 @@
 """A problem as JSON text from which the reader rebuilds every bit."""
 
+import itertools
 import json
 import math
 from typing import Any
@@ -8,14 +9,24 @@ import numpy as np
 import scipy.sparse as sp
 
 from jaxmp.base.arrays import Array
-from jaxmp.interfaces.files.json_format import KEYS, KINDS, LIMITS, PLAIN, ROWS, VERSION, check_dimensions
-from jaxmp.problem import Linear, Problem, Product
+from jaxmp.interfaces.files.json_format import (
+    FUNCTION,
+    KEYS,
+    KINDS,
+    LIMITS,
+    PLAIN,
+    ROWS,
+    VERSION,
+    check_dimensions,
+)
+from jaxmp.modelling.expressions import Kind
+from jaxmp.problem import Function, Linear, Problem, Product, has_formulas
 
 
 def render(problem: Problem) -> str:
     """The text, in the oldest version that holds it. Refuses NaN."""
     is_new = problem.quadratic_constraints or problem.integrality or isinstance(problem.objective, Linear)
-    document: dict[str, Any] = {"version": VERSION if is_new else 1}
+    document: dict[str, Any] = {"version": VERSION if has_formulas(problem) else 2 if is_new else 1}
     document |= {key: getattr(problem, key) for key in PLAIN if getattr(problem, key) is not None}
     document["objective"] = _function("objective.", problem.objective)
     for A, b in (ROWS[:2], ROWS[2:]):
@@ -34,6 +45,12 @@ def render(problem: Problem) -> str:
         document.setdefault("quadratic_constraints", []).append(
             fields | {"lb": None} if limit.lb == -math.inf else fields
         )
+    for i, each in enumerate(problem.constraints):
+        fields = _function(prefix := f"constraints[{i}].", each.function)
+        for key, open_end in zip(LIMITS, (-math.inf, math.inf), strict=True):
+            ends = _plain(prefix + key, getattr(each, key))
+            fields[key] = None if set(ends) <= {open_end} else ends[0] if len(set(ends)) == 1 else ends
+        document.setdefault("constraints", []).append(fields)
     if problem.integrality is not None:
         document["integrality"] = 1 if all(problem.integrality) else list(problem.integrality)
     check_dimensions(document)
@@ -41,8 +58,30 @@ def render(problem: Problem) -> str:
 
 
 def _function(prefix: str, function: Any) -> dict[str, Any]:
+    if isinstance(function, Function):
+        return _formula(prefix, function)
     kind = next(name for name, cls in reversed(KINDS.items()) if isinstance(function, cls))
     return {"kind": kind, **_fields(prefix, function, *KEYS[KINDS[kind]])}
+
+
+def _formula(prefix: str, f: Function) -> dict[str, Any]:
+    """With the numbers that its args give it."""
+    graph, starts = f.graph, f.graph.starts.tolist()
+    if not np.isfinite(f.weights).all():
+        raise ValueError(f"{prefix[:-1]} has a coefficient that is infinite or NaN")
+    columns, weights = graph.columns.tolist(), f.weights.tolist()
+    rows = [{"columns": columns[a:b], "weights": weights[a:b]} for a, b in itertools.pairwise(starts)]
+    nodes = [
+        {"operation": Kind(kind).name.lower(), "u": u} | ({"v": v} if v["columns"] else {})
+        for kind, u, v in zip(graph.kinds.tolist(), rows[::2], rows[1::2], strict=False)
+    ]
+    return {
+        "kind": FUNCTION,
+        "n": graph.n,
+        "shape": list(f.shape),
+        "nodes": nodes,
+        "outputs": rows[2 * len(nodes) :],
+    }
 
 
 def _fields(prefix: str, node: Any, *groups: tuple[str, ...]) -> dict[str, Any]:
@@ -74,6 +113,8 @@ def _pairs(bounds: Array) -> list[Any]:
 def _layout(value: Any, indent: str) -> str:
     """A line for each key and for each row, so that the file reads and compares well."""
     inner, first = indent + " ", value[0] if isinstance(value, list) and value else None
+    if isinstance(value, dict) and ("operation" in value or "weights" in value):
+        return json.dumps(value)
     if isinstance(value, dict):
         lines, ends = [f'"{key}": {_layout(item, inner)}' for key, item in value.items()], "{}"
     elif isinstance(first, list | dict):

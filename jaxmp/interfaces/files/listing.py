@@ -7,14 +7,16 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from jaxmp.base.budget import Budget
 from jaxmp.base.entries import Entries
 from jaxmp.interfaces.files import lp_format, mps_format
 from jaxmp.interfaces.files.model import NO_LOWER, NO_UPPER, Expression, Kind, Limit, Model, Row
 from jaxmp.interfaces.files.numerals import INFINITE
 from jaxmp.lowering.checks import check_values
 from jaxmp.lowering.factorable.monomials import expanded
+from jaxmp.lowering.formulas.recognition import recognised
 from jaxmp.lowering.scaling import Scaling
-from jaxmp.problem import Polynomial, Problem, integers_of, labels_of
+from jaxmp.problem import Polynomial, Problem, has_formulas, integers_of, labels_of
 from jaxmp.problem.polynomials import Polynomials
 
 OBJECTIVE = "obj"  # its name, which no row may have
@@ -27,9 +29,14 @@ _RESERVED = re.compile(
 
 def model_of(problem: Problem) -> Model:
     """Each row has one limit or is an equation, and has a name of its own. So has each variable."""
-    if not isinstance(problem.objective, Polynomial) or problem.product_constraints:
-        raise ValueError("LP and MPS files hold no Product, only linear and quadratic functions; use .json")
     check_values(problem, None)
+    with np.errstate(all="ignore"):
+        known = recognised(problem, Budget(), has_products=False) if has_formulas(problem) else None
+    problem = problem if known is None else known.problem
+    if not isinstance(problem.objective, Polynomial) or problem.product_constraints or problem.constraints:
+        raise ValueError(
+            "LP and MPS files hold no Product, only linear and quadratic functions; use .json or .nl"
+        )
     model, n = Model(), len(problem.bounds)
     model.maximize, (model.objective, *curved) = problem.maximize, _multiplied_out(problem)
     model.name = problem.name if problem.name and _is_portable(problem.name) else None

@@ -1,4 +1,4 @@
-"""Numbers as LP and MPS files write them."""
+"""Numbers as LP, MPS and .nl files write them."""
 
 import decimal
 import math
@@ -14,7 +14,7 @@ _NUMBER = re.compile(
 
 def coefficient(word: str) -> float:
     """A finite number, however large or small."""
-    value = _number(word)
+    value = number(word)
     if math.isinf(value):
         raise ValueError(f"{word:.60} is outside the range of float64, and a coefficient must be finite")
     return value
@@ -22,7 +22,7 @@ def coefficient(word: str) -> float:
 
 def limit(word: str) -> float:
     """A bound or right-hand side, which may be infinite."""
-    return infinite_if_huge(_number(word))
+    return infinite_if_huge(number(word))
 
 
 def added(a: float, b: float) -> float:
@@ -34,7 +34,7 @@ def infinite_if_huge(value: float) -> float:
     return value if abs(value) < INFINITE else math.copysign(math.inf, value)
 
 
-def _number(word: str) -> float:
+def number(word: str) -> float:
     match = _NUMBER.fullmatch(word)
     if not match:
         raise ValueError(f"expected a number, but found {word!r:.60}")

@@ -8,6 +8,7 @@ import os
 import re
 import shutil
 import zlib
+from collections.abc import Callable
 from pathlib import Path
 
 MAX_BYTES = 256 * 2**20  # parsing takes about ten times the text's size in memory
@@ -17,7 +18,7 @@ _CHUNK_BYTES = 2**20  # read at a time, so that a stream past the limit is stopp
 _COMPRESSION = 6  # zlib's own default; gzip's 9 is much slower for little gain
 
 
-def read_text(path: Path, comment: re.Pattern[str] | None) -> str:
+def read_text(path: Path, comment: re.Pattern[str] | None, as_text: Callable[[bytes], bytes] = bytes) -> str:
     """The file's text, with Unix line ends, and without what `comment` matches."""
     with path.open("rb") as file:
         _check_size(os.fstat(file.fileno()).st_size)
@@ -27,7 +28,7 @@ def read_text(path: Path, comment: re.Pattern[str] | None) -> str:
             data = _read_within_limit(gzip.GzipFile(fileobj=io.BytesIO(data)))
         except (OSError, EOFError, zlib.error) as error:
             raise ValueError(f"the gzip data is damaged or cut short ({error})") from None
-    text = _decode(data).replace("\r\n", "\n").replace("\r", "\n")
+    text = _decode(as_text(data)).replace("\r\n", "\n").replace("\r", "\n")
     text = text.lstrip("\ufeff").rstrip("\x1a")  # a second byte-order mark; the DOS end-of-file mark
     if comment:
         text = comment.sub("", text)  # first, since a comment's encoding does not matter

@@ -9,7 +9,7 @@ from jaxmp.base.entries import Entries
 from jaxmp.form.atoms.log import Log
 from jaxmp.form.atoms.square import Square
 from jaxmp.form.factorable.bilinear import Bilinear
-from jaxmp.form.factorable.form import Factorable, Role, whole_box
+from jaxmp.form.factorable.form import Definitions, Factorable, Role, whole_box
 from jaxmp.form.factorable.operation import Operation
 from jaxmp.form.factorable.unary import Unary
 from jaxmp.lowering.factorable.blocks import Columns, diagonalised
@@ -68,42 +68,74 @@ def factorable(
     used = np.flatnonzero(logs.weights.any(axis=0))
     C = Entries.stacked([directions, Entries.of(logs.C[used])], n)
     d = np.pad(logs.d[used], (directions.shape[0], 0))
-    inputs, count = n + len(d), len(logs.constants) - 1
+    nested, first, count = functions.nested, n + len(d), len(logs.constants) - 1
+    own = np.unique(nested.defined)
+    inputs = first + len(own)
 
     rows = _Rows()
     rows.add(
         Role.STATED, functions.terms.linear, functions.lower - errors, functions.upper + errors, monomials
     )
-    rows.roles[0] = Role.OBJECTIVE
+    rows.roles = np.append(Role.OBJECTIVE, nested.roles[1:])
     rows.add(Role.STATED, A, region.row_lower - rounding, region.row_upper + rounding)
     nothing = Entries.joined([], (count, n))
     products = rows.add(Role.STATED, nothing, np.full(count, -np.inf), (logs.margins - logs.constants)[1:])
-    rows.linear.append((rows.add(Role.DEFINITION, C, -d, -d), np.arange(n, inputs), np.full(len(d), -1.0)))
+    definitions = rows.add(Role.DEFINITION, C, -d, -d)
+    rows.linear.append((definitions, np.arange(n, first), np.full(len(d), -1.0)))
     polyhedron = region.polyhedron._replace(A=A, lower=box[0], upper=box[1])
     implied = implied_rows(polyhedron, rounding, monomials, is_binary)
     rows.add(Role.IMPLIED, implied.linear, implied.lower, implied.upper, implied.monomials)
 
-    operations, places, steps = _outputs(rows.monomials, columns, np.pad(steps, (0, len(d))))
-    logarithms, factors = len(steps) + np.arange(len(used)), np.arange(inputs - len(used), inputs)
+    operations, places, steps = _outputs(rows.monomials, columns, np.pad(steps, (0, inputs - n)))
+    logarithms, factors = len(steps) + np.arange(len(used)), np.arange(first - len(used), first)
     operations.append(Unary(logarithms, factors[None], np.full(len(used), -1), Log()))
-    steps = np.pad(steps, (0, len(used)))
+    moved = np.arange(n + len(nested.steps))  # the formulas' t join the others, and their z come last
+    outputs = np.setdiff1d(moved[n:], own)
+    moved[own], moved[outputs] = np.arange(first, inputs), len(steps) + len(used) + np.arange(len(outputs))
+    operations += [operation.within(moved) for operation in nested.operations]
+    steps = np.pad(steps, (0, len(used) + len(outputs)))
     box = np.hstack([box, np.repeat([[-np.inf], [np.inf]], len(steps) - n, axis=1)])
     box[:, factors] = logs.lower[used], logs.upper[used]
+    box[:, moved[n:]], steps[moved[n:]] = nested.box, nested.steps
+    rows.linear[0] = rows.linear[0][0], moved[rows.linear[0][1]], rows.linear[0][2]
     parts = [*rows.linear, (rows.monomials.rows, places, rows.monomials.values)]
     parts.append((np.append(0, products)[:, None], logarithms, logs.weights[:, used]))
     matrix = Entries.joined(parts, (len(rows.roles), len(steps))).merged()
     if ((matrix.by_row(None) == 0) & ((rows.lower > 0) | (rows.upper < 0))).any():
         raise Empty
+    own_rows = np.flatnonzero(nested.roles == Role.DEFINITION)
+    defined = np.append(np.arange(n, first), moved[nested.defined])
+    offsets = np.append(d, functions.terms.constants[own_rows])
     stride, wobble = functions.stride(steps[:n], columns.box)
     scales = np.append(1.0, 1 / matrices.power_of_two(matrix.row_maxima()[1:]))
     return Factorable(
-        *(matrix.scaled(scales), rows.lower * scales, rows.upper * scales, rows.roles, box, steps, C, d),
+        *(matrix.scaled(scales), rows.lower * scales, rows.upper * scales, rows.roles, box, steps, n),
+        definitions=_definitions(matrix, np.append(definitions, own_rows), defined, offsets, nested.depth),
         operations=tuple(each for each in operations if len(each.outputs)),
         constant=float(functions.terms.constants[0] + logs.constants[0]),
-        margin=float(errors[0] + wobble + logs.margins[0] + np.spacing(abs(functions.terms.constants[0]))),
+        margin=float(
+            errors[0]
+            + wobble
+            + logs.margins[0]
+            + nested.margin
+            + np.spacing(abs(functions.terms.constants[0]))
+        ),
         stride=stride,
         blur=float((errors / matrices.power_of_two(matrix.row_maxima()[: len(errors)])).max()),
+        idle=np.pad(nested.idle, ((0, 0), (0, len(rows.roles) - len(nested.roles)))),
     )
+
+
+def _definitions(
+    matrix: Entries, rows: np.ndarray, defined: np.ndarray, offsets: np.ndarray, depth: int
+) -> Definitions:
+    """From those rows of the matrix, each without the t that it defines."""
+    places = np.full(matrix.shape[0], -1)
+    places[rows] = np.arange(len(rows))
+    A = matrix.only(places[matrix.rows] >= 0)
+    C = Entries(places[A.rows], A.columns, A.values, (len(rows), A.shape[1]))
+    starts = np.flatnonzero(np.diff(defined, prepend=-1))
+    return Definitions(C.only(C.columns != defined[C.rows]), offsets, starts, depth)
 
 
 def _outputs(monomials: Monomials, columns: Columns, steps: np.ndarray) -> _Outputs:

@@ -1,12 +1,15 @@
 """A problem's objective and quadratic constraints as rows of monomials, with their limits."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxmp.base import accurate
 from jaxmp.base.tolerances import EPS, FAR
+from jaxmp.form.factorable.form import Role
+from jaxmp.form.factorable.operation import Operation
 from jaxmp.lowering.factorable.monomials import Expanded, count_of_terms, expanded
 from jaxmp.lowering.leeway import are_exact, is_rounded
 from jaxmp.lowering.scaling import Scaling
@@ -20,20 +23,42 @@ _DECIMALS = 1e4  # the finest decimal step that is looked for, as its inverse
 _STRIDE_BITS = 30  # coefficients that need more have no common step worth knowing
 
 
+class Nested(NamedTuple):
+    """The columns t and z of formulas, which follow x in the order of their making, and what the rows are."""
+
+    box: np.ndarray
+    steps: np.ndarray
+    operations: Sequence[Operation]
+    roles: np.ndarray  # of the rows. The definitions come last
+    defined: np.ndarray  # the t of each of those
+    idle: np.ndarray  # as in `Factorable`
+    depth: int = 1
+    margin: float = 0.0  # the rounding of the objective's constant
+
+
+def flat(count: int) -> Nested:
+    """For so many rows over x alone."""
+    roles, idle = np.full(count, Role.STATED), np.zeros((2, count), bool)
+    return Nested(np.zeros((2, 0)), np.zeros(0), (), roles, np.zeros(0, int), idle)
+
+
 class Functions(NamedTuple):
     """Row 0 is the objective, to be minimised, or 0 for a product. The limits are less the constants."""
 
     terms: Expanded
     lower: np.ndarray
     upper: np.ndarray
+    nested: Nested
 
     @property
     def senses(self) -> np.ndarray:
-        return np.append(1, 1 * np.isinf(self.lower[1:]) - np.isinf(self.upper[1:]))
+        is_idle = (np.isinf([self.lower, self.upper]) | self.nested.idle)[:, 1:]
+        return np.append(1, 1 * is_idle[0] - is_idle[1])
 
     def floor(self, box: np.ndarray) -> float:
         """The s of the gap, from the most that one term changes over a unit of x."""
         (rows, left, right, values), linear, _ = self.terms
+        box = np.hstack([box, self.nested.box])
         origin, widths, values = np.clip(0, *box), np.minimum(box[1] - box[0], 1), values * (rows == 0)
         gradient = linear.by_column(linear.values * (linear.rows == 0))
         gradient += np.bincount(
@@ -48,6 +73,7 @@ class Functions(NamedTuple):
         Decimal costs, such as tenths, are multiples of their step only up to rounding.
         """
         (rows, left, right, values), linear, _ = self.terms
+        steps, box = np.append(steps, self.nested.steps), np.hstack([box, self.nested.box])
         reach, own = np.abs(box).max(axis=0), linear.only(linear.rows == 0)
 
         def times(sizes: np.ndarray) -> np.ndarray:
@@ -87,7 +113,7 @@ def functions_of(problem: Problem, scaling: Scaling, box: np.ndarray) -> Functio
         is_a_sign = (limits == 0) & _is_one_term(functions, terms, scaling)  # which no rounding changes
         leeway += np.where(is_inexact & ~is_a_sign, noise, 0.0)
     lower, upper = room + np.array([[-1.0], [1.0]]) * leeway * (1 + 2 * EPS)
-    return Functions(terms, lower, upper)
+    return Functions(terms, lower, upper, flat(len(lower)))
 
 
 def _is_one_term(f: Polynomials, terms: Expanded, scaling: Scaling) -> np.ndarray:

@@ -14,7 +14,7 @@ from jaxmp.base.budget import Budget
 from jaxmp.base.tolerances import EPS, LP_FEASIBILITY, STRICT, TINY
 from jaxmp.lp.highs import LinearProgram, State
 from jaxmp.pipeline.gate import criteria, points
-from jaxmp.problem import Problem, in_blocks, integers_of, is_polyhedral, polyhedron_of, product_of
+from jaxmp.problem import Problem, domains, in_blocks, integers_of, is_polyhedral, polyhedron_of, product_of
 from jaxmp.problem.constraints import Excess, Linearised
 
 _MOST_STEPS = 40  # where two limits touch, each step only halves the distance
@@ -183,4 +183,5 @@ def _linearised(problem: Problem, x: np.ndarray, zero: int | None) -> list[Linea
         f = product_of(problem)
         t = accurate.sums(f.C[[zero]], x, f.d[[zero]])
         parts.append(Linearised(f.C[[zero]], t.value, t.rounding))
-    return parts + [rows for _, block in in_blocks(problem) for rows in block.linearised(x)]
+    parts += [rows for *_, block in in_blocks(problem) for rows in block.linearised(x)]
+    return parts + domains.linearised(problem, x)

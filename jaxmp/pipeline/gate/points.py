@@ -6,20 +6,21 @@ Everything here is array code without branches on values, so it runs under `jit`
 from jaxmp.base import accurate
 from jaxmp.base.arrays import Array, namespace
 from jaxmp.base.tolerances import FEASIBILITY, ROUNDING, X_ROUNDING
-from jaxmp.problem import Problem, in_blocks, integers_of
+from jaxmp.problem import Problem, domains, formulas_of, in_blocks, integers_of
 from jaxmp.problem.constraints import Excess
 from jaxmp.problem.rays import Curve, rates
 
 
 def excess(problem: Problem, x: Array) -> Excess:
-    """Over A_ub's rows, A_eq's rows, and then the upper and the lower limit of each other constraint."""
+    """Over A_ub's rows, A_eq's rows, each other row's upper and lower limit, and the formulas' domains."""
     xp = namespace(x)
     ub, eq = accurate.sums(problem.A_ub, x, -problem.b_ub), accurate.sums(problem.A_eq, x, -problem.b_eq)
     parts = [
         Excess(ub.value, ub.rounding, FEASIBILITY * (abs(problem.A_ub) @ xp.abs(x))),
         Excess(xp.abs(eq.value), eq.rounding, FEASIBILITY * (abs(problem.A_eq) @ xp.abs(x))),
-        *(block.excess(x) for _, block in in_blocks(problem, x)),
+        *(block.excess(x) for *_, block in in_blocks(problem, x)),
     ]
+    parts += [domains.excess(problem, x)] if formulas_of(problem) else []
     return Excess(*(xp.concatenate(part) for part in zip(*parts, strict=True)))
 
 

@@ -15,6 +15,7 @@ from jaxmp.base.statuses import Reason, Status, details_of
 from jaxmp.pipeline.gate import criteria, points
 from jaxmp.problem import (
     Problem,
+    has_formulas,
     integer_bounds,
     integers_of,
     is_polyhedral,
@@ -125,13 +126,17 @@ def _judge_gap(problem: Problem, claim: Claim, point: _Point, tol: float) -> Ver
 
 
 def _judge_empty(problem: Problem, claim: Claim, point: _Point) -> Verdict:
+    """A feasible point refutes the claim. Rows alone need multipliers for it."""
     if point.verdict.is_exact:
         return point.verdict
     if claim.multipliers is None:
         if not claim.by_search or is_polyhedral(problem):
             return point.verdict
         return Verdict(
-            _EMPTY_BY_SEARCH[problem.integrality is not None, bool(problem.nonlinear)], bound=np.inf
+            _EMPTY_BY_SEARCH[
+                problem.integrality is not None, bool(problem.nonlinear) or has_formulas(problem)
+            ],
+            bound=np.inf,
         )
     if not criteria.is_refuted(polyhedron_of(problem), claim.multipliers):
         return point.verdict

@@ -90,7 +90,7 @@ def _curvature(problem: Problem, point: Stationary, moves: Array) -> Array:
     """The Hessian of the Lagrangian in x, times the columns of `moves`."""
     total = problem.objective.hessian_times(moves, point.factors[-1])
     for span, block, factors in curved_at(problem, point):
-        total += block.curvature(point.multipliers[-len(problem.nonlinear) :][span], moves, factors)
+        total += block.curvature(point.multipliers[span], moves, factors)
     return total
 
 

@@ -101,7 +101,7 @@ def gradient_at(problem: Problem, point: Stationary) -> Array:
 
 def values_at(problem: Problem, x: Array) -> Array:
     """c(x), without x itself."""
-    curved = (block.values(x) for _, block in in_blocks(problem, x))
+    curved = (block.values(x) for *_, block in in_blocks(problem, x))
     return namespace(x).concatenate([problem.A_ub @ x, problem.A_eq @ x, *curved])
 
 
@@ -119,8 +119,14 @@ def limits_of(problem: Problem) -> tuple[Array, Array]:
 
 
 def curved_at(problem: Problem, point: Stationary) -> list[tuple[slice, Block, Array]]:
-    """Each block of nonlinear constraints, with its places among them and its factors."""
-    return [(span, block, point.factors[span.start]) for span, block in in_blocks(problem, point.x)]
+    """Each block of nonlinear constraints, with its places among the rows, from the end, and its factors."""
+    blocks = in_blocks(problem, point.x)
+    count = blocks[-1].rows.stop if blocks else 0
+    return [
+        (slice(rows.start - count, rows.stop - count or None), block, point.factors[i])
+        for i, rows, block in blocks
+        if rows.stop > rows.start
+    ]
 
 
 def _binding(problem: Problem, point: Stationary, accuracy: float) -> tuple[Array, Array]:
@@ -145,7 +151,7 @@ def _allowed_imbalance(problem: Problem, point: Stationary, on_rows: Array, norm
     allowed = problem.objective.gradient_error(x, point.factors[-1], point.unit)
     allowed += ROUNDING * abs(on_rows) @ abs(normals)
     for span, block, factors in curved_at(problem, point):
-        allowed += block.gradient_errors(on_rows[-len(problem.nonlinear) :][span], x, factors, point.unit)
+        allowed += block.gradient_errors(on_rows[span], x, factors, point.unit)
     # The variables off their bounds decide the multipliers together, so the noise of one reaches the others.
     is_free = point.at_lower[:n] + point.at_upper[:n] == 0
     sizes = abs(gradient_at(problem, point)) + abs(on_rows) @ abs(normals)

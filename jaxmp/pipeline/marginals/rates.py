@@ -14,7 +14,7 @@ def rates_at(problem: Problem, x: Array, multipliers: Array, values: Array) -> R
 
     `multipliers` (NaN if unknown) and `values` are numbered as in `conditions`.
     """
-    xp, n, m = namespace(x), len(x), len(values) - len(problem.nonlinear)
+    xp, n, m = namespace(x), len(x), len(problem.b_ub) + len(problem.b_eq)
     slopes, is_upper = 0.0 - multipliers, is_for_upper(problem, multipliers)
     on_bounds, on_rows = in_groups(slopes, (n, m))
     zeros, is_held = 0 * on_bounds + 0.0, integers_of(problem)  # zeros, or NaN
@@ -22,11 +22,10 @@ def rates_at(problem: Problem, x: Array, multipliers: Array, values: Array) -> R
         Rates(xp.where(is_upper[:n] | is_held, zeros, on_bounds), x - problem.bounds[:, 0]),
         Rates(xp.where(~is_upper[:n] | is_held, zeros, on_bounds), problem.bounds[:, 1] - x),
         Rates(on_rows, xp.concatenate([problem.b_ub, problem.b_eq]) - in_groups(values, [m])[0]),
-        *(
-            each.rates(values[i], slopes[n + i], is_upper[n + i])
-            for i, each in enumerate(problem.nonlinear, m)
-        ),
     ]
+    for each in problem.nonlinear:
+        own = slice(n + m, n + m + each.count)
+        parts.append(each.rates(values[m : (m := m + each.count)], slopes[own], is_upper[own]))
     return Rates(*map(xp.hstack, zip(*parts, strict=True)))
 
 

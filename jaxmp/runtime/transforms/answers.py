@@ -11,6 +11,7 @@ from jaxmp.first_stage.shapes import Shape
 from jaxmp.pipeline.marginals.conditions import Stationary, placeholder
 from jaxmp.pipeline.options import Options
 from jaxmp.problem import Problem
+from jaxmp.problem.kinks import smoothed
 from jaxmp.result import Result, blank
 from jaxmp.runtime.transforms import wire
 
@@ -43,7 +44,7 @@ class Request:
 
     def unknown(self, problem: Problem, reason: Reason = Reason.RUNNING) -> Answer:
         """An answer that knows nothing, for any single problem of these shapes."""
-        point = placeholder(problem) if self.with_points else None
+        point = placeholder(smoothed(problem)) if self.with_points else None
         return self.answer(problem, blank(problem, reason), point)
 
 

@@ -18,6 +18,7 @@ from jaxmp.base.arrays import Array
 from jaxmp.pipeline.marginals.conditions import Stationary
 from jaxmp.pipeline.marginals.rates import priced, rates_at
 from jaxmp.problem import Problem, integers_of
+from jaxmp.problem.kinks import count_of_kinks, smoothed
 from jaxmp.result import Constraints, Result, in_fields
 from jaxmp.runtime.transforms.wire import Sparse
 
@@ -26,6 +27,8 @@ def tangents(
     problem: Problem, change: Problem, result: Result, point: Stationary, solve_kkt: Callable[[Array], Array]
 ) -> tuple[Result, Stationary]:
     """How `result` and `point` move when the data of `problem` move by `change`."""
+    if count_of_kinks(problem):
+        problem, change = jax.jvp(smoothed, (problem,), (change,))
     # An infinite limit binds nowhere, and an instance with other such entries has no derivative anyway.
     given, problem = problem, jax.tree.map(_finite, problem)
     z, n, smooth = jnp.concatenate([point.x, point.multipliers]), len(point.x), point.is_smooth > 0
@@ -55,6 +58,7 @@ def tangents(
         "log_bound": log_fun,
     }
     moved |= _of_constraints(given, change, result.fun, point, z, dz, value)
+    moved = {name: jax.tree.map(_cut_to, each, getattr(result, name)) for name, each in moved.items()}
     return dataclasses.replace(still(result), **moved), still(point)._replace(x=dz[:n], multipliers=dz[n:])
 
 
@@ -100,6 +104,11 @@ def _of_constraints(
 
     moves = jax.jvp(fields, (problem, z, fun), (change, dz, fun * value))[1]
     return in_fields(problem, Constraints(*_defined(moves, exists[:, None])))
+
+
+def _cut_to(tangent: Array, value: Array) -> Array:
+    """Without the entries for the kinks."""
+    return tangent[: len(value)] if value.ndim else tangent
 
 
 def _finite(array: Array) -> Array:

@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxmp.base.arrays import Array
 from jaxmp.base.statuses import Reason
+from jaxmp.first_stage.disguises import undisguised
 from jaxmp.first_stage.program import lanes_for, solve_stack_if_ieee
 from jaxmp.first_stage.records import from_records
 from jaxmp.first_stage.shapes import Shape, allowed_for, padded, padded_start
@@ -40,7 +41,7 @@ class DeviceSolver:
         pairs: list[Any] = [
             shape and wire.on_device(pair, depth) for pair, shape in zip(packed, shapes, strict=True)
         ]
-        stages = self._stages(pairs, batch, platform)
+        stages = self._stages([pair and (undisguised(pair[0]), pair[1]) for pair in pairs], batch, platform)
         unknown = self._unknown(packed, batch, Reason.INTERRUPTED)
 
         def ask_host() -> list[Answer]:

@@ -22,6 +22,7 @@ from jaxmp.pipeline.marginals.multipliers import stationary
 from jaxmp.pipeline.options import Options
 from jaxmp.pipeline.state import HeadStart
 from jaxmp.problem import Problem
+from jaxmp.problem.kinks import smoothed, smoothed_at
 from jaxmp.result import Result
 from jaxmp.runtime.ledger import Ledger, deliver
 from jaxmp.runtime.lockstep import Lockstep
@@ -116,7 +117,9 @@ def kkt_solver(depth: int, packed: tuple[Problem, Stationary], packed_right: Arr
             with np.errstate(all="ignore"):
                 # Without a derivative, zero stays zero and a NaN spreads to every entry.
                 found = (
-                    solve_kkt(problem, point, columns) if point.is_smooth else 0 * (columns + columns.sum(0))
+                    solve_kkt(smoothed(problem), point, columns)
+                    if point.is_smooth
+                    else 0 * (columns + columns.sum(0))
                 )
                 solutions[part] = found.T.reshape(right[part].shape)
     except (Exception, KeyboardInterrupt) as error:
@@ -129,11 +132,11 @@ def _point(problem: Problem, result: Result) -> Stationary:
     if result._cause == Reason.PROVEN:
         try:
             with np.errstate(all="ignore"):
-                unit = scale(problem, Budget())[0].unit_within(problem.bounds)
-                return stationary(problem, result.x, unit, Budget())
+                smooth, x = smoothed_at(problem, result.x)
+                return stationary(smooth, x, scale(smooth, Budget())[0].unit_within(smooth.bounds), Budget())
         except Exception as error:
             _report("finding the multipliers", error)
-    return placeholder(problem)
+    return placeholder(smoothed(problem))
 
 
 def _report(what: str, error: BaseException) -> None:

@@ -30,13 +30,7 @@ class Smooth:
         places, self.box = np.full(len(v), -1), box[:, self.free]
         places[self.free] = np.arange(len(self.free))
         # Each column depends on some free ones: an input on itself, and an output on its arguments.
-        lists = [
-            (np.tile(each.outputs, len(each.arguments)), each.arguments, each.arguments[::-1])
-            for each in form.operations
-        ]
-        outputs, arguments, mirrors = (
-            np.concatenate([self.free[:0], *(each[i].ravel() for each in lists)]) for i in range(3)
-        )
+        outputs, arguments = _joined(2, [(each.outputs, each.arguments) for each in form.operations])
         columns, variables = np.append(outputs, self.free), places[np.append(arguments, self.free)]
         A = form.matrix.select(form.roles != Role.IMPLIED)
         entries, slots = matches(A.columns, np.where(variables < 0, -1, columns))
@@ -47,8 +41,11 @@ class Smooth:
         rows, shape = (np.cumsum(is_used) - 1)[A.rows[entries]], (len(self.rows) + 1, len(self.free))
         self._chain, self._slots = Entries(rows, variables[slots], A.values[entries], shape), slots
         self._first_row = int(np.searchsorted(rows, 1))
-        self._bent = np.flatnonzero((places[arguments] >= 0) & (places[mirrors] >= 0))
-        self._bends = places[arguments[self._bent]], places[mirrors[self._bent]], outputs[self._bent]
+        outputs, left, right = _joined(
+            3, [(each.outputs, *each.arguments[np.array(each.bends)]) for each in form.operations]
+        )
+        self._bent = np.flatnonzero((places[left] >= 0) & (places[right] >= 0))
+        self._bends = places[left[self._bent]], places[right[self._bent]], outputs[self._bent]
 
     def at(self, u: np.ndarray) -> Linearised:
         form, inputs, chain, first = self._form, self._v.copy(), self._chain, self._first_row
@@ -70,3 +67,9 @@ class Smooth:
             [np.zeros(0), *(each.curvatures(v) for each in self._form.operations)], axis=None
         )
         return Entries(left, right, prices[outputs] * curvatures[self._bent], (len(self.free),) * 2)
+
+
+def _joined(count: int, groups: list[tuple[np.ndarray, ...]]) -> list[np.ndarray]:
+    """So many flat lists of columns, from arrays that are broadcast within each group."""
+    alike = [np.broadcast_arrays(*group) for group in groups]
+    return [np.concatenate([np.zeros(0, int), *(each[i].ravel() for each in alike)]) for i in range(count)]

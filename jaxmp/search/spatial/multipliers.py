@@ -36,7 +36,7 @@ class Multipliers(Bounder[None]):
             return Report()
         table = np.zeros((SLOTS, len(v)))
         for operation in search.tangents.operations:
-            table[:, operation.outputs] = v[operation.arguments]
+            table[:, operation.outputs] = operation.points(v, box)
         rows, y = relaxation.rows(box, table), heuristics.multipliers
         prices = search.cost + y @ search.form.matrix
         outputs, first = np.unique(relaxation.plane_columns[:, 0], return_index=True)

@@ -3,11 +3,12 @@
 import numpy as np
 
 from jaxmp.form.factorable.form import Factorable
+from jaxmp.form.factorable.operation import Touched
+from jaxmp.form.factorable.perspective import Perspective
 from jaxmp.form.factorable.unary import SLOTS, Unary
 
 _SHARES = np.array([-1, -0.3, 0, 0.3, 1])[:, None]  # of the way from the centre to each end, at first
 _OPEN_DISTANCE = 100.0  # times the centre's size, in place of the way to an infinite end
-_LEAST_SWITCH = 1e-6  # a switch that is lower is off, and tells nothing of where its variable would be
 
 
 class Tangents:
@@ -15,17 +16,14 @@ class Tangents:
 
     def __init__(self, form: Factorable) -> None:
         pushes, self._width = form.pushes(), len(form.steps)
-        self.operations = [
-            Unary(each.outputs[kept], each.arguments[:, kept], each.switches[kept], each.atom)
-            for each in form.operations
-            if isinstance(each, Unary) and (kept := each.sides(*pushes)[0]).any()
-        ]
+        touched = (each.touched(*pushes) for each in form.operations if isinstance(each, Unary | Perspective))
+        self.operations: list[Touched] = [each for each in touched if len(each.outputs)]
 
     def around(self, v: np.ndarray, box: np.ndarray, spread: float = 1.0) -> np.ndarray:
         """The first table, for a point that may be good."""
         table = np.zeros((SLOTS, self._width if self.operations else 0))
         for operation in self.operations:
-            (lower, upper), centre = box[:, operation.arguments[0]], self._points(operation, v, box)
+            (lower, upper), centre = operation.edges(box), operation.points(v, box)
             far = spread * _OPEN_DISTANCE * (1 + np.abs(centre))
             below, above = (np.where(np.isinf(way), far, way) for way in (centre - lower, upper - centre))
             below = np.where(
@@ -38,7 +36,7 @@ class Tangents:
         """By how much a tangent at v would cut each output off."""
         errors = np.zeros(self._width)
         for operation in self.operations:
-            exact = operation.atom.value(self._points(operation, v, box)) * _levels(operation, v)
+            exact = operation.heights(v, box)
             errors[operation.outputs] = np.fmax(operation.atom.bend * (exact - v[operation.outputs]), 0)
         return errors
 
@@ -51,27 +49,16 @@ class Tangents:
         """
         table = table.copy()
         for operation in self.operations:
-            ends = box[:, operation.arguments[0]]
+            ends = operation.edges(box)
             outputs = operation.outputs
             chosen = wanted[operation.outputs]
             points = np.sort(table[:, outputs], axis=0)
-            offsets = table[:, outputs] - self._points(operation, near, box)
+            offsets = table[:, outputs] - operation.points(near, box)
             below, above = np.where(offsets <= 0, offsets, -np.inf), np.where(offsets > 0, offsets, np.inf)
             distances, columns = np.abs(offsets), np.arange(len(outputs))
             is_last = ((table[:, outputs] == points[[0, -1], None]) & np.isinf(ends)[:, None]).any(axis=0)
             distances[is_last] = 0
             distances[below.argmax(axis=0), columns] *= np.isinf(below.max(axis=0))
             distances[above.argmin(axis=0), columns] *= np.isinf(above.min(axis=0))
-            table[distances.argmax(axis=0)[chosen], outputs[chosen]] = self._points(operation, v, box)[chosen]
+            table[distances.argmax(axis=0)[chosen], outputs[chosen]] = operation.points(v, box)[chosen]
         return table
-
-    def _points(self, operation: Unary, v: np.ndarray, box: np.ndarray) -> np.ndarray:
-        """The arguments, divided by their switches. One at a pole of the atom is moved off it."""
-        t, levels = v[operation.arguments[0]], _levels(operation, v)
-        lower, upper = box[:, operation.arguments[0]]
-        t = np.minimum(np.maximum(t / np.maximum(levels, _LEAST_SWITCH), lower), upper)
-        return np.maximum(t, np.minimum(upper, 1) * _LEAST_SWITCH) if operation.atom.is_positive else t
-
-
-def _levels(operation: Unary, v: np.ndarray) -> np.ndarray:
-    return np.where(operation.switches < 0, 1.0, v[operation.switches])

@@ -1,0 +1,46 @@
+"""z = u/v, as the product u = z·v. So it has the same planes, and needs no sign of v."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmp.base.arrays import Array, namespace
+from jaxmp.form.factorable.bilinear import Bilinear, McCormick
+
+
+class Quotient(NamedTuple):
+    """An `Operation`."""
+
+    outputs: np.ndarray
+    arguments: np.ndarray
+
+    @property
+    def bends(self) -> tuple[list[int], list[int]]:
+        return [0, 1, 1], [1, 0, 1]
+
+    def value(self, v: np.ndarray) -> np.ndarray:
+        return v[self.arguments[0]] / v[self.arguments[1]]
+
+    def slopes(self, v: np.ndarray) -> np.ndarray:
+        return np.array([np.ones(len(self.outputs)), -self.value(v)]) / v[self.arguments[1]]
+
+    def curvatures(self, v: np.ndarray) -> np.ndarray:
+        return self.slopes(v)[[0, 0, 1]] * [[-1.0], [-1.0], [-2.0]] / v[self.arguments[1]]
+
+    def implied(self, lower: Array, upper: Array) -> tuple[list[Array], list[Array]]:
+        least, most = self._as_product().implied(lower, upper)
+        return [least[1], least[0], least[2]], [most[1], most[0], most[2]]
+
+    def is_convex(self, is_low: np.ndarray, is_high: np.ndarray) -> np.ndarray:
+        return ~(is_low | is_high)[self.outputs]
+
+    def planes(self, is_low: np.ndarray, is_high: np.ndarray, steps: np.ndarray) -> McCormick:
+        everywhere = np.ones(len(steps), bool)
+        return self._as_product().planes(everywhere, everywhere, steps)
+
+    def within(self, places: np.ndarray) -> "Quotient":
+        return Quotient(*Bilinear(*self).within(places))
+
+    def _as_product(self) -> Bilinear:
+        xp = namespace(self.outputs)
+        return Bilinear(self.arguments[0], xp.stack([self.outputs, self.arguments[1]]))

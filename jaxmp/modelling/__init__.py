@@ -1,0 +1,1 @@
+"""The modelling layer. JAX functions, cvxpy, Pyomo and .nl files all become its `expressions`."""
