@@ -47,7 +47,7 @@ def value(tree: Tree, x: Any, xp: Any) -> Any:
         return x[operands[0]]
     if name in ("scaled", "power"):
         u, number = value(operands[0], x, xp), operands[1]
-        return number * u if name == "scaled" else u**number
+        return number * u if name == "scaled" else xp.power(u, number)
     return getattr(xp, name)(*(value(each, x, xp) for each in operands))
 
 

@@ -18,11 +18,12 @@ _SAMPLES, _ZOOMS = 20_000, 12  # points in the box, and ever smaller boxes aroun
 _SLACK = 2e-7  # relative or absolute: by which a point may beat a bound, for the rounding of its value
 _POINT_SLACK = 1e-6  # likewise for the answer's own value and limits
 _PEER_SLACK = 1e-4  # likewise for agreeing with SCIP, whose points lean on its tolerance
+_STEEP = 1e3  # a sampled value beyond this bears out a claim that there is no optimum
 _NOISE = 1e-9  # a value that float64 and longer floats give less alike is no evidence
 
 _IN_SCIP = types.SimpleNamespace(
     **{"add": operator.add, "multiply": operator.mul, "divide": operator.truediv, "abs": abs},
-    **{"exp": pyscipopt.exp, "log": pyscipopt.log},
+    **{"exp": pyscipopt.exp, "log": pyscipopt.log, "power": operator.pow},
     maximum=lambda u, v: (u + v + abs(u - v)) / 2,
     minimum=lambda u, v: (u + v - abs(u - v)) / 2,
 )
@@ -59,20 +60,35 @@ def judge(seed: int, time_limit: float | None = TIME_LIMIT, with_peer: bool = Tr
     peer = _by_scip(model) if with_peer else None
     if peer is not None and (rival := _values(model, peer[1][:, None])[0]) < best:
         best, where = rival, peer[1]
-    if best < bound - _SLACK * max(1, min(abs(best), abs(bound))):
+    if best < bound and bound - best > _SLACK * max(1, min(abs(best), abs(bound))):
         return Verdict(
             status, "wrong", f"the bound is {result.bound}, but the value at {where} is {sign * best}"
         )
     if np.isfinite(result.x).all() and (fault := _fault_of_the_point(model, result)):
         return Verdict(status, "wrong", fault)
+    if status == "unbounded":
+        return Verdict(status, "checked" if _has_a_pole(model, best) else "wrong")
     if status not in ("optimal", "infeasible"):
         return Verdict(
             status,
-            "wrong" if status == "unbounded" else "undecided",
+            "undecided",
             f"{result.fun}, {result.bound}; sampled {sign * best}",
         )
     agrees = peer is not None and abs(peer[0] - result.fun) <= _PEER_SLACK * max(1, abs(result.fun))
     return Verdict(status, "agrees" if agrees else "checked")
+
+
+def _has_a_pole(model: Model, best: float) -> bool:
+    """A logarithm falls so slowly that only its value at the very pole, on a face of the box, shows it."""
+    points = _inside(
+        model,
+        np.round(
+            np.random.default_rng(0).uniform(-2, 2, (len(model.bounds), _SAMPLES)) * model.bounds[:, 1:] * 10
+        )
+        / 10,
+    )
+    with np.errstate(all="ignore"):
+        return best < -_STEEP or bool(np.isinf(value(model.objective, points, np)).any())
 
 
 def _finite(values: Any) -> Any:

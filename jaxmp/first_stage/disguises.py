@@ -116,7 +116,10 @@ def in_the_formulas_terms(problem: Problem, staged: Staged) -> Staged:
             multipliers=multipliers,
             slopes=slopes,
         )
-    return staged._replace(bound=xp.where(staged.reason == int(OPEN), -xp.inf, staged.bound))
+    is_open = (staged.reason == int(OPEN)) | xp.isinf(staged.value)  # a formula is undefined at a pole
+    return staged._replace(
+        reason=xp.where(is_open, int(OPEN), staged.reason), bound=xp.where(is_open, -xp.inf, staged.bound)
+    )
 
 
 def _with_objective(problem: Problem, f: Any, maximize: bool) -> Problem:

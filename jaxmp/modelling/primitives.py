@@ -97,6 +97,17 @@ def _cumulative(function: Callable[[list[e.Value]], e.Value]) -> Callable[..., A
     return rule
 
 
+def _product(u: e.Value, v: e.Value) -> e.Value:
+    """As in JAX, 0 times ∞ is NaN."""
+    offsets = [each.terms.get(0, 0.0) if type(each) is e.Expression else each for each in (u, v)]
+    is_finite = all(type(each) is e.Expression or math.isfinite(each) for each in offsets)
+    return (
+        e.product(u, v)
+        if is_finite or any(type(each) is e.Expression and each.terms.keys() - {0} for each in (u, v))
+        else offsets[0] * offsets[1]
+    )
+
+
 def dot(left: list[e.Value], right: list[e.Value]) -> e.Value:
     for values, weights in (left, right), (right, left):
         if not any(type(each) is e.Expression and not each.space.is_data for each in weights):
@@ -142,7 +153,7 @@ RULES: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("stop_gradient", "device_put", "real", "conj"), lambda _, a: a),
     "sub": _entrywise(lambda u, v: e.total((u, v), (1.0, -1.0)), 2),
     "neg": _entrywise(operator.neg),
-    "mul": _entrywise(e.product, 2),
+    "mul": _entrywise(_product, 2),
     "div": _entrywise(e.quotient, 2),
     "pow": _entrywise(e.power, 2),
     "integer_pow": lambda equation, a: _entrywise(e.power, 2)(equation, a, float(equation.params["y"])),

@@ -48,6 +48,8 @@ class Simplifier:
         for column in space.reached(values):
             node = space.node(column)
             known[column] = self._of_node(node, row(node.left), row(node.right))
+        if any(self.bases.ranges[base] == (0, 0) for base in self.nonzero):
+            raise Undefined
         return [row(space.terms_of(value)) for value in values]
 
     def _of_node(self, node: Node, u: Signomial, v: Signomial) -> Signomial:
@@ -103,6 +105,8 @@ class Simplifier:
         monomial: Monomial
         if not any(f) or exponent == 0:
             return _constant_or_undefined(lambda: math.pow(f.get((), 0.0), exponent))
+        if exponent < 0 and len(f) > 1 and (exponents := self._exponents(f)):  # which cannot overflow then
+            return self.exp(scaled(self._log_sum_exp(exponents), exponent))
         if not is_whole and exponent < 1 and len(f) > 1 and (squares := squares_of(bases, f)):
             root = bases.made(
                 Shape.NORM,
@@ -113,7 +117,7 @@ class Simplifier:
         elif is_whole:
             weight, monomial = bases.as_term(f) if exponent > 0 else self._with_signs(f)
         else:
-            weight, monomial = self._nonnegative(f)
+            weight, monomial = self._nonnegative(f, is_never_zero=exponent < 0)
         if not abs(exponent * math.log(abs(weight))) < math.log(1e100):
             weight, monomial = 1.0, ((bases.of_sum(bases.of_term(weight, monomial)), 1.0),)
         if exponent < 0:
@@ -140,7 +144,7 @@ class Simplifier:
             f = added([self._term(1.0, monomial + below) for monomial in f], f.values())
             if not any(f):
                 return added([self.log(f), self.log({below: 1.0})], [1.0, -1.0])
-        weight, monomial = self._nonnegative(f)
+        weight, monomial = self._nonnegative(f, is_never_zero=True)
         self._keep_from_zero(monomial)
         factors = [*monomial, *((base, -exponent) for base, exponent in below)]
         parts = [constant(math.log(weight)), *(self._log_of_base(base) for base, _ in factors)]
@@ -242,7 +246,7 @@ class Simplifier:
                 )
         return bases.oriented(weight, monomial)
 
-    def _nonnegative(self, f: Signomial) -> tuple[float, Monomial]:
+    def _nonnegative(self, f: Signomial, is_never_zero: bool = False) -> tuple[float, Monomial]:
         """As a product of bases that are not negative, if f is not. That domain is recorded."""
         bases = self.bases
         weight, monomial = (
@@ -261,7 +265,7 @@ class Simplifier:
             return weight, bases.merged(factors)
         # One factor of unknown sign has to make up the sign, but for where another is 0.
         can_vanish = any(exponent > 0 and bases.ranges[base].lower <= 0 for base, exponent in factors)
-        if len(signed) == 1 and not can_vanish:
+        if len(signed) == 1 and (is_never_zero or not can_vanish):
             [(base, exponent)] = signed
             rest, size = scaled(bases.of_base(base), math.copysign(1, weight)), abs(weight)
         else:

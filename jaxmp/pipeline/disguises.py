@@ -11,14 +11,14 @@ from jaxmp.lowering.scaling import scale
 from jaxmp.pipeline.gate import points
 from jaxmp.pipeline.gate.correction import corrected
 from jaxmp.pipeline.gate.verdict import ZERO_REASONS, Verdict
-from jaxmp.problem import Problem, constraint_counts
+from jaxmp.problem import Problem, constraint_counts, is_polyhedral
 from jaxmp.result import Result
 
 
 def translated(problem: Problem, known: Recognised, result: Result, tol: float, budget: Budget) -> Verdict:
     """It is definite only if the formulas as they were written agree on the point and on its value.
 
-    Only a product's own limits need no such point: a factor at 0, or a way to infinity.
+    Only a way to infinity rests on the classes alone.
     """
     reason, x = Reason(int(result._cause)), result.x if np.isfinite(result.x).all() else None
     if reason.status is Status.INFEASIBLE:
@@ -35,7 +35,7 @@ def translated(problem: Problem, known: Recognised, result: Result, tol: float, 
         return Verdict(reason, bound=np.inf, details=details_of(), conflict=NO_CONFLICT)
     value, bound, size = _in_the_users_terms(problem, known, result)
     verdict = Verdict(reason, x, value, bound, float(result.gap), details=tuple(result._details))
-    if reason.status is Status.UNBOUNDED or (reason in ZERO_REASONS and not np.isfinite(value)):
+    if reason.status is Status.UNBOUNDED or (reason in ZERO_REASONS and problem.objective.is_logarithmic):
         return verdict._replace(ray=result.ray)
     if (
         x is not None
@@ -47,6 +47,8 @@ def translated(problem: Problem, known: Recognised, result: Result, tol: float, 
     if x is None or not points.is_feasible(problem, x, beyond := points.excess(problem, x)):
         return Verdict(undecided, bound=bound, details=verdict.details)
     found = problem.sign * problem.objective.at(x).value
+    if reason is Reason.ZERO_FACTOR and value == -np.inf and is_polyhedral(known.problem):
+        return Verdict(Reason.CURVE, x, found)  # from x toward the pole, at which the formula is undefined
     gap = result.gap if size is None else (found - min(bound, found)) / max(abs(found), size)
     agrees = abs(found - value) <= FEASIBILITY * max(abs(found), 1.0 if size is None else size)
     is_proven = agrees and (gap <= tol or reason in ZERO_REASONS)

@@ -10,7 +10,7 @@ from jaxmp.base.arrays import Array, namespace
 from jaxmp.base.tolerances import EPS, TINY
 from jaxmp.form.atoms.atom import Atom, Term
 
-_LOG_RANGE = 750  # of float64. An exponent's rounding shows in the power times the power's logarithm
+LOG_RANGE = 750  # of float64. An exponent's rounding shows in the power times the power's logarithm
 
 
 @jax.tree_util.register_dataclass
@@ -64,11 +64,11 @@ class Power(Atom):
         return xp.minimum(near, far), xp.maximum(near, far) + TINY * ~is_zero
 
     def preimage(self, z_lower: Array, z_upper: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
-        xp, room = namespace(lower), _LOG_RANGE * EPS
+        xp, room = namespace(lower), LOG_RANGE * EPS
         a, b = (abs(xp.maximum(end, 0.0)) ** (1 / self.exponent) for end in (z_lower, z_upper))
         inner, outer = xp.minimum(a, b) * (1 - room), xp.maximum(a, b) * (1 + room) + TINY * (z_upper > 0)
-        if self.is_positive:
-            return inner, outer
+        if self.is_positive:  # an edge that holds only a pole is empty
+            return xp.where((upper == 0) & (self.exponent < 0), 1.0, inner), outer
         return xp.where(lower > -inner, inner, -outer), xp.where(upper < inner, -inner, outer)
 
     def __getitem__(self, index: Any) -> "Power":

@@ -30,7 +30,7 @@ class Bilinear(NamedTuple):
     def implied(self, lower: Array, upper: Array) -> tuple[list[Array], list[Array]]:
         """Both quotients are taken at once, on the axis of the arguments."""
         low, high = lower[..., self.arguments], upper[..., self.arguments]
-        z = _product(low[..., 0, :], high[..., 0, :], low[..., 1, :], high[..., 1, :])
+        z = product_range(low[..., 0, :], high[..., 0, :], low[..., 1, :], high[..., 1, :])
         z_low, z_high = lower[..., None, self.outputs], upper[..., None, self.outputs]
         least, most = _quotient(z_low, z_high, low[..., ::-1, :], high[..., ::-1, :])
         return [z[0], least[..., 0, :], least[..., 1, :]], [z[1], most[..., 0, :], most[..., 1, :]]
@@ -67,7 +67,7 @@ class McCormick(NamedTuple):
         return values, np.where(is_usable, limits - ROUNDING * np.abs(limits), -np.inf)
 
 
-def _product(u_low: Array, u_high: Array, v_low: Array, v_high: Array) -> tuple[Array, Array]:
+def product_range(u_low: Array, u_high: Array, v_low: Array, v_high: Array) -> tuple[Array, Array]:
     """A corner 0·∞ is NaN, and is passed over: another corner is 0 or beyond it, or else all are NaN."""
     xp = namespace(u_low)
     a, b, c, d = u_low * v_low, u_low * v_high, u_high * v_low, u_high * v_high

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmp.base.entries import Entries
+from jaxmp.base.entries import Entries, matches
 from jaxmp.base.tolerances import ROUNDING
 from jaxmp.form.factorable.operation import Operation
 
@@ -100,6 +100,29 @@ class Factorable(NamedTuple):
         for operation in self.operations:
             marks[operation.outputs] = ~operation.is_convex(*pushes)
         return marks
+
+    def roots(self, most: int) -> tuple[np.ndarray, np.ndarray]:
+        """Pairs of an output and a variable in it, for the nested outputs that have at most so many."""
+        C, _, starts, depth = self.definitions
+        if depth == 1:
+            return np.zeros(0, int), np.zeros(0, int)
+        edges = [(self.n + np.searchsorted(starts, C.rows, "right") - 1, C.columns)]
+        edges += [
+            (np.tile(each.outputs, len(each.arguments)), each.arguments.ravel()) for each in self.operations
+        ]
+        heads, tails = map(np.concatenate, zip(*edges, strict=True))
+        keys = own = np.arange(self.n) * (self.n + 1)
+        for _ in range(2 * depth + 1):
+            i, j = matches(tails, keys // self.n)
+            keys = np.unique(np.append(own, heads[i] * self.n + keys[j] % self.n))
+            columns = keys // self.n
+            keys = keys[
+                np.arange(len(keys)) - np.searchsorted(columns, columns) <= most
+            ]  # one more marks too many
+        columns, variables = np.divmod(keys, self.n)
+        kept = (columns >= self.inputs) & (np.bincount(columns)[columns] <= most)
+        kept &= ~np.isin(keys, heads[tails < self.n] * self.n + tails[tails < self.n])
+        return columns[kept], variables[kept]
 
     def lifted(self, x: np.ndarray) -> np.ndarray:
         """All the columns at x. A t is kept within its domain, and then its own row shows the excess."""

@@ -62,9 +62,11 @@ def factorable(
     n, A, box = len(steps), Entries.of(region.A), whole_box(np.array([region.lower, region.upper]), steps)
     is_binary = (steps == 1) & (box[0] == 0) & (box[1] == 1)
     columns = Columns(box, is_binary, switches_of(A, region.row_upper, box[0], is_binary))
+    is_plain = np.isin((given := functions.terms.monomials).rows, functions.nested.plain_rows)
     monomials, directions, errors = diagonalised(
-        functions.terms.monomials, functions.senses, columns, region.budget
+        given.only(~is_plain), functions.senses, columns, region.budget
     )
+    monomials = monomials.then(given.only(is_plain))
     used = np.flatnonzero(logs.weights.any(axis=0))
     C = Entries.stacked([directions, Entries.of(logs.C[used])], n)
     d = np.pad(logs.d[used], (directions.shape[0], 0))

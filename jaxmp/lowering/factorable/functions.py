@@ -34,6 +34,7 @@ class Nested(NamedTuple):
     idle: np.ndarray  # as in `Factorable`
     depth: int = 1
     margin: float = 0.0  # the rounding of the objective's constant
+    plain_rows: tuple[int, ...] = ()  # those that are not diagonalised, since they must share their products
 
 
 def flat(count: int) -> Nested:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxmp.base.tolerances import EPS
 from jaxmp.form.atoms.power import Power
 from jaxmp.form.factorable.bilinear import Bilinear
+from jaxmp.form.factorable.odd_power import OddPower
 from jaxmp.form.factorable.operation import Operation
 from jaxmp.form.factorable.perspective import Perspective
 from jaxmp.form.factorable.quotient import Quotient
@@ -119,6 +120,7 @@ class Columns:
                 Perspective: (atom,),
                 Bilinear: (),
                 Quotient: (),
+                OddPower: (exponents,),
             }
             found.append(kind(outputs, arguments.T, *rest[kind]))
         return found

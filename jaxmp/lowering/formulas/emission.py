@@ -13,6 +13,7 @@ from jaxmp.form.atoms.power import Power
 from jaxmp.form.atoms.softplus import Softplus
 from jaxmp.form.atoms.square import Square
 from jaxmp.form.factorable.bilinear import Bilinear
+from jaxmp.form.factorable.odd_power import OddPower
 from jaxmp.form.factorable.perspective import Perspective
 from jaxmp.form.factorable.quotient import Quotient
 from jaxmp.form.factorable.unary import Unary
@@ -156,14 +157,17 @@ class Emitter:
         return Operand({z: a / b}, u.ends.times(v.ends.power(-1)))
 
     def _power(self, u: Operand, exponent: float) -> Operand:
-        """An odd power that changes its sign is the base times an even one."""
+        """A negative exponent needs a base of one sign."""
         if exponent == 1:
             return u
         if u.ends.lower < 0 >= u.ends.upper and exponent % 2:
             return _negated(self._power(_negated(u), exponent))
-        if u.ends.lower < 0 and exponent % 2:
-            return self._product(u, self._power(u, exponent - 1))
         t, size = self._columns.argument(u, abs(exponent))
+        if u.ends.lower < 0 and exponent % 2:
+            return Operand(
+                {self._columns.output(OddPower, [(t, 1)], None, exponent): size**exponent},
+                u.ends.power(exponent),
+            )
         trends = [(t, exponent * _sign(u))]
         if exponent != 2:
             return Operand(

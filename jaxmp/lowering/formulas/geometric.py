@@ -3,18 +3,11 @@
 import math
 from typing import NamedTuple
 
+from jaxmp.lowering.formulas.rewriting import Row
 from jaxmp.modelling.signomials import Bases, Monomial, Shape, Signomial, added, constant
 from jaxmp.modelling.simplifier import Simplifier
 
 _MOST_TERMS = 1000  # of a signomial, once its sums are multiplied out
-
-
-class Row(NamedTuple):
-    """lower ≤ f ≤ upper."""
-
-    f: Signomial
-    lower: float
-    upper: float
 
 
 class InLogarithms(NamedTuple):

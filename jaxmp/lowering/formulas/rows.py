@@ -14,15 +14,16 @@ from jaxmp.lowering.factorable.functions import Functions, Nested
 from jaxmp.lowering.factorable.monomials import Expanded, Monomials
 from jaxmp.lowering.formulas.columns import DOUBT, ONE, Columns, Linear, Push
 from jaxmp.lowering.formulas.emission import Emitter
-from jaxmp.lowering.formulas.geometric import Row, in_logarithms
+from jaxmp.lowering.formulas.geometric import in_logarithms
 from jaxmp.lowering.formulas.pushes import Pushes
+from jaxmp.lowering.formulas.rewriting import Row, growth_of, simpler_rows
 from jaxmp.lowering.formulas.statement import Limit, affine_rows, limits_of, logarithm_of, values_of
 from jaxmp.lowering.logarithms import Logarithms
 from jaxmp.lowering.scaling import Scaling
 from jaxmp.lp.region import Empty, Region
 from jaxmp.modelling.expressions import Space, is_rounded
 from jaxmp.modelling.intervals import Interval
-from jaxmp.modelling.signomials import Bases, Signomial, added, constant, single_base
+from jaxmp.modelling.signomials import Bases, Signomial
 from jaxmp.modelling.simplifier import Simplifier, Undefined
 from jaxmp.problem import Problem, Product, integer_bounds, integers_of, polyhedron_of
 
@@ -87,7 +88,7 @@ def lowered_formulas(problem: Problem, scaling: Scaling, region: Region, logs: L
                 np.array(is_replaced),
                 is_exponential,
             )
-    rows = [rows[0], *(each for row in rows[1:] for each in _without_a_ratio(simplifier.bases, row))]
+    rows = [rows[0], *(each for row in rows[1:] for each in simpler_rows(simplifier.bases, row))]
     return Formulas(
         _emitted(simplifier.bases, rows, scaling, problem), scaling, region, np.zeros(n, bool), is_exponential
     )
@@ -126,34 +127,6 @@ def _simplified(simplifier: Simplifier, space: Space, limits: list[Limit]) -> li
     raise Empty
 
 
-def _without_a_ratio(bases: Bases, row: Row) -> list[Row]:
-    """A ratio against a constant is multiplied through, once its denominator's sign is known."""
-    varying = [(monomial, weight) for monomial, weight in row.f.items() if monomial]
-    if len(varying) != 1 or sorted(e for _, e in varying[0][0]) not in ([-1, 1], [-1]):
-        return [row]
-    [(monomial, weight)] = varying
-    above, below = (tuple((base, 1.0) for base, e in monomial if e == sign) for sign in (1, -1))
-    if bases.ranges[divisor := below[0][0]].lower < 0:
-        return [row]
-    sides = (
-        [(row.lower, 0.0, 0.0)]
-        if row.lower == row.upper
-        else [(row.lower, 0.0, math.inf), (row.upper, -math.inf, 0.0)]
-    )
-    numerator = constant(1.0) if (base := single_base(above)) is None else bases.of_base(base)
-    return [
-        Row(
-            added(
-                [numerator, bases.of_base(divisor), bases.of_base(divisor)],
-                [weight, row.f.get((), 0.0), -limit],
-            ),
-            *ends,
-        )
-        for limit, *ends in sides
-        if math.isfinite(limit)
-    ]
-
-
 def _emitted(bases: Bases, rows: list[Row], scaling: Scaling, problem: Problem) -> Functions:
     """The stated rows, then those that are implied, and then the definitions of the t."""
     pushes, columns = (
@@ -163,6 +136,7 @@ def _emitted(bases: Bases, rows: list[Row], scaling: Scaling, problem: Problem) 
     rows = [rows[0], *(row for row in rows[1:] if row.lower > -math.inf or row.upper < math.inf)]
     sides = [Push.LOW, *(Push((row.upper < math.inf) + 2 * (row.lower > -math.inf)) for row in rows[1:])]
     pressed = [pushes.press(row.f, push) for row, push in zip(rows, sides, strict=True)]
+    growth = [(pushes.press(row.f, Push.LOW), row.lower) for row in growth_of(bases, rows[0].f)]
     pushes.spread()
     emitter = Emitter(bases, pushes, scaling, columns)
     stated = list(map(emitter.linear, pressed))
@@ -172,6 +146,7 @@ def _emitted(bases: Bases, rows: list[Row], scaling: Scaling, problem: Problem) 
         for linear, row in zip(stated, rows, strict=True)
     ]
     table += [(linear, -math.inf, 0.0, Role.IMPLIED, Push.BOTH) for linear in emitter.implied]
+    table += [(emitter.linear(f), lower, math.inf, Role.IMPLIED, Push.BOTH) for f, lower in growth]
     defined = []
     for t, (column, push) in enumerate(zip(columns.table, on_columns, strict=True), columns.n):
         lower = 0.0 if len(column.rows) == 1 else -math.inf
@@ -194,6 +169,7 @@ def _emitted(bases: Bases, rows: list[Row], scaling: Scaling, problem: Problem) 
         idle=np.array([[not push & side for push in pushed] for side in (Push.HIGH, Push.LOW)]),
         depth=max((column.level for column in columns.table), default=1),
         margin=float(doubts[0]),
+        plain_rows=(0, len(table) - len(defined) - 1) if growth else (),
     )
     room = limits - terms.constants + [[-1.0], [1.0]] * leeway
     return Functions(terms, room[0], room[1], nested)

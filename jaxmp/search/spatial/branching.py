@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxmp.base.tolerances import TINY
 from jaxmp.form.factorable.operation import STEEPEST
+from jaxmp.form.factorable.quotient import Quotient
 from jaxmp.search.node import Split, split_at
 from jaxmp.search.spatial.context import Context, Solved
 
@@ -18,6 +19,7 @@ _LARGEST_RATES = (np.inf, 3.0)  # likewise. An error is in the objective's units
 _OPEN_WIDTH = 1e3  # times a column's size: what an open range counts as
 _TOWARD_THE_MIDDLE = 0.4  # from the LP's point, so that neither piece is a sliver
 _END_ZONE = 0.1  # of a range: a split is made through the incumbent unless that is so near an end
+_FEW_VARIABLES = 3  # an output that is nested in no more than these is narrowed well by dividing one of them
 _NARROWEST = 1e-9  # relative: a narrower range is not divided, since LPs cannot tell its halves apart
 _STRIDE = 4.0  # an open range is split about this many times as far out as its end
 
@@ -41,7 +43,15 @@ class Branching:
         self._outputs, self._arguments = (
             np.concatenate([np.zeros(0, int), *(pair[i].ravel() for pair in pairs)]) for i in (0, 1)
         )
+        outputs, variables = form.roots(_FEW_VARIABLES)
+        self._outputs, self._arguments = (
+            np.append(self._outputs, outputs),
+            np.append(self._arguments, variables),
+        )
         self.is_argument = np.bincount(self._arguments, search.nonconvex[self._outputs], len(form.steps)) > 0
+        self._has_pole = np.zeros(len(form.steps), bool)
+        for each in form.operations:
+            self._has_pole[each.arguments[-1]] |= isinstance(each, Quotient)
         self._root_widths: np.ndarray | None = None
 
     def learn(self, branch: Branch, box: np.ndarray, value: float) -> None:
@@ -107,7 +117,9 @@ class Branching:
         search, (lower, upper) = self._search, box[:, j].tolist()
         at, step = min(max(at, lower), upper), search.form.steps[j]
         margin = _STRIDE * (1 + abs(at))
-        if upper - lower > _STRIDE**3 * margin:  # it is open, or as good as that
+        if self._has_pole[j] and lower < 0 < upper:
+            position = 0.0
+        elif upper - lower > _STRIDE**3 * margin:  # it is open, or as good as that
             position = (
                 at + margin if at - lower < margin / 2 else at - margin if upper - at < margin / 2 else at
             )

@@ -107,7 +107,7 @@ class Context:
             )
             if state is State.INFEASIBLE and self._is_refuted(rows, duals):
                 return Solved(Proof(np.inf, 0 * cost))
-            if state is State.UNBOUNDED and best.v is None:
+            if state is State.UNBOUNDED and best.v is None and not np.isfinite(rows[3:]).all():
                 return best._replace(is_unbounded=True)
             if state is State.SOLVED:
                 value = float(cost @ v)

@@ -27,7 +27,7 @@ class Enumeration(Bounder[None]):
         if (lines := self._lines(search, ends_of(node))) is None:
             return None
         form = search.form
-        for _ in range(self.passes):
+        for _ in range(self.passes + 2 * (form.definitions.depth - 1)):
             lines = _survivors(search, lines)
         if len(lines):
             least = np.where(search.cost > 0, -lines[:, : len(form.steps)], lines[:, len(form.steps) :])

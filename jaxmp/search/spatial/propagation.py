@@ -32,7 +32,10 @@ class Propagation(Bounder[Kernel]):
         return search.kernels.new(one_pass, search.propagator, self.group, seconds, together)
 
     def bound(self, search: Context, state: Kernel, nodes: Sequence[Node]) -> Iterable[Report]:
-        passes = [self.passes_at_the_root if node.bound == -np.inf else self.passes for node in nodes]
+        inner = self.passes + search.form.definitions.depth - 1  # a pass goes through one level of nesting
+        passes = [
+            max(self.passes_at_the_root, 2 * inner) if node.bound == -np.inf else inner for node in nodes
+        ]
         if len(nodes) <= self.most_alone:
             boxes = list(map(search.narrowed, map(ends_of, nodes), passes))
         else:
