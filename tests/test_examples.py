@@ -100,6 +100,15 @@ def test_the_sweep_finds_the_best_mix_in_all_its_instances(run, monkeypatch):
     np.testing.assert_allclose(results.log_fun, least, atol=1e-6, rtol=0)
 
 
+def test_the_learned_costs_explain_the_plans():
+    names = runpy.run_path(str(ROOT / "examples" / "learn_costs.py"))
+    plans, prices = np.array(list(itertools.product(range(5), repeat=3))), np.array(names["learned"])
+    assert names["step"] > 0
+    for seen, demand in zip(np.array(names["seen"]), names["DEMANDS"].tolist(), strict=True):
+        enough = plans[plans @ np.array(names["LOTS"]) >= demand]
+        assert seen**0.8 @ prices == pytest.approx((enough**0.8 @ prices).min(), abs=1e-4)
+
+
 def test_the_demo_finds_the_best_vertex():
     problem = jaxmp.read(ROOT / "examples" / "cost-times-time.json")
     vertices = [x for x in enumeration.candidates(problem) if violation(problem, x) < 1e-9]
@@ -155,6 +164,19 @@ def test_the_ratio_recipe_finds_the_best_vertex(recipes):
     vertices = [(0, 0), (6, 0), (6, 4), (0, 10)]
     best = max((5 * x + 3 * y) / (2 * x + y + 4) for x, y in vertices)
     assert recipes["best_ratio"].fun == pytest.approx(best)
+
+
+def test_the_recipes_with_formulas_beat_a_grid_by_little(recipes):
+    grid = np.array(list(itertools.product(np.linspace(0, 1, 61), repeat=3)))
+    rates = np.log2(1 + recipes["own"] * grid / (grid @ recipes["cross"].T + 0.1)).sum(axis=1)
+    x = 3 * grid[grid.sum(axis=1) <= 4 / 3]
+    ratios = (x @ recipes["returns"].T / (x @ recipes["outlays"].T + 1)).sum(axis=1)
+    for name, values in (
+        ("fastest", rates),
+        ("thriftiest", rates / (4 * grid.sum(axis=1) + 1)),
+        ("ratios", ratios),
+    ):
+        assert values.max() * (1 - 1e-6) <= recipes[name].fun <= values.max() * 1.002
 
 
 def test_the_nash_recipe_is_where_the_welfare_is_stationary(recipes):

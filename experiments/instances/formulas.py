@@ -99,6 +99,8 @@ _SHAPES: tuple[Callable[[Callable[[], Tree], Callable[[], float]], Tree], ...] =
 
 
 class _Trees:
+    """Draws expression trees over n variables. Some use an earlier subtree again."""
+
     def __init__(self, rng: np.random.Generator, n: int) -> None:
         self._rng, self._n, self._made = rng, n, list[tuple[int, Tree]]()
 

@@ -138,17 +138,16 @@ class Interpreter:
             return refused[:1] * count
         if not any(map(_varies, inputs)):
             return self._of_data(equation, inputs)
-        whole = equation.params.get("name") if name in _CALLS else None
         try:
             if name not in _CALLS:
                 return self._of_x(equation, inputs)
             inner = equation.params[_CALLS[name]]
-            is_library = _JAX in (getattr(inner, "jaxpr", inner).debug_info.func_src_info or _JAX)
+            whole, is_library = _name_of(equation), _JAX in (_origin(equation).func_src_info or _JAX)
             if is_library and whole in primitives.WHOLE and count == 1:
                 return [_objects(primitives.WHOLE[whole](*map(self._as_objects, inputs)))]
         except (ValueError, ZeroDivisionError) as error:
             cause = "it divides by 0" if isinstance(error, ZeroDivisionError) else str(error)
-            within = f" in {caller.params.get('name')}" if caller else ""
+            within = f" in {_name_of(caller)}" if caller else ""
             place = source_info_util.summarize((caller or equation).source_info)
             return [Refused(f"jaxmp cannot take {name}{within} at {place}: {cause}")] * count
         return self._call(inner, inputs, caller or (equation if is_library else None))
@@ -250,6 +249,15 @@ def _at_once() -> Iterator[None]:
         np.errstate(all="ignore"),
     ):
         yield
+
+
+def _origin(call: Any) -> Any:
+    inner = call.params[_CALLS[call.primitive.name]]
+    return getattr(inner, "jaxpr", inner).debug_info
+
+
+def _name_of(call: Any) -> str:
+    return call.params.get("name") or _origin(call).func_name
 
 
 def _varies(value: Any) -> bool:

@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -15,7 +16,7 @@ import scipy.sparse as sp
 from experiments.instances.ordinary import signed_sum
 from experiments.judges.campaign import Trial, check
 from experiments.judges.judge import judge
-from jaxmp import Problem, Product, Quadratic, Status, random_problem, solve, solve_batch
+from jaxmp import Function, Problem, Product, Quadratic, Status, random_problem, solve, solve_batch
 from jaxmp.first_stage import calls, program, records, shapes
 from jaxmp.first_stage.calls import Stage
 from jaxmp.pipeline.options import Options
@@ -51,6 +52,23 @@ def few_shapes(monkeypatch):
     monkeypatch.setattr(local, "shape_of", shape_of)
     monkeypatch.setattr(local, "has_convex_terms", lambda _: True)
     monkeypatch.setattr(dispatch.Dispatcher, "_compiled", lambda *_: None)
+
+
+def test_a_function_that_is_a_product_gets_the_same_program(opposed):
+    def as_formula(f):
+        def logarithm(x, C, d, gamma):
+            return -gamma @ jnp.log(C @ x + d)
+
+        return Function(logarithm, 20, (f.C, f.d, f.gamma))
+
+    results = solve_batch(
+        [each.replace(objective=as_formula(each.objective), maximize=True) for each in OPPOSED]
+    )
+    assert is_closed_by_the_stage(results).all() and np.isnan(results.log_fun).all()
+    assert results.fun == pytest.approx(-opposed.log_fun) and results.bound == pytest.approx(
+        -opposed.log_bound
+    )
+    np.testing.assert_allclose(results.ineqlin.marginals, -opposed.ineqlin.log_marginals, atol=1e-9)
 
 
 def test_its_answers_agree_with_scip_and_with_an_lp_at_every_node(opposed):

@@ -4,16 +4,22 @@ import jax
 import numpy as np
 import pytest
 
-from jaxmp.form.atoms import ATOMS
+from jaxmp.form.atoms import ATOMS, FACTORABLE_ATOMS
 from jaxmp.form.atoms.atom import Term
 from jaxmp.form.atoms.mixture import Mixture
 
 COUNT = 200
 MIXTURE = Mixture(np.arange(COUNT) % len(ATOMS), ATOMS)
-pytestmark = [
-    pytest.mark.parametrize("atom", [*ATOMS, MIXTURE], ids=lambda atom: type(atom).__name__),
-    pytest.mark.filterwarnings("ignore::RuntimeWarning"),
-]
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
+
+
+def name_of(atom):
+    return type(atom).__name__
+
+
+@pytest.fixture(params=[*ATOMS, *FACTORABLE_ATOMS, MIXTURE], ids=name_of)
+def atom(request):
+    return request.param
 
 
 def edges(atom, rng):
@@ -21,6 +27,10 @@ def edges(atom, rng):
     lower = np.where(atom.is_positive, 10 ** rng.uniform(-4, 1, COUNT), rng.uniform(-10, 10, COUNT))
     upper = atom.moved(lower, 10 ** rng.uniform(-3, 0.8, COUNT))
     return lower, upper, np.vstack([lower, upper, rng.uniform(lower, upper, (300, COUNT))])
+
+
+def is_only_factorable(atom):
+    return any(atom is each for each in FACTORABLE_ATOMS)
 
 
 def any_term(rng):
@@ -68,7 +78,7 @@ def test_chords_and_tangents_enclose_it(atom):
     z, noise = atom.value(t), 1e-11 * (1 + np.abs(atom.value(t)).max(axis=0))
     error = atom.bend * (atom.chord(lower, upper, t) - z)
     assert (np.abs(error - atom.error(lower, upper, t)) <= noise).all()
-    assert (error <= atom.largest_error(lower, upper) + noise).all()
+    assert is_only_factorable(atom) or (error <= atom.largest_error(lower, upper) + noise).all()
     assert (z >= atom.range(lower, upper)[0] - noise).all() and (
         z <= atom.range(lower, upper)[1] + noise
     ).all()
@@ -88,6 +98,7 @@ def test_a_split_is_inside_its_edge_even_if_that_is_open(atom):
         assert ((ends[0] < atom.split(*ends)) & (atom.split(*ends) < ends[1])).all()
 
 
+@pytest.mark.parametrize("atom", [*ATOMS, MIXTURE], ids=name_of)
 def test_the_terms_level_is_found_outside_the_values_under_it(atom):
     rng = np.random.default_rng(5)
     (lower, upper, t), term = edges(atom, rng), any_term(rng)

@@ -12,13 +12,20 @@ from experiments.judges.judge import value_at
 from jaxmp import Linear, Problem, Product, ProductConstraint, Quadratic, QuadraticConstraint
 from jaxmp.base.budget import Budget
 from jaxmp.base.entries import Entries, components, matches
+from jaxmp.form.atoms import FACTORABLE_ATOMS
+from jaxmp.form.atoms.entropy import Entropy
+from jaxmp.form.atoms.hypot import Hypot
+from jaxmp.form.atoms.power import Power
 from jaxmp.form.factorable.bilinear import Bilinear
 from jaxmp.form.factorable.cycles import unit_products, violated_cycles
 from jaxmp.form.factorable.form import whole_box
+from jaxmp.form.factorable.odd_power import OddPower
 from jaxmp.form.factorable.parts import parts_of
+from jaxmp.form.factorable.perspective import Perspective
 from jaxmp.form.factorable.propagation import narrowed, propagator_of, reaches_of
+from jaxmp.form.factorable.quotient import Quotient
 from jaxmp.form.factorable.relaxation import Relaxation
-from jaxmp.form.factorable.unary import SLOTS
+from jaxmp.form.factorable.unary import SLOTS, Unary
 from jaxmp.lowering.factorable.assembly import factorable
 from jaxmp.lowering.factorable.functions import functions_of
 from jaxmp.lowering.logarithms import logarithms
@@ -102,6 +109,36 @@ def test_a_feasible_point_survives_propagation_planes_and_any_duals(seed):
         duals = rng.normal(size=len(values)) * (rng.random(len(values)) < 0.1)
         proof = relaxation.proof(rows, form.cost, duals)
         assert proof.value <= cost + 1e-8 and holds(proof.reduced(box, cost + 1e-8), v)
+
+
+Z, UNARY, BINARY = np.array([0]), np.array([[1]]), np.array([[1], [2]])
+OF_FORMULAS = [
+    Quotient(Z, BINARY),
+    *(OddPower(Z, UNARY, np.array([p])) for p in (3.0, 7.0)),
+    *(Perspective(Z, BINARY, atom) for atom in (Entropy(), Hypot(), Power.of([0.3]), Power.of([2.0]))),
+    *(Unary(Z, UNARY, np.array([-1]), atom) for atom in FACTORABLE_ATOMS),
+]
+
+
+@pytest.mark.parametrize("operation", OF_FORMULAS, ids=lambda each: type(each).__name__)
+def test_a_point_on_a_graph_survives_its_operations_ends_and_planes(operation):
+    rng, everywhere = np.random.default_rng(0), np.ones(3, bool)
+    planes = operation.planes(everywhere, everywhere, np.zeros(3))
+    is_positive = hasattr(operation, "atom") and operation.atom.is_positive
+    lowest = np.where([False, is_positive, isinstance(operation, Perspective)], 0, -np.inf)
+    for _ in range(200):
+        v = 10 ** rng.uniform(-3, 2, 3) * np.where(lowest == 0, 1, rng.choice([-1, 1], 3))
+        v[0] = operation.value(v)[0]
+        box = v + np.abs(v) * (rng.choice([0, 0.1, 1, 30, np.inf], (2, 3)) + 1e-14 * (np.arange(3) == 0)) * [
+            [-1],
+            [1],
+        ]
+        box = np.maximum(np.where(np.isnan(box), v, box), lowest)
+        least, most = map(np.concatenate, operation.implied(*box))
+        assert not ((least > v[: len(least)]) | (most < v[: len(most)])).any()
+        values, limits = planes.at(box, 10 ** rng.uniform(-3, 3, (SLOTS, 3)))
+        terms = values * v[planes.columns]
+        assert (terms.sum(axis=1) >= limits - 1e-14 * np.abs(terms).sum(axis=1)).all()
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxmp.base.arrays import Array
 from jaxmp.base.entries import Entries, matches
 from jaxmp.base.tolerances import ROUNDING
 from jaxmp.form.factorable.operation import Operation
@@ -106,7 +107,9 @@ class Factorable(NamedTuple):
         C, _, starts, depth = self.definitions
         if depth == 1:
             return np.zeros(0, int), np.zeros(0, int)
-        edges = [(self.n + np.searchsorted(starts, C.rows, "right") - 1, C.columns)]
+        edges: list[tuple[Array, Array]] = [
+            (self.n + np.searchsorted(starts, C.rows, "right") - 1, C.columns)
+        ]
         edges += [
             (np.tile(each.outputs, len(each.arguments)), each.arguments.ravel()) for each in self.operations
         ]

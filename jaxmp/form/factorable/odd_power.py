@@ -76,7 +76,7 @@ class Envelope(NamedTuple):
     atom: Power
 
     def at(self, box: np.ndarray, tangents: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The convex envelope is a chord from the lower end, and follows the graph from where that touches."""
+        """The convex envelope is a chord from the lower end, and then the graph, from where they touch."""
         atom, p, (lower, upper) = (
             self.atom,
             self.atom.exponent,

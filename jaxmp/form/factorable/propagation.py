@@ -95,10 +95,9 @@ class Propagator(NamedTuple):
 
     def _tidied(self, reaches: Array) -> Array:
         xp = namespace(reaches)
-        reaches = xp.where(abs(reaches) < _LEAST_REACH, _LEAST_REACH * (reaches > 0), reaches)
-        if is_known_zero(self.steps):
-            return reaches
-        return xp.where(self.steps > 0, xp.floor(reaches / self.steps) * self.steps, reaches)
+        if not is_known_zero(self.steps):
+            reaches = xp.where(self.steps > 0, xp.floor(reaches / self.steps) * self.steps, reaches)
+        return xp.where(abs(reaches) < _LEAST_REACH, _LEAST_REACH * (reaches > 0), reaches)
 
 
 def propagator_of(form: Factorable) -> Propagator:

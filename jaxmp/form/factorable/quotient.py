@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmp.base.arrays import Array, namespace
+from jaxmp.base.tolerances import TINY
 from jaxmp.form.factorable.bilinear import Bilinear, McCormick, product_range
 from jaxmp.form.factorable.operation import outward
 
@@ -29,17 +30,18 @@ class Quotient(NamedTuple):
         return self.slopes(v)[[0, 0, 1]] * [[-1.0], [-1.0], [-2.0]] / v[self.arguments[1]]
 
     def implied(self, lower: Array, upper: Array) -> tuple[list[Array], list[Array]]:
-        """Unlike a factor, v is never 0. So it gives z a sign, and an edge that holds only 0 is empty."""
+        """Unlike a factor, v is never 0. So it gives z a sign, and an edge that holds only 0 is empty.
+
+        TINY stands for an end just off 0, which is rounded to a step for an integer, and else back to 0.
+        """
         xp, (u, v), (least, most) = namespace(lower), self.arguments, self._as_product().implied(lower, upper)
         low, high = lower[..., v], upper[..., v]
         sign = xp.where(low >= 0, 1.0, xp.where(high <= 0, -1.0, xp.nan))
         z = product_range(lower[..., u], upper[..., u], *outward(sign / abs(high), sign / abs(low)))
         z_low, z_high = (xp.where(xp.isnan(sign), xp.nan, end) for end in z)
-        return [z_low, least[0], xp.where((low == 0) & (high == 0), 1.0, least[2])], [
-            z_high,
-            most[0],
-            most[2],
-        ]
+        v_low = xp.fmax(least[2], xp.where(low == 0, xp.where(high == 0, 1.0, TINY), xp.nan))
+        v_high = xp.fmin(most[2], xp.where(high == 0, -TINY, xp.nan))
+        return [z_low, least[0], v_low], [z_high, most[0], v_high]
 
     def is_convex(self, is_low: np.ndarray, is_high: np.ndarray) -> np.ndarray:
         return ~(is_low | is_high)[self.outputs]

@@ -24,6 +24,7 @@ Linear = dict[Any, float]
 ONE, DOUBT = -1, -2
 
 _SCALED_BITS = 8  # a wide range gets a unit over 1, but only so far that 1 stays this near it in the output
+_MOST_STEPS = 2**10  # in one term of a sum of integers. A rounded coefficient would have far more
 
 
 class Push(enum.IntFlag):
@@ -80,10 +81,10 @@ class Columns:
             if linear[j] == size or (size is None and is_near):
                 return Argument(j, linear[j])
         row = combined([linear], [1 / wanted])
-        step = math.prod(self._step(j) * abs(value) for j, value in row.items()) if len(row) == 1 else 0.0
+        step = self._step_of_sum(row)
         is_binary = step == 1 and ends == (0, wanted)
         box = Interval(0.0 if ends.lower >= 0 else -math.inf, 1.0 if is_binary else math.inf)
-        return Argument(self.greatest([row], box, step if math.frexp(step)[0] == 0.5 else 0.0), wanted)
+        return Argument(self.greatest([row], box, step), wanted)
 
     def greatest(self, rows: list[Linear], ends: Interval, step: float = 0.0) -> int:
         """A new t."""
@@ -155,6 +156,14 @@ class Columns:
         if type(j) is tuple:
             return self._steps[j[0]] * self._steps[j[1]]
         return 0.0 if j < 0 else self._steps[j] if j < self.n else self.table[j - self.n].step
+
+    def _step_of_sum(self, row: Linear) -> float:
+        """The largest power of two of which each term is a multiple, or 0 if that is too fine to be exact."""
+        steps = [abs(value) * (1.0 if j == ONE else self._step(j)) for j, value in row.items()]
+        if not all(steps) or row.keys() <= {ONE}:
+            return 0.0
+        step = min((top & -top) / bottom for top, bottom in map(float.as_integer_ratio, steps))
+        return step if max(steps) <= _MOST_STEPS * step else 0.0
 
     def _level(self, j: Any) -> int:
         return 1 if type(j) is tuple else 0 if j < self.n else self.table[j - self.n].level

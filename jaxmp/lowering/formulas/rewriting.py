@@ -66,7 +66,9 @@ def growth_of(bases: Bases, f: Signomial) -> list[Row]:
         if len(monomial) == 1 and weight > 0 and bases.range_of_monomial(monomial).lower >= 0:
             [(base, degree)] = monomial
             leading[base] = max(leading.get(base, (1.0, 0.0)), (degree, weight))
-    powers = {((base, degree),): weight for base, (degree, weight) in leading.items() if degree > 1}
+    powers: Signomial = {
+        ((base, degree),): weight for base, (degree, weight) in leading.items() if degree > 1
+    }
     rest = {
         monomial: bases.range_of({monomial: weight}).lower
         for monomial, weight in f.items()

@@ -37,6 +37,7 @@ class Branching:
     """The pseudo-costs of one tree."""
 
     def __init__(self, search: Context) -> None:
+        """Pair each output with the columns whose division narrows it."""
         form, self._search = search.form, search
         self._gains, self._counts = np.zeros((2, 2, 2, len(form.steps)))  # by kind, side and column
         pairs = [np.broadcast_arrays(each.outputs, each.arguments) for each in form.operations]
@@ -100,10 +101,15 @@ class Branching:
         return Branch(split, 1, (amounts[i], amounts[i]), solved.value)
 
     def without_a_point(self, box: np.ndarray, needs_open: bool) -> Branch | None:
-        """The widest argument or integer. Of open ones it is that with the nearest end, so all get a turn."""
+        """A divisor at its pole, or else the widest argument or integer.
+
+        Of open ones it is that with the nearest end, so that all get a turn.
+        """
         widths = box[1] - box[0]
         is_candidate = (self.is_argument | (self._search.form.steps > 0) & ~needs_open) & _is_divisible(box)
-        if (is_open := is_candidate & np.isinf(widths)).any():
+        if (poles := np.flatnonzero(self._has_pole & (box[0] < 0) & (box[1] > 0))).size:
+            j = poles[0]
+        elif (is_open := is_candidate & np.isinf(widths)).any():
             j = np.argmin(np.where(is_open, np.abs(np.clip(0, *box)), np.inf))
         elif needs_open or not is_candidate.any():
             return None
