@@ -1,7 +1,11 @@
 """A random formula's answer against NumPy's own values at many points, and against SCIP."""
 
+import functools
+import multiprocessing
 import operator
 import types
+from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
 from typing import Any
 
 import jax.numpy as jnp
@@ -57,7 +61,7 @@ def judge(seed: int, time_limit: float | None = TIME_LIMIT, with_peer: bool = Tr
     except ValueError as error:  # right only for a constant that is undefined, as in ln(0·x)
         return Verdict("refused", "wrong" if best < np.inf else "checked", str(error))
     status, bound = result.status.name.lower(), sign * result.bound
-    peer = _by_scip(model) if with_peer else None
+    peer = _by_scip_apart(model) if with_peer else None
     if peer is not None and (rival := _values(model, peer[1][:, None])[0]) < best:
         best, where = rival, peer[1]
     if best < bound and bound - best > _SLACK * max(1, min(abs(best), abs(bound))):
@@ -149,6 +153,20 @@ def _fault_of_the_point(model: Model, result: jaxmp.Result) -> str:
         if not any(lb <= level <= ub or lb - slack <= level <= ub + slack for level in levels):
             return f"a value at {x} is {levels[0]}, and not from {lb} to {ub}"
     return ""
+
+
+@functools.cache
+def _scips_process() -> ProcessPoolExecutor:
+    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+
+
+def _by_scip_apart(model: Model) -> tuple[float, np.ndarray] | None:
+    """In a process of its own, since it crashes on about one tree in a thousand."""
+    try:
+        return _scips_process().submit(_by_scip, model).result()
+    except BrokenProcessPool:
+        _scips_process.cache_clear()
+        return None
 
 
 def _by_scip(model: Model) -> tuple[float, np.ndarray] | None:

@@ -48,8 +48,10 @@ class Simplifier:
         for column in space.reached(values):
             node = space.node(column)
             known[column] = self._of_node(node, row(node.left), row(node.right))
-        if any(self.bases.ranges[base] == (0, 0) for base in self.nonzero):
-            raise Undefined
+        if zeros := [base for base in self.nonzero if self.bases.ranges[base] == (0, 0)]:
+            # Ranges are not rounded outward, so that of eᵗ − 1, say, may only have lost its digits.
+            is_certain = any(self.bases.is_affine(self.bases.of_base(base)) for base in zeros)
+            raise Undefined if is_certain else OverflowError
         return [row(space.terms_of(value)) for value in values]
 
     def _of_node(self, node: Node, u: Signomial, v: Signomial) -> Signomial:
@@ -258,7 +260,10 @@ class Simplifier:
         for base, exponent in monomial:
             if bases.ranges[base].lower < 0 and exponent % 2 == 0:
                 absolute = self.maximum(g := bases.of_base(base), scaled(g, -1.0))
-                factors.append((bases.of_sum(absolute), exponent))
+                # A base that was made before a domain narrowed x has a wider range than its sign needs.
+                lower, upper = bases.ranges[base := bases.of_sum(absolute)]
+                bases.ranges[base] = Interval(max(lower, 0.0), max(upper, 0.0))
+                factors.append((base, exponent))
             else:
                 (signed if bases.ranges[base].lower < 0 else factors).append((base, exponent))
         if not signed and weight > 0:

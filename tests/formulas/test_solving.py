@@ -1,6 +1,7 @@
 """Optima that are known in closed form, and random expression trees against dense sampling."""
 
 import concurrent.futures
+import contextlib
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +11,15 @@ from pytest import approx
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, linprog
 
 import jaxmp
+from experiments.instances.formulas import draw
 from experiments.judges import formulas
 from jaxmp import Constraint, Function, Problem, Status
+from jaxmp.form.factorable.propagation import narrowed, propagator_of
+from jaxmp.form.factorable.relaxation import Relaxation
+from jaxmp.form.factorable.unary import SLOTS
+from jaxmp.pipeline import steps
+from jaxmp.pipeline.cases import factorable
+from tests.form.test_factorable import boxes_around, holds
 
 RNG = np.random.default_rng(1)
 A, B, C = RNG.normal(size=(7, 3)), RNG.normal(size=7), RNG.uniform(size=(4, 5))
@@ -79,6 +87,27 @@ KNOWN = {
         1000 - 1000 * np.log(1000),
         1,
     ),
+    "a mean of a size": (
+        lambda x: x[0] ** 2 - jnp.sqrt(abs(x[0]) * (x[1] + 1)),
+        [(-5, 5), (1, 4)],
+        {"integrality": 1},
+        1 - 5**0.5,
+        30,
+    ),
+    "a sign that a later domain gives": (
+        lambda x: (q := (x[0] + 1) ** 2) * 0 - 0.43 * jnp.sqrt(x[0]) + q**0.25 - 0.06 * x[0],
+        [(-3, 99)],
+        {},
+        4.06 - 0.43 * 99**0.5,
+        200,
+    ),
+    "a line that outgrows a root": (
+        lambda x: x[0] - jnp.sqrt(x[0]),
+        [(100, None)],
+        {"integrality": 1},
+        90,
+        5,
+    ),
     "the edge of a domain": (lambda x: jnp.sqrt(1 - x @ x) - x[0], [(-2, 2)] * 2, {}, -1, 60),
     "a limit that is never reached": (lambda x: -x[0] * jnp.log(x[0]) + x[0], [(0, 1)], {}, 0, 60),
 }
@@ -103,6 +132,7 @@ def test_a_known_optimum(name):
         (lambda x: jnp.log(x[0]), [(0, 1)], {Status.UNBOUNDED}, -np.inf),
         (lambda x: jnp.exp(x[0]) - x[1], [(0, 1), (0, None)], {Status.UNBOUNDED}, -np.inf),
         (lambda x: 1 / x[0] + x[0] ** 2, [(-1, 1)], {Status.UNBOUNDED, Status.NUMERICAL}, -np.inf),
+        (lambda x: jnp.log(-jnp.expm1(-jnp.exp(x[0]))), [(-50, -40)], {Status.NUMERICAL}, -np.inf),
         (lambda x: x[0] - jnp.exp(x[0]), [(0, 800)], {Status.NUMERICAL}, -np.inf),
     ],
 )
@@ -114,6 +144,41 @@ def test_without_an_optimum_the_status_is_honest(f, bounds, statuses, bound):
 def test_random_expression_trees_are_not_beaten_by_sampling():
     verdicts = {seed: formulas.judge(seed, None, with_peer=False) for seed in range(2, 25)}
     assert {seed: each for seed, each in verdicts.items() if each.finding != "checked"} == {}
+
+
+@pytest.mark.parametrize("first", [0, 40])
+def test_the_form_of_a_random_tree_keeps_its_feasible_points(first, monkeypatch):
+    """A good incumbent would hide a bad bound, so this takes the form before any search."""
+    lowered, checked = [], 0
+
+    def keep(searcher, problem, chart, region, logs, functions, form):
+        lowered.append((chart, form))
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(factorable, "_searched", keep)
+    monkeypatch.setattr(steps, "recognised", lambda *_: None)
+    for seed in range(first, first + 40):
+        model, rng = draw(seed), np.random.default_rng(seed)
+        with contextlib.suppress(ValueError), np.errstate(all="ignore"):
+            jaxmp.solve(formulas.problem_of(model))
+        points = formulas._inside(model, rng.uniform(*model.bounds.T, (20, len(model.bounds))).T)
+        for chart, form in (lowered.pop() for _ in lowered[:]):
+            with np.errstate(all="ignore"):
+                for x in points.T[np.abs(formulas._values(model, points)) < 1e6][:3]:
+                    checked += survives(form, form.lifted(chart.from_point(chart.scaling.from_user(x))), rng)
+    assert checked > 40
+
+
+def survives(form, v, rng):
+    if not np.abs(v).max() < 1e6:
+        return False
+    for box in boxes_around(v, form, rng, count=3):
+        box = narrowed(propagator_of(form), box, np.inf, passes=8)
+        assert holds(box, v)
+        rows = Relaxation(form).rows(box, v + rng.normal(size=(SLOTS, len(v))))
+        values, noise = rows.A @ v, 1e-9 * (1 + abs(rows.A) @ np.abs(v))
+        assert (rows.row_lower - noise <= values).all() and (values <= rows.row_upper + noise).all()
+    return True
 
 
 def test_constraints_have_marginals_in_their_order_beside_the_older_lists():
@@ -134,9 +199,9 @@ def test_constraints_have_marginals_in_their_order_beside_the_older_lists():
             )
         )
 
-    limits, steps = np.array([5.0, 3.0, 4.0, 20.0]), 1e-4 * np.eye(4)
+    limits, moves = np.array([5.0, 3.0, 4.0, 20.0]), 1e-4 * np.eye(4)
     result = solved(limits)
-    slopes = [(solved(limits + step).fun - solved(limits - step).fun) / 2e-4 for step in steps]
+    slopes = [(solved(limits + step).fun - solved(limits - step).fun) / 2e-4 for step in moves]
     assert (
         result.constraints.marginals == approx(slopes, abs=1e-5)
         and np.count_nonzero(result.constraints.marginals) == 3

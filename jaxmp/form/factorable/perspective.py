@@ -46,6 +46,8 @@ class Perspective(NamedTuple):
         """A convex function is greatest at a corner."""
         xp, (u, v), bend = namespace(lower), self.arguments, self.atom.bend
         corners = [(a[..., u], b[..., v]) for a in (lower, upper) for b in (lower, upper)]
+        if self.atom.is_positive:
+            corners = [(xp.maximum(a, 0.0), b) for a, b in corners]
         values = xp.stack(
             [bend * self._at(a, b) + SUM_ROUNDING * (abs(self._at(a, b)) + abs(a)) for a, b in corners]
         )

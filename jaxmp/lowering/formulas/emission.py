@@ -160,10 +160,10 @@ class Emitter:
         """A negative exponent needs a base of one sign."""
         if exponent == 1:
             return u
-        if u.ends.lower < 0 >= u.ends.upper and exponent % 2:
+        if u.ends.lower < 0 >= u.ends.upper and exponent % 2 == 1:
             return _negated(self._power(_negated(u), exponent))
         t, size = self._columns.argument(u, abs(exponent))
-        if u.ends.lower < 0 and exponent % 2:
+        if u.ends.lower < 0 and exponent % 2 == 1:
             return Operand(
                 {self._columns.output(OddPower, [(t, 1)], None, exponent): size**exponent},
                 u.ends.power(exponent),

@@ -84,7 +84,7 @@ def growth_of(bases: Bases, f: Signomial) -> list[Row]:
             degree, weight = leading.get(base, (1.0, 0.0))
             if (reach := bases.ranges[base].power(exponent).magnitude().upper) < math.inf:
                 size += math.log(reach + EPS)
-            elif degree > exponent > 0:
+            elif degree > max(exponent, 1) and exponent > 0:
                 share = exponent / degree
                 size, shares = (
                     size - share * math.log((1 - _KEPT) * weight / len(falling) / share),
