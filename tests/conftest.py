@@ -9,6 +9,7 @@ import jax
 import pytest
 
 from jaxmp.first_stage import calls, shapes
+from jaxmp.first_stage.spatial.layout import layout_of
 
 # Optimising machine code would take most of the time, and XLA's older emitters compile a kernel in a third of
 # it. XLA aborts at a flag that it does not know, so a later JAX keeps its own emitters.
@@ -23,6 +24,7 @@ SHORT_FOLDERS = ("search", "form", "formulas", "bridge", "experiments", "interfa
 def pytest_configure(config):
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job ignores Ctrl-C
     os.environ["JAXMP_COMPILE"] = "never"
+    shapes.layout_of = lambda _: None  # but for the fixture `spatial_stage`
     os.environ.setdefault("XLA_FLAGS", XLA_FLAGS)
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # in workers and scripts, or idle threads would spin
     jax.config.update("jax_compilation_cache_dir", None)
@@ -56,4 +58,12 @@ def best_first_only():
     """No first stage, for a module that tests the best-first search on problems that it would close."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(shapes, "_beats_the_sweeps", lambda shape: False)
+        yield
+
+
+@pytest.fixture(scope="module")
+def spatial_stage():
+    """The compiled search for constraints, integers and formulas, which costs seconds for each structure."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(shapes, "layout_of", layout_of)
         yield

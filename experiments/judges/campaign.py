@@ -7,27 +7,31 @@ SCIP. The exit status is 1 if any is wrong.
 
 python -m experiments.campaign --count 20000 --record
 python -m experiments.campaign --way jit
+python -m experiments.campaign --way batch --siblings 32 --kinds integers bilinear sparse formulas
 python -m experiments.campaign --kinds steep --first-seed 7 --count 1
 """
 
 import argparse
 import collections
 import concurrent.futures
+import contextlib
 import multiprocessing
 import shlex
 import sys
 import traceback
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from tqdm import tqdm
 
 from experiments.benchmarks.publish import Table, store
 from experiments.benchmarks.timing import cell, hardware
+from experiments.instances.formulas import draw
 from experiments.instances.hard import HARD_FAMILIES, generate
 from experiments.instances.ordinary import KINDS
+from experiments.instances.siblings import sibling_model, sibling_problem
 from experiments.judges import cvxpy_models, formulas
 from experiments.judges.exact import judge as exact
 from experiments.judges.forcing import SETTINGS, force
@@ -37,11 +41,8 @@ from jaxmp import Problem, Result
 
 FINDINGS = ("agrees", "checked", "undecided", "wrong")
 
-# Families that have judges of their own, and are always solved one by one.
-MODELS: dict[str, Callable[[int], Verdict]] = {"cvxpy": cvxpy_models.judge, "formulas": formulas.judge}
-
 # The degenerate family is the most varied, so it is drawn twice as often.
-DEFAULT_KINDS = (*KINDS, "degenerate", *HARD_FAMILIES, *MODELS)
+DEFAULT_KINDS = (*KINDS, "degenerate", *HARD_FAMILIES, "cvxpy", "formulas")
 
 # Unfinished searches are judged for every graded case, and for one seed in this many of the other hard ones.
 STOP_EARLY_EVERY = 5
@@ -57,24 +58,36 @@ class Trial(NamedTuple):
     rescaled: bool
     result: Result | None = None  # if it was solved beforehand, with all the others
     time_limit: float = TIME_LIMIT  # for an ordinary one
+    siblings: int = 0  # if not 0, so many seeds in a row share a structure, and differ in their data
+
+    def instance(self) -> Any:
+        """An ordinary `Problem` in its own units, or a `Model` of a formula."""
+        make: Callable[[int], Any] = KINDS.get(self.kind, draw)
+        vary: Callable[..., Any] = sibling_problem if self.kind in KINDS else sibling_model
+        if not self.siblings:
+            return make(self.seed)
+        return vary(make(self.seed // self.siblings), np.random.default_rng([self.seed, 25]))
 
     def problem(self) -> Problem:
         """As the solver gets it."""
+        if self.kind == "formulas":
+            return formulas.problem_of(self.instance())
         if self.kind in HARD_FAMILIES:
             return generate(self.kind, self.seed).problem
-        return restated(KINDS[self.kind](self.seed), _units(self.seed, self.rescaled))[0]
+        return restated(self.instance(), _units(self.seed, self.rescaled))[0]
 
 
-def check(
-    kind: str, seed: int, rescaled: bool, result: Result | None = None, time_limit: float = TIME_LIMIT
-) -> Verdict:
-    """Judge one instance. A hard one is never rescaled, since its units are what makes it hard."""
-    if kind in MODELS:
-        return MODELS[kind](seed)
+def check(*fields: Any, **named: Any) -> Verdict:
+    """Judge that `Trial`. A hard one is never rescaled, since its units are what makes it hard."""
+    kind, seed, rescaled, result, time_limit, _ = trial = Trial(*fields, **named)
+    if kind == "cvxpy":
+        return cvxpy_models.judge(seed)
+    if kind == "formulas":
+        return formulas.judge_model(trial.instance(), seed, result=result)
     if kind in HARD_FAMILIES:
         stop_early = result is None and (kind == "graded" or seed % STOP_EARLY_EVERY == 0)
         return exact.judge(generate(kind, seed), stop_early=stop_early, result=result)
-    return judge(KINDS[kind](seed), _units(seed, rescaled), result=result, time_limit=time_limit)
+    return judge(trial.instance(), _units(seed, rescaled), result=result, time_limit=time_limit)
 
 
 def _units(seed: int, rescaled: bool) -> np.random.Generator | None:
@@ -82,12 +95,15 @@ def _units(seed: int, rescaled: bool) -> np.random.Generator | None:
 
 
 def solved_together(trials: list[Trial], way: str) -> list[Trial]:
-    together = [trial for trial in trials if trial.kind not in MODELS]
-    results = WAYS[way]([trial.problem() for trial in together])
-    closed = sum(result.stats.rounds == 1 and not result.stats.lp_solves for result in results)
-    print(f"The compiled search closed {closed} of {len(together)}.", flush=True)
-    answers = iter(results)
-    return [trial if trial.kind in MODELS else trial._replace(result=next(answers)) for trial in trials]
+    """A model in cvxpy, or a formula that is refused as it is traced, is left to be solved alone."""
+    problems: dict[int, Problem] = {}
+    for i, trial in enumerate(trials):
+        with contextlib.suppress(ValueError):
+            problems |= {} if trial.kind == "cvxpy" else {i: trial.problem()}
+    results = dict(zip(problems, WAYS[way](list(problems.values())), strict=True))
+    closed = sum(each.bounders.get("first stage", (0,))[-1] for each in results.values())
+    print(f"The compiled search closed {closed} of {len(results)}.", flush=True)
+    return [trial._replace(result=results.get(i)) for i, trial in enumerate(trials)]
 
 
 def guarded_check(trial: Trial) -> Verdict:
@@ -99,11 +115,13 @@ def guarded_check(trial: Trial) -> Verdict:
         return Verdict("exception", "wrong", f"{error!r} at {Path(origin.filename).name}:{origin.lineno}")
 
 
-def draw_trials(kinds: Sequence[str], seeds: range, rescaled_share: float) -> Iterator[Trial]:
-    rng = np.random.default_rng(seeds.start)
+def draw_trials(
+    kinds: Sequence[str], seeds: range, rescaled_share: float, siblings: int = 0
+) -> Iterator[Trial]:
+    rng, kind = np.random.default_rng(seeds.start), ""
     for seed in seeds:
-        kind, rescaled = str(rng.choice(kinds)), rng.random() < rescaled_share
-        yield Trial(kind, seed, rescaled and kind in KINDS)
+        kind = kind if kind and siblings and seed % siblings else str(rng.choice(kinds))
+        yield Trial(kind, seed, rng.random() < rescaled_share and kind in KINDS, siblings=siblings)
 
 
 def run(trials: Iterable[Trial], workers: int | None, forced: str | None = None) -> Iterator[Verdict]:
@@ -170,6 +188,9 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
         default=TIME_LIMIT,
         help="seconds for an ordinary instance that is solved alone",
     )
+    parser.add_argument(
+        "--siblings", type=int, default=0, help="instances of each structure, for ordinary kinds and formulas"
+    )
     parser.add_argument("--workers", type=int, help="processes; by default one for each core")
     parser.add_argument("--verbose", action="store_true", help="also list where SCIP has no matching proof")
     parser.add_argument("--record", action="store_true", help="store the table by family for the docs")
@@ -180,7 +201,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the campaign and print its report. Returns the exit status."""
     arguments = parse_arguments(argv)
     seeds = range(arguments.first_seed, arguments.first_seed + arguments.count)
-    drawn = draw_trials(arguments.kinds, seeds, arguments.rescaled)
+    drawn = draw_trials(arguments.kinds, seeds, arguments.rescaled, arguments.siblings)
     trials = [trial._replace(time_limit=arguments.time_limit) for trial in drawn]
     if arguments.way:
         trials = solved_together(trials, arguments.way)

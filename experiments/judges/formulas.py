@@ -53,11 +53,21 @@ def problem_of(model: Model) -> jaxmp.Problem:
 
 
 def judge(seed: int, time_limit: float | None = TIME_LIMIT, with_peer: bool = True) -> Verdict:
-    """The bound is checked whatever the status is."""
-    model = draw(seed)
+    return judge_model(draw(seed), seed, time_limit, with_peer)
+
+
+def judge_model(
+    model: Model,
+    seed: int,
+    time_limit: float | None = TIME_LIMIT,
+    with_peer: bool = True,
+    result: jaxmp.Result | None = None,
+) -> Verdict:
+    """The bound is checked whatever the status is. A `result` takes the place of the solve."""
     sign, best, where = -1 if model.maximize else 1, *_best_sample(model, np.random.default_rng(seed))
     try:
-        result = jaxmp.solve(problem_of(model), time_limit=time_limit, progress=False)
+        if result is None or result.status is jaxmp.Status.INVALID:
+            result = jaxmp.solve(problem_of(model), time_limit=time_limit, progress=False)
     except ValueError as error:  # right only for a constant that is undefined, as in ln(0·x)
         return Verdict("refused", "wrong" if best < np.inf else "checked", str(error))
     status, bound = result.status.name.lower(), sign * result.bound

@@ -4,14 +4,18 @@ import dataclasses
 import operator
 from collections.abc import Callable
 from typing import Any
+from unittest import mock
 
 import jax
 import numpy as np
 
 import jaxmp
 from jaxmp import Problem, Result
-from jaxmp.first_stage.shapes import padded, shape_of
+from jaxmp.first_stage.constants import without_constants
+from jaxmp.first_stage.shapes import is_spatial, padded, shape_of
+from jaxmp.first_stage.spatial.layout import layout_of
 from jaxmp.pipeline.options import Options
+from jaxmp.runtime.local import LEAST_COUNT
 
 TIME_LIMIT = 5  # seconds for each instance
 
@@ -22,7 +26,8 @@ def by_batch(problems: list[Problem]) -> list[Result]:
 
 def by_jit(problems: list[Problem]) -> list[Result]:
     """`jit(vmap(solve))` in float64. A vmap needs one shape, so most problems are padded."""
-    shapes = [shape_of(problem, Options()) for problem in problems]
+    problems = [without_constants(problem) if is_spatial(problem) else problem for problem in problems]
+    shapes = [None if is_spatial(problem) else shape_of(problem, Options()) for problem in problems]
     groups: dict[Any, dict[int, Problem]] = {}
     for index, (problem, shape) in enumerate(zip(problems, shapes, strict=True)):
         problem = problem if shape is None else padded(problem, shape)
@@ -32,7 +37,9 @@ def by_jit(problems: list[Problem]) -> list[Result]:
     solve_all: Any = jax.jit(jax.vmap(lambda problem: jaxmp.solve(problem, time_limit=TIME_LIMIT)))
     results: dict[int, Result] = {}
     for group in groups.values():
-        with jax.enable_x64(True):
+        # A program for each structure would take hours, so a rare one goes straight to the host.
+        choose = layout_of if len(group) >= LEAST_COUNT // 2 else lambda _: None
+        with jax.enable_x64(True), mock.patch("jaxmp.first_stage.shapes.layout_of", choose):
             found = jax.device_get(solve_all(jax.tree.map(lambda *leaves: np.stack(leaves), *group.values())))
         for index, result in zip(group, found, strict=True):
             n = len(problems[index].bounds)

@@ -30,7 +30,7 @@ def times(weight: Array, value: Array) -> Array:
     product = weight * value
     if type(product) is np.ndarray and not np.count_nonzero(np.isnan(product)):  # `where` is slow in NumPy
         return product
-    return namespace(weight).where(weight == 0, 0.0, product)
+    return namespace(product).where(weight == 0, 0.0, product)
 
 
 def either(holds: Array, if_so: Callable[[], Array], if_not: Callable[[], Array]) -> Array:

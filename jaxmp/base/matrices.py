@@ -37,7 +37,7 @@ def scaled(matrix: Array, rows: np.ndarray | None = None, columns: np.ndarray | 
         matrix = matrix * rows[:, None]
     if columns is not None:
         matrix = matrix * columns
-    return matrix if isinstance(matrix, np.ndarray) else sp.csr_array(matrix)
+    return sp.csr_array(matrix) if sp.issparse(matrix) else matrix
 
 
 def row_maxima(matrix: Array) -> np.ndarray:

@@ -12,10 +12,11 @@ from jaxmp.base.compiling.executables import Executable, executable
 from jaxmp.base.compiling.program import Program, shapes_of
 from jaxmp.base.compiling.settings import kernel_settings, platform_of
 from jaxmp.first_stage.disguises import undisguised
+from jaxmp.first_stage.gate import OPEN, Staged
 from jaxmp.first_stage.program import lanes_for, solve_stack
 from jaxmp.first_stage.records import from_records
 from jaxmp.first_stage.shapes import Shape, allowed_for, padded_stack, padded_start
-from jaxmp.first_stage.steps import OPEN, Staged, head_start, result_of
+from jaxmp.first_stage.steps import head_start, result_of
 from jaxmp.pipeline.options import Options
 from jaxmp.pipeline.state import HeadStart
 from jaxmp.problem import Problem
@@ -43,14 +44,16 @@ class Stage:
     """The first stage for one shape on one device."""
 
     def __init__(self, shape: Shape, device: Any, example: Problem, options: Options) -> None:
-        """`example` is a single problem that fits the shape."""
+        """`example` is one problem, or a stack of one, that fits the shape."""
         self._shape, self._options, platform = shape, options, platform_of(device)
         lanes, affordable = lanes_for(shape, platform), _LONGEST_CALL / (shape.steps * shape.step_seconds)
         self.capacity = lanes if lanes > 1 else int(np.clip(affordable, 1, _MOST_INSTANCES))
         self._compiled: Any = None
 
         def program() -> Program:
-            arguments = shapes_of(*self._arguments(undisguised(example), np.zeros((1, len(example.bounds)))))
+            arguments = shapes_of(
+                *self._arguments(undisguised(example), np.zeros((1, example.bounds.shape[-2])))
+            )
             return Program(
                 solve_stack, (shape, lanes), arguments, device, _CPU_OPTIONS if lanes == 1 else None
             )

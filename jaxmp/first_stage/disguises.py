@@ -12,7 +12,7 @@ import numpy as np
 from jaxmp.base.arrays import Array, namespace
 from jaxmp.base.statuses import Reason
 from jaxmp.base.tolerances import EPS, TINY
-from jaxmp.first_stage.steps import OPEN, Staged
+from jaxmp.first_stage.gate import OPEN, Staged
 from jaxmp.lowering.formulas.terms import (
     NoClass,
     Reduction,
@@ -52,13 +52,10 @@ _RECIPES: weakref.WeakKeyDictionary[Graph, _Recipe | None] = weakref.WeakKeyDict
 def undisguised(problem: Problem, *, in_outline: bool = False) -> Problem:
     """Any other problem stays as it is. An outline has only the shapes, and the arrays that need no data."""
     f = problem.objective
-    if (
-        type(f) is not Function
-        or problem.nonlinear
-        or problem.integrality
-        or (recipe := _recipe(f.graph)) is None
-    ):
+    if type(f) is not Function or (recipe := _recipe(f.graph)) is None:
         return problem
+    if recipe.kind is not ProductInDisguise and (problem.nonlinear or problem.integrality):
+        return problem  # the graph shows which products of variables a quadratic has
 
     def array(given: np.ndarray | tuple[Graph, tuple[int, ...]]) -> Array:
         xp, leading = namespace(f.data), f.data.shape[:-1]
@@ -74,21 +71,16 @@ def undisguised(problem: Problem, *, in_outline: bool = False) -> Problem:
         )
 
     with np.errstate(all="ignore"):
-        return _with_objective(
+        return with_objective(
             problem, recipe.kind.tree_unflatten(recipe.static, map(array, recipe.arrays)), problem.maximize
         )
-
-
-def without_a_constant_disguise(problem: Problem) -> Problem:
-    f = problem.objective
-    return undisguised(problem) if type(f) is Function and f.graph.of_data is None else problem
 
 
 def as_product(problem: Problem) -> Problem:
     """What the stage solves in place of an undisguised problem."""
     if type(f := problem.objective) is not ProductInDisguise:
         return problem
-    return _with_objective(
+    return with_objective(
         problem, Product.tree_unflatten((), (f.C, f.d, f.gamma)), problem.maximize == (f.sign > 0)
     )
 
@@ -111,7 +103,7 @@ def in_the_formulas_terms(problem: Problem, staged: Staged) -> Staged:
         staged = staged._replace(
             reason=xp.where(is_lost, int(OPEN), staged.reason),
             value=sign * size,
-            bound=xp.where(staged.reason == int(Reason.EMPTY), xp.inf, end * (sign - 2 * EPS)),
+            bound=xp.where(staged.bound == xp.inf, xp.inf, end * (sign - 2 * EPS)),
             floor=0 * staged.floor,
             multipliers=multipliers,
             slopes=slopes,
@@ -122,9 +114,10 @@ def in_the_formulas_terms(problem: Problem, staged: Staged) -> Staged:
     )
 
 
-def _with_objective(problem: Problem, f: Any, maximize: bool) -> Problem:
+def with_objective(problem: Problem, f: Any, maximize: bool) -> Problem:
     rows = problem.A_ub, problem.b_ub, problem.A_eq, problem.b_eq, problem.bounds
-    return Problem.tree_unflatten((maximize, None, None, None), [f, (), (), (), *rows])
+    limits = problem.product_constraints, problem.quadratic_constraints, problem.constraints
+    return Problem.tree_unflatten((maximize, None, None, problem.integrality), [f, *limits, *rows])
 
 
 def _recipe(graph: Graph) -> _Recipe | None:

@@ -54,7 +54,7 @@ def scaled(problem: Problem) -> Scaled:
     if problem.objective.is_logarithmic:
         constants.append(objective[0][:, -1] / unit_of(jnp.max(jnp.abs(objective[0]), axis=1)))
     sizes = jnp.abs(jnp.concatenate(constants))
-    is_valid = _is_valid(problem) & jnp.all((sizes == 0) | (sizes >= _FINEST))
+    is_valid = has_valid_values(problem) & jnp.all((sizes == 0) | (sizes >= _FINEST))
     return Scaled(is_valid, unit, lower, upper, rows, row_units, *objective)
 
 
@@ -117,11 +117,11 @@ def _spectrum(matrix: Array, rank: int) -> tuple[Array, Array]:
     return jnp.where(counts, values, 0.0), jnp.where(counts[:, None], rows, 0.0)
 
 
-def _is_valid(problem: Problem) -> Array:
+def has_valid_values(problem: Problem) -> Array:
     checks = [jnp.all(problem.bounds[:, 0] <= problem.bounds[:, 1])]
     map_arrays(
         lambda path, array, _: checks.append(
-            jnp.all(is_ordinary(array) | (array == OPEN_END.get(path, jnp.nan)))
+            jnp.all(is_ordinary(array) | (array == OPEN_END.get(path.rpartition(".")[2], jnp.nan)))
         ),
         problem,
     )

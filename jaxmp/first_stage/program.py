@@ -11,21 +11,27 @@ import numpy as np
 from jaxmp.base.arrays import Array
 from jaxmp.base.compiling import ieee
 from jaxmp.base.compiling.one_kernel import one_kernel
+from jaxmp.first_stage.gate import OPEN
 from jaxmp.first_stage.records import record_of
 from jaxmp.first_stage.shapes import Shape
-from jaxmp.first_stage.steps import OPEN, Allowed, first_stage
+from jaxmp.first_stage.spatial.layout import Layout
+from jaxmp.first_stage.spatial.search import DEPTH
+from jaxmp.first_stage.spatial.steps import spatial_stage
+from jaxmp.first_stage.steps import Allowed, first_stage
 from jaxmp.problem import Problem
 
 # On a CPU, the instances that one kernel solves in turn. Between kernels XLA spreads its copying over the
 # cores, at a cost of some 50 microseconds.
 _RUN = 16
 _MOST_LANES = 4096  # about the threads that a GPU runs at once
+_ARRAYS_KEPT = 4  # by the search over a polyhedron. The spatial one keeps a basis for each box that waits
 _LANE_ENTRIES = 2**22  # of all lanes' tableaus: 32 MB, and the search keeps a few arrays of that size
 
 
 def lanes_for(shape: Shape, platform: str) -> int:
     """How many instances advance together. Each lane waits for the slowest, so on a CPU there is one."""
-    return 1 if platform == "cpu" else min(_MOST_LANES, _LANE_ENTRIES // shape.entries)
+    entries = shape.entries * (1 if shape.layout is None else DEPTH // _ARRAYS_KEPT)
+    return 1 if platform == "cpu" else min(_MOST_LANES, _LANE_ENTRIES // entries)
 
 
 def solve_stack(
@@ -37,7 +43,7 @@ def solve_stack(
     """
     size = max(len(leaf) for leaf in jax.tree.leaves((problem, x0)))
     width = min(_RUN if lanes == 1 else lanes, size)
-    solve = _solver(shape.has_convex, lanes == 1)
+    solve = _solver(shape.has_convex, shape.layout, lanes == 1)
 
     def solve_at(stack: Any, index: Array, allowed: Allowed) -> Array:
         instance = jax.tree.map(lambda leaf: leaf[index if len(leaf) > 1 else 0], stack)
@@ -84,8 +90,10 @@ def _take(stack: Any, first: Array, count: int) -> Any:
     )
 
 
-@functools.cache
-def _solver(has_convex: bool, is_alone: bool) -> Callable[..., Any]:
+@functools.lru_cache(maxsize=64)
+def _solver(has_convex: bool, layout: Layout | None, is_alone: bool) -> Callable[..., Any]:
     """Kept, so that JAX traces the stage once for each shape."""
     fuse = one_kernel if is_alone else lambda function: function
+    if layout is not None:
+        return jax.jit(functools.partial(spatial_stage, layout=layout, fuse=fuse))
     return jax.jit(functools.partial(first_stage, has_convex=has_convex, fuse=fuse))

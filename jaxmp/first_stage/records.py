@@ -11,8 +11,8 @@ import numpy as np
 from jaxmp.base.arrays import Array
 from jaxmp.base.layout import in_groups
 from jaxmp.first_stage.disguises import in_the_formulas_terms
+from jaxmp.first_stage.gate import Staged
 from jaxmp.first_stage.shapes import Shape
-from jaxmp.first_stage.steps import Staged
 from jaxmp.problem import Problem, constraint_counts
 
 _COUNTS, _SCALARS = 4, 8  # the first fields of a `Staged` are whole numbers, and then come other numbers
@@ -24,11 +24,12 @@ def record_of(staged: Staged) -> Array:
 
 def from_records(records: Array, problem: Problem, shape: Shape) -> Staged:
     """Without what padding the problem to that shape has added. The records may have leading axes."""
-    places, lengths = _layout(shape, problem.bounds.shape[-2], *constraint_counts(problem)[:2])
+    counts = constraint_counts(problem)
+    places, lengths = _layout(shape, problem.bounds.shape[-2], *counts[:2], sum(counts[2:]))
     scalars, *vectors = in_groups(records.take(places, axis=-1), lengths)
-    counts = scalars[..., :_COUNTS].astype(np.int32)
+    whole = scalars[..., :_COUNTS].astype(np.int32)
     staged = Staged(
-        *[counts[..., i] for i in range(_COUNTS)],
+        *[whole[..., i] for i in range(_COUNTS)],
         *[scalars[..., i] for i in range(_COUNTS, _SCALARS)],
         *vectors,
     )
@@ -36,10 +37,13 @@ def from_records(records: Array, problem: Problem, shape: Shape) -> Staged:
 
 
 @functools.lru_cache(maxsize=1024)
-def _layout(shape: Shape, n: int, inequalities: int, equalities: int) -> tuple[np.ndarray, list[int]]:
+def _layout(
+    shape: Shape, n: int, inequalities: int, equalities: int, curved: int
+) -> tuple[np.ndarray, list[int]]:
     """The places in a record that are not padding, and how many the scalars and each vector have."""
     variables = np.arange(shape.n) < n
     rows = np.append(np.arange(shape.inequalities) < inequalities, np.arange(shape.equalities) < equalities)
+    rows = np.append(rows, np.ones(curved, bool))
     limits = np.concatenate([variables, variables, rows])
     fields = np.ones(_SCALARS, bool), variables, variables, np.append(variables, rows), limits, limits
     return np.flatnonzero(np.concatenate(fields)), [int(field.sum()) for field in fields]

@@ -1,11 +1,13 @@
 """Which problems the first stage takes, the few shapes to which they are padded, and its budget for each."""
 
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxmp.base.arrays import Array, dense, namespace
-from jaxmp.first_stage.disguises import as_product, undisguised
+from jaxmp.first_stage.disguises import as_product, undisguised, with_objective
+from jaxmp.first_stage.spatial.layout import Layout, layout_of
 from jaxmp.first_stage.steps import Allowed
 from jaxmp.pipeline.options import Options
 from jaxmp.problem import (
@@ -14,8 +16,10 @@ from jaxmp.problem import (
     Product,
     Quadratic,
     SumOfProducts,
+    constraint_counts,
     is_polyhedral,
     map_arrays,
+    structure_of,
 )
 from jaxmp.search import padding
 
@@ -26,6 +30,7 @@ _EQUALITIES = (0, 4, 12, 32)
 _VARIABLES = (11, 27, 43, 63, 103, 151, 203)  # with the column of constants, a multiple of 4
 
 _STEPS_PER_SIZE = 100  # the budget, per term and per row or variable
+_STEPS_PER_CHOICE = 1000  # that of the spatial search, per atom or integer and per column
 _MOST_TERMS_FUNDED = 10  # a quadratic has a term per variable, but only a few concave ones can be searched
 _STEP_SECONDS, _ENTRY_SECONDS = 1e-6, 1.2e-9  # a step's cost: fixed, and per entry of the tableau
 _SHARE_OF_LIMITS = 0.5  # of the time and the nodes. The rest is kept for the best-first search
@@ -58,6 +63,8 @@ class Shape(NamedTuple):
     n: int
     maximize: bool
     has_convex: bool
+    layout: Layout | None = None  # for the spatial search, which pads nothing
+    structure: Hashable = None  # of its problems
 
     @property
     def terms(self) -> int:
@@ -71,6 +78,8 @@ class Shape(NamedTuple):
     @property
     def entries(self) -> int:
         """Of the tableau."""
+        if self.layout is not None:
+            return self.layout.size * self.layout.columns
         return (self.terms + self.rows) * (self.n + 1)
 
     @property
@@ -80,20 +89,22 @@ class Shape(NamedTuple):
 
     @property
     def steps(self) -> int:
+        if self.layout is not None:
+            choices = self.layout.columns - self.n + sum(self.layout.family.is_integer)
+            return _STEPS_PER_CHOICE * min(1 + choices, _MOST_TERMS_FUNDED) * self.layout.columns
         return _STEPS_PER_SIZE * min(self.terms, _MOST_TERMS_FUNDED) * (self.rows + self.n)
 
-    def of_array(self, path: str) -> tuple[int, ...]:
+    def of_array(self, path: str, own: tuple[int, ...]) -> tuple[int, ...]:
         """The padded shape of the array with that name in a problem."""
+        if self.layout is not None:
+            return own
         return tuple(
             [2 if axis == "ends" else getattr(self, axis) for axis in _AXES[path.rpartition(".")[2]]]
         )
 
 
 def shape_of(problem: Problem, options: Options) -> Shape | None:
-    """The shape for a problem or a stack, or None if the first stage is not for it.
-
-    Nonlinear constraints are left out, since its incumbents come from LPs, and never lie on a curved limit.
-    """
+    """The shape for a problem or a stack, or None if the first stage is not for it."""
     if (
         options.method != "auto"
         or options.callback
@@ -101,10 +112,13 @@ def shape_of(problem: Problem, options: Options) -> Shape | None:
         or problem.bounds.shape[-2] > _VARIABLES[-1]
     ):
         return None
-    if not is_polyhedral(problem := undisguised(problem, in_outline=True)):
-        return None
-    problem = as_product(problem)
+    problem = as_product(undisguised(problem, in_outline=True))
     f = problem.objective
+    if not is_polyhedral(problem):
+        layout, rows = layout_of(problem), constraint_counts(problem)[:2]
+        if layout is None:
+            return None
+        return Shape(type(f), 0, *rows, layout.n, problem.maximize, True, layout, structure_of(problem))
     p = 0 if isinstance(f, Quadratic) else _next(f.C.shape[-2], _TERMS)
     rows = _next(problem.b_ub.shape[-1], _INEQUALITIES), _next(problem.b_eq.shape[-1], _EQUALITIES)
     n = _next(problem.bounds.shape[-2], _VARIABLES)
@@ -115,11 +129,16 @@ def shape_of(problem: Problem, options: Options) -> Shape | None:
     return shape if _beats_the_sweeps(shape) else None
 
 
+def is_spatial(problem: Problem) -> bool:
+    """Whether its program would serve only problems of the very same structure."""
+    return not is_polyhedral(undisguised(problem, in_outline=True))
+
+
 def has_convex_terms(problem: Problem) -> bool:
     """False only for a product whose exponents are known, and all make concave terms."""
     problem = as_product(undisguised(problem, in_outline=True))
     f = problem.objective
-    if not isinstance(f, Product) or not isinstance(f.gamma, np.ndarray):
+    if not (isinstance(f, Product) and isinstance(f.gamma, np.ndarray) and is_polyhedral(problem)):
         return True
     return bool(np.count_nonzero(f.gamma > 0 if problem.maximize else f.gamma < 0))
 
@@ -141,8 +160,10 @@ def allowed_for(shape: Shape, options: Options) -> Allowed:
 def padded(problem: Problem, shape: Shape) -> Problem:
     """The same problem in that shape, without its labels. Its arrays become dense, and keep leading axes."""
 
-    def pad(path: str, array: Array, _rank: int) -> Array:
-        return _pad(dense(array), shape.of_array(path), _FILLS.get(path, 0.0))
+    def pad(path: str, array: Array, rank: int) -> Array:
+        return _pad(
+            dense(array), shape.of_array(path, array.shape[array.ndim - rank :]), _FILLS.get(path, 0.0)
+        )
 
     return map_arrays(pad, _as_staged(problem))
 
@@ -151,9 +172,10 @@ def padded_stack(problem: Problem, shape: Shape, count: int, capacity: int) -> P
     """The same for `count` instances in NumPy, as the first of a stack whose others are never read."""
 
     def pad(path: str, array: Array, rank: int) -> np.ndarray:
-        stack = np.empty((capacity, *shape.of_array(path)))
+        own = array.shape[array.ndim - rank :]
+        stack = np.empty((capacity, *shape.of_array(path, own)))
         stack[:count] = _FILLS.get(path, 0.0)
-        stack[:count, *map(slice, array.shape[array.ndim - rank :])] = dense(array)
+        stack[:count, *map(slice, own)] = dense(array)
         return stack
 
     return map_arrays(pad, _as_staged(problem))
@@ -163,11 +185,10 @@ def _as_staged(problem: Problem) -> Problem:
     """A `Linear` shares the program of the shortest `SumOfProducts`."""
     problem = as_product(problem)
     f = problem.objective
-    if isinstance(f, Linear):
+    if isinstance(f, Linear) and is_polyhedral(problem):
         none = namespace(f.c).zeros((*f.c.shape[:-1], 0, f.c.shape[-1]), f.c.dtype)
         f = SumOfProducts.tree_unflatten((), (none, none[..., 0], none, none[..., 0], f.c, f.constant))
-    rows = problem.A_ub, problem.b_ub, problem.A_eq, problem.b_eq, problem.bounds
-    return Problem.tree_unflatten((problem.maximize, None, None, None), [f, (), (), (), *rows])
+    return with_objective(problem, f, problem.maximize)
 
 
 def padded_start(x0: Array, shape: Shape) -> Array:

@@ -147,7 +147,7 @@ def _stepped(now: _Iterate, program: BoxedProgram) -> _Iterate:
     ratios = jnp.where((rates > _LEAST_PIVOT) & (widths > 0), (distances + _TIE) / rates, jnp.inf)
 
     curvature = own_curvature + total(curvatures)
-    column, left, unflipped = _ratio_test(ratios, rates * widths, jnp.abs(now.miss), curvature)
+    column, left, unflipped = ratio_test(ratios, rates * widths, jnp.abs(now.miss), curvature)
     is_blocked = take(ratios, column) * curvature < left  # false for NaN: no ratio, and no curvature
     is_blocked &= take(unflipped, column) < jnp.inf
     is_empty = ~is_blocked & ~(curvature > 0)
@@ -164,7 +164,7 @@ def _stepped(now: _Iterate, program: BoxedProgram) -> _Iterate:
     return _exchanged(moved._replace(is_empty=is_empty), row, column, is_exchange, is_blocked)
 
 
-def _ratio_test(ratios: Array, gains: Array, miss: Array, curvature: Array) -> tuple[Array, Array, Array]:
+def ratio_test(ratios: Array, gains: Array, miss: Array, curvature: Array) -> tuple[Array, Array, Array]:
     """The long step: variables flip to their other ends in the order of `ratios`, while that is not enough.
 
     Each flip mends `gains` of the miss. Returns the first variable that does not flip, the miss left, and

@@ -17,26 +17,22 @@ from jaxmp.base.budget import TALLIES, Tally
 from jaxmp.base.flow import is_known_zero
 from jaxmp.base.labels import NO_CONFLICT
 from jaxmp.base.statuses import Reason, details_of
-from jaxmp.base.tolerances import FEASIBILITY, NOISE
+from jaxmp.base.tolerances import NOISE
 from jaxmp.first_stage import lowering
+from jaxmp.first_stage.gate import Claimed, Staged, Work, checked, refutation, with_emptiness
 from jaxmp.first_stage.lowering import Dense, Scaled
 from jaxmp.first_stage.search import Found, Stopping, search
-from jaxmp.first_stage.simplex import RAY_LENGTH
-from jaxmp.pipeline.gate import criteria, points
+from jaxmp.pipeline.gate import criteria
 from jaxmp.pipeline.gate.verdict import Claim
-from jaxmp.pipeline.marginals.conditions import values_at, with_multipliers, without_multipliers
-from jaxmp.pipeline.marginals.rates import priced, rates_at
+from jaxmp.pipeline.marginals.rates import priced
 from jaxmp.pipeline.report import in_the_users_sense
 from jaxmp.pipeline.state import HeadStart
-from jaxmp.problem import Problem, constraint_counts, polyhedron_of
+from jaxmp.problem import Problem, constraint_counts
 from jaxmp.problem.constraints import Rates
-from jaxmp.problem.objective import Value
 from jaxmp.result import Result, Stats, in_fields
 
-OPEN = Reason.RUNNING
 # A result's tallies, which begin with the first stage's: its one call and closure, and its seconds.
 _CLOSED, _SECONDS = (np.pad(tally, (0, TALLIES - len(tally))) for tally in (Tally(1, 0, 1), Tally(0, 1, 0)))
-_CLEARLY_EMPTY = 100 * FEASIBILITY  # of a row's unit. Short of that, a point within the tolerance may exist
 
 Fuse = Callable[[Callable[..., Any]], Callable[..., Any]]
 
@@ -48,24 +44,6 @@ class Allowed(NamedTuple):
     search_tol: Array
     steps: Array
     nodes: Array
-
-
-class Staged(NamedTuple):
-    """The stage's word on one instance, in the user's units and for minimising."""
-
-    reason: Array  # `OPEN`, or a definite `Reason`
-    steps: Array
-    nodes: Array
-    splits: Array
-    value: Array
-    bound: Array
-    gap: Array
-    floor: Array  # the s of a quadratic's gap
-    x: Array  # feasible, or else NaN
-    unit: Array  # of each variable
-    multipliers: Array  # at x, numbered as in `conditions`; or those of a conflict
-    slopes: Array  # as `rates_at` gives them
-    residuals: Array  # likewise
 
 
 def first_stage(problem: Problem, x0: Array, allowed: Allowed, has_convex: bool, fuse: Fuse) -> Staged:
@@ -128,7 +106,9 @@ def _with_conflict(problem: Problem, staged: Staged) -> tuple[Array, Array]:
     is_empty, xp = staged.reason == int(Reason.EMPTY), namespace(staged.x)
     if is_known_zero(is_empty):
         return staged.reason, np.zeros((*is_empty.shape, len(NO_CONFLICT)), int)
-    reason, conflict = criteria.conflict_of(problem, staged.multipliers)
+    reason, conflict = criteria.conflict_of(
+        problem, staged.multipliers[..., : staged.x.shape[-1] + sum(constraint_counts(problem)[:2])]
+    )
     return xp.where(is_empty, reason, staged.reason), xp.where(is_empty[..., None], conflict, 0)
 
 
@@ -149,59 +129,25 @@ def _lowered(
 
 
 def _verified(problem: Problem, scaled: Scaled, restated: Dense, found: Found, tol: Array) -> Staged:
-    """The gate, for the three answers that the search can give: a closed gap, a zero factor, and no point.
-
-    An optimum whose multipliers fail their test stays open, with its bound, since the host can refine them.
-    """
-    form, sign = restated.form, problem.sign
-    x = _user_point(problem, scaled.unit, found.solution.point[form.k : -1])
-    y = found.solution.multipliers[form.p :] / scaled.row_units
-    multipliers, beyond = y * restated.value_unit, points.excess(problem, x)
-    counts = (
-        points.is_feasible(problem, x, beyond) & points.is_exact(beyond) & found.has_root & scaled.is_valid
+    """The gate, for the three answers that the search can give: a closed gap, a zero factor, and no point."""
+    form, y = restated.form, found.solution.multipliers[restated.form.p :]
+    claim = Claimed(
+        x=_user_point(problem, scaled.unit, found.solution.point[form.k : -1]),
+        unit=scaled.unit,
+        multipliers=y / scaled.row_units * restated.value_unit,
+        bound=found.bound * restated.value_unit,
+        floor=found.floor * restated.value_unit,
+        counts=found.has_root & scaled.is_valid,
+        is_at_rest=found.is_at_rest,
+        work=Work(found.steps, found.nodes, found.splits),
     )
-
-    at_x = Value(*(sign * part for part in problem.objective.at(x)))
-    gain = jnp.sum(jnp.abs(multipliers) * jnp.maximum(beyond.amount, 0))
-    floor = found.floor * restated.value_unit
-    unit = criteria.gap_unit(problem, x, at_x, floor, 0.0, tol)
-    bound, gap = criteria.gap_of(at_x.value, gain, found.bound * restated.value_unit, unit, counts, tol)
-    point = with_multipliers(problem, without_multipliers(problem, x, scaled.unit), sign * multipliers)
-    is_proven = counts & found.is_at_rest & (gap <= tol) & (point.is_smooth > 0)
-    reason, value = jnp.where(is_proven, Reason.PROVEN, OPEN), at_x.value
-    bound = jnp.where(is_proven, bound, bound - gain)
-
-    if problem.objective.is_logarithmic:
-        zeros = criteria.zeros_at(problem, x)
-        is_zero = counts & zeros.best & ~zeros.worst & (gain <= 1)  # or rounding may be what makes it 0
-        reason = jnp.where(is_zero, Reason.ZERO_FACTOR, jnp.where(zeros.best | zeros.worst, OPEN, reason))
-        counts &= ~zeros.worst
-        value, bound = (jnp.where(is_zero, -jnp.inf, each) for each in (value, bound))
-        gap = jnp.where(is_zero, 0.0, gap)
-
+    staged = checked(problem, claim, tol)
     is_empty, multipliers = jax.lax.cond(
         found.solution.is_empty & scaled.is_valid,
-        lambda: _refutation(problem, scaled.row_units, y / RAY_LENGTH),
-        lambda: (jnp.asarray(False), point.multipliers),
+        lambda: refutation(problem, scaled.row_units, y),
+        lambda: (jnp.asarray(False), staged.multipliers),
     )
-    reason, x = jnp.where(is_empty, Reason.EMPTY, reason), jnp.where(counts, x, jnp.nan)
-    known = jnp.where(reason == Reason.PROVEN, point.multipliers, jnp.nan)
-    slopes, residuals = rates_at(problem, x, known, values_at(problem, x))
-    return Staged(
-        reason=reason,
-        x=x,
-        value=jnp.where(counts, value, jnp.nan),
-        bound=jnp.where(is_empty, jnp.inf, jnp.where(counts & ~jnp.isnan(bound), bound, -jnp.inf)),
-        gap=jnp.where(counts, gap, jnp.inf),
-        floor=floor,
-        multipliers=multipliers,
-        slopes=slopes,
-        residuals=residuals,
-        unit=scaled.unit,
-        steps=found.steps,
-        nodes=found.nodes,
-        splits=found.splits,
-    )
+    return with_emptiness(staged, is_empty, Reason.EMPTY, multipliers)
 
 
 def _user_point(problem: Problem, unit: Array, z: Array) -> Array:
@@ -209,11 +155,3 @@ def _user_point(problem: Problem, unit: Array, z: Array) -> Array:
     lower, upper = problem.bounds.T
     x = jnp.where(jnp.abs(z) <= NOISE, 0.0, unit * z)
     return jnp.where(x <= lower + NOISE * unit, lower, jnp.where(x >= upper - NOISE * unit, upper, x))
-
-
-def _refutation(problem: Problem, row_units: Array, ray: Array) -> tuple[Array, Array]:
-    """Whether the dual ray shows the polyhedron to be clearly empty, and its multipliers."""
-    rows, slack = polyhedron_of(problem), _CLEARLY_EMPTY * row_units
-    ray = jnp.where(jnp.abs(ray) * row_units > NOISE, ray, 0.0)
-    wider = rows._replace(row_lower=rows.row_lower - slack, row_upper=rows.row_upper + slack)
-    return criteria.is_refuted(wider, ray), criteria.pulls_of(problem, ray)

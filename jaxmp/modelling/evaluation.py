@@ -6,10 +6,11 @@ Time and memory grow with the nonzeros of the derivatives.
 import numpy as np
 
 from jaxmp.base import accurate
-from jaxmp.base.arrays import Array
+from jaxmp.base.arrays import Array, namespace
 from jaxmp.base.entries import Entries, matches
 from jaxmp.base.flow import times
 from jaxmp.base.lazy import cached_property
+from jaxmp.base.tolerances import EPS
 from jaxmp.modelling.expressions import Kind, evaluated
 from jaxmp.modelling.graph import Graph
 
@@ -80,6 +81,18 @@ class Evaluation:
         is_chosen[chosen] = True
         return self.gradients.select(is_chosen)
 
+    def normals(self) -> Array:
+        return self.of_rows(self.outputs).merged().matrix()
+
+    def gradient(self) -> np.ndarray:
+        """Of the last output."""
+        return np.ones(1) @ self.of_rows(slice(-1, None))
+
+    def changes(self, moves: np.ndarray) -> np.ndarray:
+        """The most that each output changes if no variable moves by more. Infinite slopes do not count."""
+        slopes = abs(self.of_rows(self.outputs))
+        return slopes.by_row(np.where(slopes.values < 1 / EPS, slopes.values, 0.0) * moves[slopes.columns])
+
     def hessian_times(
         self, on_outputs: np.ndarray, moves: np.ndarray, *, in_sizes: bool = False
     ) -> np.ndarray:
@@ -121,12 +134,13 @@ class Evaluation:
         table, kinds = np.zeros((5, len(self.graph.kinds))), self.graph.kinds
         for kind in np.unique(kinds).tolist():
             own = kinds == kind
-            table[:, own] = np.broadcast_arrays(*_derivatives(Kind(kind), *self.operands[:, own]))
+            table[:, own] = np.broadcast_arrays(*derivatives(Kind(kind), *self.operands[:, own]))
         return np.clip(np.nan_to_num(table, posinf=np.inf, neginf=-np.inf), -STEEPEST, STEEPEST)
 
 
-def _derivatives(kind: Kind, u: np.ndarray, v: np.ndarray) -> tuple[Array, ...]:
-    """By u, by v, by u twice, by both, and by v twice."""
+def derivatives(kind: Kind, u: Array, v: Array) -> tuple[Array, ...]:
+    """By u, by v, by u twice, by both, and by v twice. This is array code."""
+    xp = namespace(u)
     match kind:
         case Kind.PRODUCT:
             return v, u, 0.0, 1.0, 0.0
@@ -135,11 +149,11 @@ def _derivatives(kind: Kind, u: np.ndarray, v: np.ndarray) -> tuple[Array, ...]:
         case Kind.POWER:
             return times(v, u ** (v - 1)), 0.0, times(v * (v - 1), u ** (v - 2)), 0.0, 0.0
         case Kind.EXP:
-            return np.exp(u), 0.0, np.exp(u), 0.0, 0.0
+            return xp.exp(u), 0.0, xp.exp(u), 0.0, 0.0
         case Kind.LOG:
             return 1 / u, 0.0, -1 / u / u, 0.0, 0.0
         case Kind.MAX:
-            share = (1 + np.sign(u - v)) / 2
+            share = (1 + xp.sign(u - v)) / 2
             return share, 1 - share, 0.0, 0.0, 0.0
         case Kind.XLOGY:
-            return np.log(v), u / v, 0.0, 1 / v, -u / v / v
+            return xp.log(v), u / v, 0.0, 1 / v, -u / v / v

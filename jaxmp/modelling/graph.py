@@ -14,6 +14,8 @@ from jaxmp.base.lazy import cached_property
 from jaxmp.modelling import expressions
 from jaxmp.modelling.expressions import Expression, Kind, Space, Value, evaluated
 
+_MOST_FILLED = 4000  # entries. XLA hands a longer reduction to a library
+
 Makers = dict[Kind, Callable[[Value, Value], Value]]
 MAKERS: Makers = {
     Kind.PRODUCT: expressions.product,
@@ -98,7 +100,7 @@ class Graph:
         v = xp.concatenate([xp.ones((*x.shape[:-1], 1), x.dtype), x], axis=-1)
         found = []
         for level in self.schedule:
-            t = _sums(
+            t = row_sums(
                 weights[..., level.entries] * v[..., self.columns[level.entries].astype(np.int32)], level
             )
             if operands is not None and level.runs:
@@ -202,11 +204,22 @@ def _differentiable(kind: Kind, u: Array, v: Array, xp: Any) -> Array:
     return xp.where(u == 0, near_zero, xp.where((u < 0) & (v % 2 == 1), -size, size))
 
 
-def _sums(terms: Array, level: Level) -> Array:
+def row_sums(terms: Array, level: Level) -> Array:
     """Over the entries of each row, along the last axis."""
     count = level.rows.stop - level.rows.start
     if not isinstance(terms, np.ndarray):
-        return jax.ops.segment_sum(terms.T, level.owners.astype(np.int32), count, indices_are_sorted=True).T
+        return _traced_sums(terms, level.owners, count)
     sums, firsts = np.zeros((*terms.shape[:-1], count)), np.flatnonzero(np.diff(level.owners, prepend=-1))
     sums[..., level.owners[firsts]] = np.add.reduceat(terms, firsts, axis=-1) if len(firsts) else 0
     return sums
+
+
+def _traced_sums(terms: Array, owners: np.ndarray, count: int) -> Array:
+    """Short rows are filled up into a table, since XLA cannot put a scatter into a larger kernel."""
+    turns = np.arange(len(owners)) - np.searchsorted(owners, owners)
+    if (longest := turns.max(initial=0) + 1) * count > _MOST_FILLED:
+        return jax.ops.segment_sum(terms.T, owners.astype(np.int32), count, indices_are_sorted=True).T
+    places = np.full((longest, count), len(owners), np.int32)
+    places[turns, owners] = np.arange(len(owners))
+    zeros = jax.numpy.zeros((*terms.shape[:-1], 1), terms.dtype)
+    return jax.numpy.concatenate([terms, zeros], axis=-1)[..., places].sum(axis=-2)

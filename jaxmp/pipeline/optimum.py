@@ -16,7 +16,7 @@ from jaxmp.pipeline.marginals.conditions import Stationary, placeholder
 from jaxmp.pipeline.marginals.multipliers import stationary
 from jaxmp.pipeline.marginals.refinement import nearby_optima
 from jaxmp.pipeline.state import SolveState
-from jaxmp.problem import Problem, constraint_counts, is_polyhedral
+from jaxmp.problem import Problem, is_polyhedral
 from jaxmp.problem.kinks import count_of_kinks, smoothed_at
 
 _UNCOUNTED = (1 - PRUNING_SHARE) / 2  # of the allowed gap: a gain that is not worth moving the point for
@@ -116,7 +116,5 @@ def _stationary(state: SolveState, x: np.ndarray) -> Stationary:
 
 def _worth(problem: Problem, point: Stationary) -> float:
     """Each constraint's excess times its multiplier."""
-    counts = constraint_counts(problem)
-    rows, excess = sum(counts[:2]), np.fmax(points.excess(problem, point.x).amount, 0)
-    excess = np.append(excess[:rows], excess[rows : 2 * sum(counts) - rows].reshape(-1, 2).max(axis=1))
+    excess = points.excess_by_row(problem, points.excess(problem, point.x))
     return float(np.abs(point.multipliers[len(point.x) :]) @ excess) if point.is_smooth else 0.0

@@ -28,5 +28,6 @@ from jaxmp.problem.stacks import (
     is_plain,
     ranked_arrays,
     stack_size,
+    structure_of,
     with_small_matrices_dense,
 )

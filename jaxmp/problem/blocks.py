@@ -9,13 +9,11 @@ import numpy as np
 from jaxmp.base.accurate import unless_cancelled
 from jaxmp.base.arrays import Array
 from jaxmp.base.tolerances import EPS, FEASIBILITY, STRICT
-from jaxmp.problem.constraints import Excess, Linearised, QuadraticConstraint
+from jaxmp.problem.constraints import QUADRATIC_ROUNDINGS, Excess, Linearised, QuadraticConstraint
 from jaxmp.problem.objective import Affine
 from jaxmp.problem.polynomials import Polynomials
 from jaxmp.problem.problem import Problem
 from jaxmp.problem.quadratics import slope_error
-
-_ROUNDINGS = 4  # of a quadratic, besides a sum's: of a coefficient, two variables, and the limit
 
 
 class Block(Protocol):
@@ -65,7 +63,7 @@ class QuadraticRows:
 
     def excess(self, x: np.ndarray) -> Excess:
         values, terms = self.values(x), self.functions.terms(x)
-        lengths = self._held.by_row(x[self._held.columns] != 0) + _ROUNDINGS
+        lengths = self._held.by_row(x[self._held.columns] != 0) + QUADRATIC_ROUNDINGS
         amounts = np.stack([values - self.ub, self.lb - values], axis=1).ravel()
         return Excess(amounts, np.repeat(EPS * lengths * terms, 2), np.repeat(FEASIBILITY * terms, 2))
 

@@ -1,5 +1,6 @@
 """Limits on a function. The methods are array code on the user's data, as those of an `Objective` are."""
 
+import operator
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ from jaxmp.base import accurate, arrays
 from jaxmp.base.arrays import Array, namespace
 from jaxmp.base.flow import times
 from jaxmp.base.statuses import Reason
-from jaxmp.base.tolerances import EPS, FEASIBILITY, ROUNDING
+from jaxmp.base.tolerances import EPS, FEASIBILITY, ROUNDING, STRICT
 from jaxmp.problem.objective import Affine, Objective
 from jaxmp.problem.product import Product, traced_log
 from jaxmp.problem.pytree import Pytree
@@ -18,6 +19,8 @@ from jaxmp.problem.rays import Curve, rates
 
 # The steps s at which a product is checked along a ray, for a factor that grows by 1.
 _LEAST_STEP, _STEP_RATIO, _STEPS = 1e-6, 1.5, 120
+
+QUADRATIC_ROUNDINGS = 4  # besides a sum's: of a coefficient, two variables, and the limit
 
 
 class Excess(NamedTuple):
@@ -73,7 +76,7 @@ class Limited(Pytree):
         return self.function.at(x).value[None]
 
     def normals(self, x: Array, factors: Array) -> Array:
-        return self.function.normal(x, factors)[None]
+        return self.function.gradient(x, factors)[None]
 
     def curvature(self, weights: Array, moves: Array, factors: Array) -> Array:
         """The weighted Hessian times the columns of `moves`."""
@@ -90,7 +93,7 @@ class Limited(Pytree):
         return self.function.affine_parts()
 
     def excess(self, x: Array) -> Excess:
-        """Over the upper limit, and under the lower one. Quadratics have this, and the next, as a block."""
+        """Over the upper limit, and under the lower one."""
         raise NotImplementedError
 
     def linearised(self, x: np.ndarray) -> list[Linearised]:
@@ -238,6 +241,21 @@ class QuadraticConstraint(Limited):
             lb=arrays.scalar("lb", -np.inf if lb is None else lb),
             ub=arrays.scalar("ub", np.inf if ub is None else ub),
         )
+
+    def values(self, x: Array) -> Array:
+        """This and the next two are for the device, where twice the precision takes seconds to compile."""
+        return self.function.traced(x, None, operator.matmul)[None]
+
+    def normals(self, x: Array, factors: Array) -> Array:
+        return accurate.unless_cancelled(
+            self.function.gradient(x, None), self.function.gradient_terms(x), STRICT
+        )[None]
+
+    def excess(self, x: Array) -> Excess:
+        xp, [value], terms = namespace(x), self.values(x), self.function.terms(x)
+        length = xp.sum((self.function.gradient_terms(xp.ones_like(x)) > 0) & (x != 0)) + QUADRATIC_ROUNDINGS
+        amounts = xp.stack([value - self.ub, self.lb - value])
+        return Excess(amounts, xp.full(2, EPS * length * terms), xp.full(2, FEASIBILITY * terms))
 
     def holds_far_along(self, x: Array, curve: Curve) -> Array:
         """The curve must be a straight ray, along which the function never moves toward a limit."""

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxmp.base.arrays import Array, namespace
 from jaxmp.base.tolerances import STRICT
 from jaxmp.modelling.evaluation import Evaluation
 from jaxmp.modelling.expressions import Kind
@@ -11,10 +12,11 @@ from jaxmp.problem.problem import Problem, formulas_of
 _CLEAR_OF_A_POLE = 1e-30  # so small that no tolerance notices it, and so large that its powers stay finite
 
 
-def excess(problem: Problem, x: np.ndarray) -> Excess:
+def excess(problem: Problem, x: Array) -> Excess:
     """An entry for each formula: ∞ if it is undefined at x, or overflows."""
-    amounts = np.array(
-        [-1.0 if np.isfinite(f.evaluation(x).values).all() else np.inf for f in formulas_of(problem)]
+    xp = namespace(x)
+    amounts = xp.array(
+        [xp.where(xp.isfinite(f.near(x).values).all(), -1.0, np.inf) for f in formulas_of(problem)]
     )
     return Excess(amounts, np.zeros(len(amounts)), np.zeros(len(amounts)))
 

@@ -15,6 +15,7 @@ from jaxmp.base.entries import Entries
 from jaxmp.base.lazy import cached_property
 from jaxmp.base.statuses import Reason
 from jaxmp.base.tolerances import EPS, FEASIBILITY, ROUNDING, STRICT
+from jaxmp.modelling.dense_evaluation import DenseEvaluation
 from jaxmp.modelling.evaluation import Evaluation
 from jaxmp.modelling.expressions import Space
 from jaxmp.modelling.graph import Graph, graph_of
@@ -104,8 +105,14 @@ class Function(Objective):
             self._set(_last=(last := (key, Evaluation(self.graph, self.weights, x))))
         return last[1]
 
+    def near(self, x: Array) -> Evaluation | DenseEvaluation:
+        """The same on the host or on the device, as x is."""
+        if isinstance(x, np.ndarray):
+            return self.evaluation(x)
+        return DenseEvaluation(self.graph, self.graph.coefficients(self.data), x)
+
     def at(self, x: Array) -> Value:
-        return Value(self.evaluation(x).values[0], self.gradient(x, None))
+        return Value(self.near(x).values[0], self.gradient(x, None))
 
     def terms(self, x: np.ndarray) -> float:
         return self.evaluation(x).own_terms[-1]
@@ -120,13 +127,13 @@ class Function(Objective):
         return np.ones(self._n + 2 * len(self.graph.kinds))
 
     def gradient(self, x: Array, factors: Array) -> Array:
-        return np.ones(1) @ self.evaluation(x).of_rows(slice(-1, None))
+        return self.near(x).gradient()
 
     def hessian_times(self, moves: Array, factors: Array) -> Array:
-        return self.evaluation(factors[: self._n]).hessian_times(np.ones(1), moves)
+        return self.near(factors[: self._n]).hessian_times(np.ones(1), moves)
 
     def gradient_error(self, x: Array, factors: Array, unit: Array) -> Array:
-        return _gradient_error(self.evaluation(x), np.ones(1), unit)
+        return _gradient_error(self.near(x), np.ones(1), unit)
 
     def traced(self, x: Array, factors: Array, times: MatrixTimes) -> Array:
         values = self.graph.at(x, self.graph.coefficients(self.data), factors[self._n :])
@@ -207,29 +214,27 @@ class Constraint(Limited):
         return float(np.max(self.lb - self.ub, initial=0))
 
     def values(self, x: Array) -> Array:
-        return self.function.evaluation(x).values
+        return self.function.near(x).values
 
     def normals(self, x: Array, factors: Array = None) -> Array:
-        at = self.function.evaluation(x)
-        return at.of_rows(at.outputs).merged().matrix()
+        return self.function.near(x).normals()
 
     def curvature(self, weights: Array, moves: Array, factors: Array) -> Array:
-        return self.function.evaluation(factors[: self.function._n]).hessian_times(weights, moves)
+        return self.function.near(factors[: self.function._n]).hessian_times(weights, moves)
 
     def value_errors(self, x: Array, factors: Array, blur: Array, accuracy: float) -> Array:
-        at = self.function.evaluation(x)
-        slopes = abs(at.of_rows(at.outputs))
-        moves = slopes.by_row(np.where(slopes.values < 1 / EPS, slopes.values, 0.0) * blur[slopes.columns])
-        return moves + STRICT * at.terms[at.outputs]
+        at = self.function.near(x)
+        return at.changes(blur) + STRICT * at.terms[at.outputs]
 
     def gradient_errors(self, weights: Array, x: Array, factors: Array, unit: Array) -> Array:
-        return _gradient_error(self.function.evaluation(x), weights, unit)
+        return _gradient_error(self.function.near(x), weights, unit)
 
     def excess(self, x: Array) -> Excess:
-        at = self.function.evaluation(x)
-        amounts = np.stack([at.values - self.ub, self.lb - at.values], axis=1).ravel()
-        rounding = np.repeat(EPS * _ROUNDINGS * at.terms[at.outputs], 2)
-        return Excess(amounts, rounding, rounding + np.repeat(FEASIBILITY * at.own_terms[at.outputs], 2))
+        at = self.function.near(x)
+        xp = namespace(x)
+        amounts = xp.stack([at.values - self.ub, self.lb - at.values], axis=1).ravel()
+        rounding = xp.repeat(EPS * _ROUNDINGS * at.terms[at.outputs], 2)
+        return Excess(amounts, rounding, rounding + xp.repeat(FEASIBILITY * at.own_terms[at.outputs], 2))
 
     def linearised(self, x: np.ndarray) -> list[Linearised]:
         normals, (amounts, roundings, _) = self.normals(x), self.excess(x)
@@ -244,12 +249,10 @@ class Constraint(Limited):
         return np.all((rates == 0) | (rates < 0) & np.isinf(self.lb) | (rates > 0) & np.isinf(self.ub))
 
 
-def _gradient_error(at: Evaluation, weights: np.ndarray, unit: np.ndarray) -> np.ndarray:
+def _gradient_error(at: Evaluation | DenseEvaluation, weights: Array, unit: Array) -> Array:
     """A variable's reach counts for no more than its size, since curvature may grow without end toward 0."""
     x = at.v[1 : 1 + len(unit)]
-    changes = at.hessian_times(
-        weights, np.where(x != 0, np.minimum(unit, np.abs(x)), 0.0)[:, None], in_sizes=True
-    )
+    changes = at.hessian_times(weights, namespace(x).minimum(unit, abs(x))[:, None], in_sizes=True)
     terms = at.slope_terms(weights)
     return slope_error(terms, terms, changes[:, 0])
 

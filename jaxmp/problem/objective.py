@@ -45,10 +45,6 @@ class Objective(Pytree):
     def gradient(self, x: Array, factors: Array) -> Array:
         raise NotImplementedError
 
-    def normal(self, x: Array, factors: Array) -> Array:
-        """The gradient of a constraint, with 0 for the variables that it does not hold."""
-        return self.gradient(x, factors)
-
     def hessian_times(self, moves: Array, factors: Array) -> Array:
         """For each column of `moves`."""
         raise NotImplementedError

@@ -63,9 +63,6 @@ class Polynomial(Objective):
     def listed(self) -> Listed:
         raise NotImplementedError
 
-    def normal(self, x: Array, factors: Array) -> Array:
-        return unless_cancelled(self.at(x).gradient, self.gradient_terms(x), STRICT)
-
     def value_error(self, x: Array, factors: Array, blur: Array, accuracy: float) -> Array:
         return abs(self.gradient(x, factors)) @ blur + STRICT * self.terms(x)
 
@@ -196,6 +193,9 @@ class Linear(SumOfProducts):
 
     def __init__(self, c: Any, constant: Any = 0) -> None:
         self._set(c=arrays.coefficients("c", c), constant=arrays.scalar("constant", constant))
+
+    def at(self, x: Array) -> Value:
+        return Value(accurate.affine(self.c[None], x, self.constant)[0], self.c)
 
     @cached_property
     def linear(self) -> Array:

@@ -22,6 +22,12 @@ def arrays_of(problem: "Problem") -> list[Array]:
     return [getattr(node, name) for node in _nodes(problem) for name in node._ranks]
 
 
+def structure_of(problem: "Problem") -> tuple[object, ...]:
+    """All but its arrays and labels. It too is quicker than flattening."""
+    nodes = [(type(node), *[getattr(node, name) for name in node._static]) for node in _nodes(problem)[:-1]]
+    return problem.maximize, problem.integrality, *nodes
+
+
 def ranked_arrays(problem: "Problem") -> list[tuple[Array, int]]:
     """The arrays as they are stored, each with its rank in one instance."""
     return [each for node in _nodes(problem) for each in node._stored()]

@@ -1,21 +1,25 @@
 """Running a single solve, whose kernel calls are served at once."""
 
 import contextlib
+import functools
+import itertools
 import time
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
 from jaxmp.base.machine import cores
 from jaxmp.first_stage.calls import Stage
-from jaxmp.first_stage.shapes import shape_of
+from jaxmp.first_stage.shapes import is_spatial, shape_of
 from jaxmp.pipeline.options import Options
 from jaxmp.pipeline.state import Observer
 from jaxmp.pipeline.steps import solve_one
-from jaxmp.problem import Problem
+from jaxmp.problem import Problem, structure_of
 from jaxmp.result import Result
 from jaxmp.runtime import blas
 from jaxmp.runtime.dispatch import Dispatcher
+from jaxmp.runtime.local import LEAST_COUNT
 from jaxmp.runtime.tasks import Task
 from jaxmp.search.kernel_calls import KernelCall
 
@@ -25,7 +29,9 @@ def run_alone(problem: Problem, options: Options, observer: Observer | None = No
 
     The stage runs on the CPU: one instance has no use for an accelerator's lanes.
     """
-    task, shape, n = Task(problem, options), shape_of(problem, options), len(problem.bounds)
+    task, n = Task(problem, options), len(problem.bounds)
+    is_one_off = is_spatial(problem) and next(_solves(hash(structure_of(problem)), n)) < LEAST_COUNT
+    shape = None if is_one_off else shape_of(problem, options)
     x0 = np.full(n, np.nan) if options.x0 is None else options.x0
     if shape is None or x0.shape != (n,) or options.device is not None:
         return run_best_first(task, observer)
@@ -41,6 +47,12 @@ def run_alone(problem: Problem, options: Options, observer: Observer | None = No
     if outcome.results is not None and len(outcome.results):
         return outcome.results[0]
     return run_best_first(task._replace(head_start=outcome.head_starts[0]), observer)
+
+
+@functools.lru_cache(maxsize=256)
+def _solves(structure: int, n: int) -> Iterator[int]:
+    """Counts those of one structure, since a program for it pays only if that comes again and again."""
+    return itertools.count()
 
 
 def run_best_first(task: Task, observer: Observer | None) -> Result:

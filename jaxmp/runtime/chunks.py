@@ -11,10 +11,10 @@ import numpy as np
 from jaxmp.base.arrays import Array, dense, real_array
 from jaxmp.base.lazy import cached_property
 from jaxmp.base.statuses import Reason
-from jaxmp.first_stage.disguises import without_a_constant_disguise
+from jaxmp.first_stage.constants import without_constants
 from jaxmp.pipeline.options import Options
 from jaxmp.pipeline.state import HeadStart
-from jaxmp.problem import Problem, arrays_of, concrete, instance, is_plain, stack_size
+from jaxmp.problem import Problem, arrays_of, concrete, instance, is_plain, stack_size, structure_of
 from jaxmp.result import Result, blank, stack
 from jaxmp.runtime.tasks import Answers, Task, entries_of, task_for, without_padding
 
@@ -97,16 +97,9 @@ class Listed(Chunk):
         groups: dict[Any, list[int]] = {}
         for place, (problem, arrays) in enumerate(zip(self._alike, self._arrays, strict=True)):
             if problem is not None:
-                shapes = [array.shape for array in arrays]
-                static = [getattr(problem.objective, name) for name in problem.objective._static]
-                kind = (
-                    type(problem.objective),
-                    *static,
-                    problem.maximize,
-                    bool(problem.nonlinear),
-                    problem.integrality is None,
+                groups.setdefault((structure_of(problem), *[array.shape for array in arrays]), []).append(
+                    place
                 )
-                groups.setdefault((*kind, *shapes), []).append(place)
         return map(np.array, groups.values())
 
     def stack(self, places: np.ndarray) -> Problem:
@@ -116,8 +109,7 @@ class Listed(Chunk):
 
     @cached_property
     def _alike(self) -> list[Any]:
-        """Formulas without data differ in their graphs, so only their classes can be stacked."""
-        return [problem and without_a_constant_disguise(problem) for problem in self.problems]
+        return [problem and without_constants(problem) for problem in self.problems]
 
     @cached_property
     def _arrays(self) -> list[list[Array]]:

@@ -23,10 +23,10 @@ _CHUNK_ENTRIES = 4_000_000  # 32 MB in one message
 _MOST_PENDING, _PENDING_ENTRIES = 512, 100_000_000
 
 
-def solve_chunk(chunk: Chunk) -> Result:
-    """The job that a worker runs: the chunk as a batch of its own."""
+def solve_chunk(chunk: Chunk, parts: float) -> Result:
+    """The job that a worker runs: the chunk as a batch of its own, which is one of so many `parts`."""
     ledger = Ledger(chunk.problems, chunk.starts, chunk.options)
-    return merge(list(deliver(ledger, Local(chunk.options), progress=False, is_logged=False)))
+    return merge(list(deliver(ledger, Local(chunk.options, parts), progress=False, is_logged=False)))
 
 
 class Shipper:
@@ -37,11 +37,11 @@ class Shipper:
         self._pending: dict[Future, tuple[Chunk, int]] = {}  # each with its entries
         self._retries: collections.deque[Chunk] = collections.deque()
         self._done: queue.SimpleQueue[Future] = queue.SimpleQueue()
-        self._has_worked = False
+        self._has_worked, self._count = False, 0
 
     def run(self, ledger: Ledger) -> Answers:
         """Keep the executor supplied, and pass on its answers as they come."""
-        count = _CHUNKS**2 if ledger.count is None else ledger.count
+        self._count = count = _CHUNKS**2 if ledger.count is None else ledger.count
         size = self._chunk_size or max(1, min(_LARGEST_CHUNK, -(-count // _CHUNKS)))
         chunks, more = ledger.chunks(size, _CHUNK_ENTRIES), True
         try:
@@ -69,7 +69,7 @@ class Shipper:
 
     def _submit(self, chunk: Chunk) -> Answers:
         try:
-            future = self._executor.submit(solve_chunk, chunk)
+            future = self._executor.submit(solve_chunk, chunk, self._count / len(chunk))
         except Exception as error:
             if not self._has_worked:
                 raise

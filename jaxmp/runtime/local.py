@@ -14,7 +14,7 @@ from jaxmp.base.compiling.executables import COMPILE_SECONDS
 from jaxmp.base.compiling.settings import chosen_device, mode
 from jaxmp.base.machine import cores
 from jaxmp.first_stage.calls import Sorted, Stage
-from jaxmp.first_stage.shapes import Shape, has_convex_terms, shape_of
+from jaxmp.first_stage.shapes import Shape, has_convex_terms, is_spatial, shape_of
 from jaxmp.pipeline.options import Options
 from jaxmp.problem import Problem
 from jaxmp.result import Result
@@ -25,7 +25,7 @@ from jaxmp.runtime.tasks import Answers, Entries, Task
 
 _CHUNK = 1024  # instances that are sorted by shape together, if they are in memory anyway
 _READ_AHEAD, _READ_AHEAD_ENTRIES = 128, 2_000_000  # the same for a generator
-_LEAST_COUNT = 32  # instances of one shape, for which a batch waits until their first stage is compiled
+LEAST_COUNT = 32  # instances of one shape, for which a batch waits until their first stage is compiled
 _HOST_SECONDS = 0.01  # about the least that an instance takes without it
 _NODE_SECONDS = 0.003  # and about what each of its nodes adds to that
 _THREADS_PER_CORE = 2  # so that a core has a call to run while a thread waits for Python's lock
@@ -49,8 +49,9 @@ class _Call(NamedTuple):
 class Local:
     """If a batch must repeat exactly, its input alone decides which instances get the first stage."""
 
-    def __init__(self, options: Options) -> None:
-        self._options = options
+    def __init__(self, options: Options, parts: float = 1.0) -> None:
+        """The batch may be one of so many `parts` of a larger one."""
+        self._options, self._parts = options, parts
         self._lockstep = Lockstep(options)
         self._threads_per_core = _THREADS_PER_CORE if cores() > 1 else 1
         self._threads = ThreadPoolExecutor(self._threads_per_core * cores(), thread_name_prefix="jaxmp")
@@ -100,14 +101,17 @@ class Local:
         """The groups that suit the first stage, each with it if it is ready, and the wait per instance."""
         alike: dict[Shape, list[np.ndarray]] = {}
         for places in chunk.groups():
-            if shape := shape_of(chunk.problem(places[0]), self._options):
+            example = chunk.problem(places[0])
+            if is_spatial(example):  # its shape has the zeros that the instances share
+                example = chunk.stack(places[:LEAST_COUNT]) if len(places) >= LEAST_COUNT else None
+            if shape := example and shape_of(example, self._options):
                 alike.setdefault(shape._replace(has_convex=True), []).append(places)
         for shape, groups in alike.items():
             members = np.concatenate(groups)
             if shape not in self._stages and not chunk.any(has_convex_terms, members):
                 shape = shape._replace(has_convex=False)
             start = time.perf_counter()
-            stage = self._stages.get(shape) or self._new_stage(shape, chunk.problem(members[0]), len(members))
+            stage = self._stages.get(shape) or self._new_stage(shape, chunk.stack(members[:1]), len(members))
             compiling = (time.perf_counter() - start) / len(members)
             yield from ((stage, places, compiling) for places in groups)
 
@@ -117,7 +121,10 @@ class Local:
         self._unstaged[shape] += count
         nodes = math.inf if options.node_limit is None else options.node_limit
         most_on_host = self._unstaged[shape] * (_HOST_SECONDS + nodes * _NODE_SECONDS)
-        wait = count >= _LEAST_COUNT and most_on_host >= COMPILE_SECONDS
+        wait = count >= LEAST_COUNT and most_on_host >= COMPILE_SECONDS
+        if shape.layout is not None:
+            least_on_host = self._unstaged[shape] * self._parts * shape.layout.host_seconds
+            wait &= least_on_host >= COMPILE_SECONDS
         if options.must_repeat and not wait and mode() != "wait":
             return None
         stage = Stage(

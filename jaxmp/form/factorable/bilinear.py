@@ -57,14 +57,13 @@ class McCormick(NamedTuple):
     corners: np.ndarray  # (2, count): the places of a and b in the flattened box
     signs: np.ndarray
 
-    def at(self, box: np.ndarray, tangents: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        corners = box.ravel()[self.corners]
-        is_usable = np.abs(corners).max(axis=0) <= STEEPEST
-        a, b = np.where(is_usable, corners, 0.0)
-        values = np.empty(self.columns.shape)
-        values[:, 0], values[:, 1], values[:, 2] = self.signs, -self.signs * b, -self.signs * a
-        limits = values[:, 2] * b
-        return values, np.where(is_usable, limits - ROUNDING * np.abs(limits), -np.inf)
+    def at(self, box: Array, tangents: Array) -> tuple[Array, Array]:
+        xp, corners = namespace(box), box.ravel()[self.corners]
+        is_usable = abs(corners).max(axis=0) <= STEEPEST
+        a, b = xp.where(is_usable, corners, 0.0)
+        values = xp.array([self.signs, -self.signs * b, -self.signs * a])
+        limits = values[2] * b
+        return values.T, xp.where(is_usable, limits - ROUNDING * abs(limits), -np.inf)
 
 
 def product_range(u_low: Array, u_high: Array, v_low: Array, v_high: Array) -> tuple[Array, Array]:

@@ -75,20 +75,21 @@ class Envelope(NamedTuple):
     signs: np.ndarray
     atom: Power
 
-    def at(self, box: np.ndarray, tangents: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def at(self, box: Array, tangents: Array) -> tuple[Array, Array]:
         """The convex envelope is a chord from the lower end, and then the graph, from where they touch."""
+        xp = namespace(box)
         atom, p, (lower, upper) = (
             self.atom,
             self.atom.exponent,
-            np.sort(self.signs * box[:, self.columns[:, 1]], axis=0),
+            xp.where(self.signs > 0, box[:, self.columns[:, 1]], -box[::-1, self.columns[:, 1]]),
         )
-        first = np.maximum(lower, -lower * (2 * p + 2) ** (-1 / p))  # about the point of contact
-        length = np.minimum(upper - first, _OPEN_LENGTH * (1 + first))
+        first = xp.maximum(lower, -lower * (2 * p + 2) ** (-1 / p))  # about the point of contact
+        length = xp.minimum(upper - first, _OPEN_LENGTH * (1 + first))
         slopes = atom.slope(first + np.resize(_SHARES, len(p)) * length)
-        slopes = np.where(length > 0, slopes, (upper**p - lower**p) / (upper - lower))
-        slopes, ones = np.where(np.abs(slopes) <= STEEPEST, slopes, 0.0), np.ones(len(p))
-        above = atom.least(Term(-slopes, ones, ones, ROUNDING), np.maximum(lower, 0), np.maximum(upper, 0))
-        below = atom.least(Term(slopes, -ones, ones, ROUNDING), np.maximum(-upper, 0), np.maximum(-lower, 0))
-        limits = np.minimum(np.where(upper >= 0, above, np.inf), np.where(lower <= 0, below, np.inf))
-        values = np.stack([self.signs, -self.signs * slopes, 0 * ones], axis=1)
-        return values, np.where(np.abs(limits) <= STEEPEST**2, limits, -np.inf)
+        slopes = xp.where(length > 0, slopes, (upper**p - lower**p) / (upper - lower))
+        slopes, ones = xp.where(xp.abs(slopes) <= STEEPEST, slopes, 0.0), xp.ones(len(p))
+        above = atom.least(Term(-slopes, ones, ones, ROUNDING), xp.maximum(lower, 0), xp.maximum(upper, 0))
+        below = atom.least(Term(slopes, -ones, ones, ROUNDING), xp.maximum(-upper, 0), xp.maximum(-lower, 0))
+        limits = xp.minimum(xp.where(upper >= 0, above, np.inf), xp.where(lower <= 0, below, np.inf))
+        values = xp.stack([self.signs, -self.signs * slopes, 0 * ones], axis=1)
+        return values, xp.where(xp.abs(limits) <= STEEPEST**2, limits, -np.inf)

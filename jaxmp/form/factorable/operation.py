@@ -19,7 +19,7 @@ class Planes(Protocol):
     def columns(self) -> np.ndarray:
         """(count, 3), with the output first. A plane that has only two entries ends in −1."""
 
-    def at(self, box: np.ndarray, tangents: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def at(self, box: Array, tangents: Array) -> tuple[Array, Array]:
         """The values (count, 3) and the limits, rounded down. `tangents` (slots, N) has points by output."""
 
 

@@ -17,7 +17,7 @@ from jaxmp.form.factorable.operation import Operation
 
 _PROGRESS = 0.9  # of its width: a pass that leaves every column more than this has done too little to repeat
 _NARROWEST = 1e-7  # a narrower range is not worth another pass
-_LEAST_REACH = TINY ** (1 / 3)  # no end comes nearer to 0 without being 0, so that no product underflows
+LEAST_REACH = TINY ** (1 / 3)  # no end comes nearer to 0 without being 0, so that no product underflows
 _FARTHEST = INFINITE / 100
 _OTHER_ROUNDINGS = 6  # in EPS, besides a sum's: of the data, a product, a quotient and a difference
 
@@ -97,7 +97,7 @@ class Propagator(NamedTuple):
         xp = namespace(reaches)
         if not is_known_zero(self.steps):
             reaches = xp.where(self.steps > 0, xp.floor(reaches / self.steps) * self.steps, reaches)
-        return xp.where(abs(reaches) < _LEAST_REACH, _LEAST_REACH * (reaches > 0), reaches)
+        return xp.where(abs(reaches) < LEAST_REACH, LEAST_REACH * (reaches > 0), reaches)
 
 
 def propagator_of(form: Factorable) -> Propagator:

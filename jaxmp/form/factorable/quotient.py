@@ -24,10 +24,10 @@ class Quotient(NamedTuple):
         return v[self.arguments[0]] / v[self.arguments[1]]
 
     def slopes(self, v: np.ndarray) -> np.ndarray:
-        return np.array([np.ones(len(self.outputs)), -self.value(v)]) / v[self.arguments[1]]
+        return namespace(v).array([np.ones(len(self.outputs)), -self.value(v)]) / v[self.arguments[1]]
 
     def curvatures(self, v: np.ndarray) -> np.ndarray:
-        return self.slopes(v)[[0, 0, 1]] * [[-1.0], [-1.0], [-2.0]] / v[self.arguments[1]]
+        return self.slopes(v)[np.array([0, 0, 1])] * np.array([[-1.0], [-1.0], [-2.0]]) / v[self.arguments[1]]
 
     def implied(self, lower: Array, upper: Array) -> tuple[list[Array], list[Array]]:
         """Unlike a factor, v is never 0. So it gives z a sign, and an edge that holds only 0 is empty.

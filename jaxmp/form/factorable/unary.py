@@ -109,27 +109,27 @@ class Lines(NamedTuple):
     signs: np.ndarray
     steps: np.ndarray | None  # of an integer t, whose tangents are secants between neighbours; else 0
 
-    def at(self, box: np.ndarray, tangents: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def at(self, box: Array, tangents: Array) -> tuple[Array, Array]:
         """A chord on an open edge is level, if φ allows that."""
+        xp = namespace(box)
         atom, count, (lower, upper) = self.atom, SLOTS * len(self.touched), box[:, self.columns[:, 1]]
-        points = np.minimum(np.maximum(tangents[:, self.touched].ravel(), lower[:count]), upper[:count])
+        points = xp.minimum(xp.maximum(tangents[:, self.touched].ravel(), lower[:count]), upper[:count])
         slopes = atom[:count].slope(points)
         if self.steps is not None:
             steps = self.steps[:count]
-            left = np.minimum(np.floor(points / steps) * steps, upper[:count] - steps)
-            slopes = np.where(steps > 0, atom[:count].chord_slope(left, left + steps), slopes)
-        slopes = np.concatenate([slopes, atom[count:].chord_slope(lower[count:], upper[count:])])
-        slopes = np.where(np.abs(slopes) <= STEEPEST, slopes, 0.0)
-        term = Term(-self.signs * slopes, self.signs, np.abs(self.signs), ROUNDING)
+            left = xp.minimum(xp.floor(points / steps) * steps, upper[:count] - steps)
+            slopes = xp.where(steps > 0, atom[:count].chord_slope(left, left + steps), slopes)
+        slopes = xp.concatenate([slopes, atom[count:].chord_slope(lower[count:], upper[count:])])
+        slopes = xp.where(xp.abs(slopes) <= STEEPEST, slopes, 0.0)
+        term = Term(-self.signs * slopes, self.signs, xp.abs(self.signs), ROUNDING)
         limits = atom.least(term, lower, upper)
         if self.steps is not None:  # a convex function is least at a neighbour of its stationary point
-            below = np.floor(np.clip(atom.stationary(term), lower, upper) / self.steps) * self.steps
-            whole = np.minimum(
-                *(atom.at(term, np.clip(t, lower, upper)) for t in (below, below + self.steps))
+            below = xp.floor(xp.clip(atom.stationary(term), lower, upper) / self.steps) * self.steps
+            whole = xp.minimum(
+                *(atom.at(term, xp.clip(t, lower, upper)) for t in (below, below + self.steps))
             )
-            limits = np.where(self.steps > 0, np.fmax(limits, whole), limits)
-        limits = np.where(np.abs(limits) <= STEEPEST**2, limits, -np.inf)
+            limits = xp.where(self.steps > 0, xp.fmax(limits, whole), limits)
+        limits = xp.where(xp.abs(limits) <= STEEPEST**2, limits, -np.inf)
         is_switched = (self.columns[:, 2] >= 0) & (limits >= -STEEPEST)
-        values = np.empty(self.columns.shape)
-        values[:, 0], values[:, 1], values[:, 2] = self.signs, term.on_t, np.where(is_switched, -limits, 0.0)
-        return values, np.where(is_switched, 0.0, limits)
+        values = xp.array([self.signs, term.on_t, xp.where(is_switched, -limits, 0.0)]).T
+        return values, xp.where(is_switched, 0.0, limits)

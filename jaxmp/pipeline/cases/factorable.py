@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxmp.base.arrays import Array, namespace
 from jaxmp.base.flow import times
 from jaxmp.base.statuses import Reason
 from jaxmp.base.tolerances import FAR, FEASIBILITY, ROUNDING, TINY, X_ROUNDING
@@ -145,6 +146,14 @@ def _is_a_way_out(problem: Problem, scaling: Scaling, z: np.ndarray, direction: 
     )
 
 
+def floor_at(terms: Array, floor: Array) -> Array:
+    """The floor to aim for at a point where the objective has such terms. This is array code."""
+    xp = namespace(terms)
+    return xp.where(
+        terms > ROUNDING * floor, xp.clip(FLOOR_OF_TERMS * terms, _LEAST_FLOOR * floor, floor), floor
+    )
+
+
 def _allowance(searcher: Searcher, problem: Problem, chart: _Chart, form: Factorable) -> Allowance:
     """The gap to aim for. The objective's terms at x tell its scale in whatever units it is stated."""
     f, tol, floor = problem.objective, searcher.tol, searcher.findings.floor
@@ -153,12 +162,7 @@ def _allowance(searcher: Searcher, problem: Problem, chart: _Chart, form: Factor
     costs = np.abs(form.cost)
 
     def allowance(value: float, x: np.ndarray) -> float:
-        terms = float(f.terms(chart.scaling.to_user(chart.point(x))))
-        least = (
-            np.clip(FLOOR_OF_TERMS * terms, _LEAST_FLOOR * floor, floor)
-            if terms > ROUNDING * floor
-            else floor
-        )
+        least = float(floor_at(np.float64(f.terms(chart.scaling.to_user(chart.point(x)))), floor))
         return max(tol * max(abs(value), least), X_ROUNDING * times(costs, np.abs(form.lifted(x))).sum())
 
     return allowance

@@ -6,7 +6,7 @@ Everything here is array code without branches on values, so it runs under `jit`
 from jaxmp.base import accurate
 from jaxmp.base.arrays import Array, namespace
 from jaxmp.base.tolerances import FEASIBILITY, ROUNDING, X_ROUNDING
-from jaxmp.problem import Problem, domains, formulas_of, in_blocks, integers_of
+from jaxmp.problem import Problem, constraint_counts, domains, formulas_of, in_blocks, integers_of
 from jaxmp.problem.constraints import Excess
 from jaxmp.problem.rays import Curve, rates
 
@@ -22,6 +22,13 @@ def excess(problem: Problem, x: Array) -> Excess:
     ]
     parts += [domains.excess(problem, x)] if formulas_of(problem) else []
     return Excess(*(xp.concatenate(part) for part in zip(*parts, strict=True)))
+
+
+def excess_by_row(problem: Problem, beyond: Excess) -> Array:
+    """For each row as `conditions` numbers them, how far it is beyond either limit, or 0."""
+    xp, counts = namespace(beyond.amount), constraint_counts(problem)
+    rows, amounts = sum(counts[:2]), xp.fmax(beyond.amount, 0)
+    return xp.append(amounts[:rows], amounts[rows : 2 * sum(counts) - rows].reshape(-1, 2).max(axis=1))
 
 
 def is_feasible(problem: Problem, x: Array, beyond: Excess) -> Array:

@@ -93,6 +93,11 @@ def crossed_limits(problem: Problem) -> Verdict | None:
     return None
 
 
+def empty_by_search(problem: Problem) -> Reason:
+    """Why no point is feasible, if the polyhedron has some."""
+    return _EMPTY_BY_SEARCH[problem.integrality is not None, bool(problem.nonlinear) or has_formulas(problem)]
+
+
 class _Point(NamedTuple):
     verdict: Verdict  # NUMERICAL, with the point and its value if it is feasible
     counts: bool  # whether it can support a definite status
@@ -132,12 +137,7 @@ def _judge_empty(problem: Problem, claim: Claim, point: _Point) -> Verdict:
     if claim.multipliers is None:
         if not claim.by_search or is_polyhedral(problem):
             return point.verdict
-        return Verdict(
-            _EMPTY_BY_SEARCH[
-                problem.integrality is not None, bool(problem.nonlinear) or has_formulas(problem)
-            ],
-            bound=np.inf,
-        )
+        return Verdict(empty_by_search(problem), bound=np.inf)
     if not criteria.is_refuted(polyhedron_of(problem), claim.multipliers):
         return point.verdict
     reason, conflict = criteria.conflict_of(problem, criteria.pulls_of(problem, claim.multipliers))

@@ -15,10 +15,11 @@ import numpy as np
 from jaxmp.base.arrays import Array
 from jaxmp.base.statuses import Reason
 from jaxmp.first_stage.disguises import undisguised
+from jaxmp.first_stage.gate import OPEN, Staged
 from jaxmp.first_stage.program import lanes_for, solve_stack_if_ieee
 from jaxmp.first_stage.records import from_records
 from jaxmp.first_stage.shapes import Shape, allowed_for, padded, padded_start
-from jaxmp.first_stage.steps import OPEN, Staged, result_of
+from jaxmp.first_stage.steps import result_of
 from jaxmp.pipeline.marginals.active_set import solve_kkt
 from jaxmp.pipeline.marginals.conditions import Stationary, placeholder, with_known_multipliers
 from jaxmp.problem import Problem

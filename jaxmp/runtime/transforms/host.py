@@ -14,7 +14,8 @@ import numpy as np
 from jaxmp.base.arrays import Array
 from jaxmp.base.budget import Budget
 from jaxmp.base.statuses import Reason
-from jaxmp.first_stage.steps import OPEN, Staged, head_start
+from jaxmp.first_stage.gate import OPEN, Staged
+from jaxmp.first_stage.steps import head_start
 from jaxmp.lowering.scaling import scale
 from jaxmp.pipeline.marginals.active_set import solve_kkt
 from jaxmp.pipeline.marginals.conditions import Stationary, placeholder

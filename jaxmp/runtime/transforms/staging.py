@@ -19,7 +19,7 @@ from jaxmp.base.arrays import Array, real_array
 from jaxmp.base.compiling import ieee
 from jaxmp.first_stage.shapes import Shape, shape_of
 from jaxmp.pipeline.options import Options
-from jaxmp.problem import Problem, concrete, has_formulas, instance, map_arrays, stack_size
+from jaxmp.problem import Problem, concrete, instance, map_arrays, stack_size
 from jaxmp.result import Result, stack
 from jaxmp.runtime.chunks import require_sequence, single, starts
 from jaxmp.runtime.transforms import derivatives, device, host, primitives, wire
@@ -138,9 +138,7 @@ def _answers_jvp(request: Request, primals: tuple[Any, ...], changes: tuple[Any,
         values, changes[0], packed, request.shapes, answers, strict=True
     ):
         assert point is not None
-        solve_kkt = functools.partial(
-            _solve_kkt, shape is not None and not has_formulas(problem), (data, exact)
-        )
+        solve_kkt = functools.partial(_solve_kkt, shape is not None, (data, exact))
         moved = derivatives.tangents(problem, change, result, point, solve_kkt)
         moves.append(Answer(*moved, derivatives.still(exact)))
     if request.with_points:
