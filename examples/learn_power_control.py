@@ -43,7 +43,7 @@ def powers(layers, gains):
 
 
 def loss(layers, gains, best):
-    return jnp.abs(jax.vmap(powers, (None, 0))(layers, gains) - best).mean()
+    return jnp.square(jax.vmap(powers, (None, 0))(layers, gains) - best).mean()
 
 
 @jax.jit

@@ -109,6 +109,20 @@ def test_the_learned_costs_explain_the_plans():
         assert seen**0.8 @ prices == pytest.approx((enough**0.8 @ prices).min(), abs=1e-4)
 
 
+def test_the_power_labels_beat_a_grid_and_teach_the_network(monkeypatch, spatial_stage):
+    monkeypatch.setenv("JAXMP_COMPILE", "wait")
+    monkeypatch.setattr("sys.argv", ["", "1000"])
+    names = runpy.run_path(str(ROOT / "examples" / "learn_power_control.py"))
+    grid = np.array(list(itertools.product(np.linspace(0, 1, 16) ** 2, repeat=4)))
+    for gains, label in zip(names["channels"][:20], names["labels"].fun, strict=False):
+        heard = grid @ gains.T + 0.1
+        best = (
+            np.log2(heard / (heard - grid * gains.diagonal())).sum(axis=1) / (4 * grid.sum(axis=1) + 1)
+        ).max()
+        assert best * (1 - 1e-6) <= label <= best * 1.01
+    assert names["labels"].success.all() and 0.7 < names["share"] <= 1
+
+
 def test_the_demo_finds_the_best_vertex():
     problem = jaxmp.read(ROOT / "examples" / "cost-times-time.json")
     vertices = [x for x in enumeration.candidates(problem) if violation(problem, x) < 1e-9]

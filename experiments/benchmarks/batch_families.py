@@ -48,6 +48,7 @@ def _ratios(way: str, model: Any, seed: int) -> Any:
 
 
 def _energy(way: str, model: Any, seed: int) -> Any:
+    """Bits per joule in a model of SCIP's, stated in that way."""
     own, cross = families.gains(seed, 4)
     x = [model.addVar(ub=1) for _ in own]
     pairs = [

@@ -53,6 +53,8 @@ Tally = collections.Counter[tuple[str, str, str]]  # by kind, status and finding
 
 
 class Trial(NamedTuple):
+    """One instance of the campaign, and how it is to be solved."""
+
     kind: str
     seed: int
     rescaled: bool

@@ -1,6 +1,7 @@
 """Solving all of a campaign's problems at once, in the ways that reach the compiled search."""
 
 import dataclasses
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -13,7 +14,7 @@ import jaxmp
 from jaxmp import Problem, Result
 from jaxmp.first_stage.constants import without_constants
 from jaxmp.first_stage.shapes import is_spatial, padded, shape_of
-from jaxmp.first_stage.spatial.layout import layout_of
+from jaxmp.first_stage.spatial.layout import Layout, layout_of
 from jaxmp.pipeline.options import Options
 from jaxmp.runtime.local import LEAST_COUNT
 
@@ -21,7 +22,9 @@ TIME_LIMIT = 5  # seconds for each instance
 
 
 def by_batch(problems: list[Problem]) -> list[Result]:
-    return list(jaxmp.solve_batch(problems, time_limit=TIME_LIMIT))
+    """A structure that comes often enough waits for its compiled search, even if the host would be sooner."""
+    with mock.patch.object(Layout, "host_seconds", math.inf):
+        return list(jaxmp.solve_batch(problems, time_limit=TIME_LIMIT))
 
 
 def by_jit(problems: list[Problem]) -> list[Result]:

@@ -1,6 +1,7 @@
 """Shipping a batch, a chunk at a time, to a `concurrent.futures.Executor`."""
 
 import collections
+import functools
 import queue
 from collections.abc import Iterator
 from concurrent.futures import CancelledError, Executor, Future
@@ -69,7 +70,9 @@ class Shipper:
 
     def _submit(self, chunk: Chunk) -> Answers:
         try:
-            future = self._executor.submit(solve_chunk, chunk, self._count / len(chunk))
+            future = self._executor.submit(
+                functools.partial(solve_chunk, parts=self._count / len(chunk)), chunk
+            )
         except Exception as error:
             if not self._has_worked:
                 raise

@@ -136,11 +136,11 @@ def test_a_formula_and_its_derivatives_never_leave_the_device(monkeypatch):
 
     with jax.enable_x64(True):
         step = jax.jit(jax.vmap(jax.jacfwd(solved, has_aux=True)))
-        (slopes, results), (_, ahead), (_, behind) = (step(data + shift) for shift in (0, 1e-6, -1e-6))
+        (slopes, results), (_, ahead), (_, behind) = (step(data + shift) for shift in (0, 1e-4, -1e-4))
     assert results.success.all() and np.array(results.fun) == approx(
         list(map(along_the_curve, data)), abs=1e-6
     )
-    moves = np.column_stack([np.subtract(ahead.fun, behind.fun), np.subtract(ahead.x, behind.x)]) / 2e-6
+    moves = np.column_stack([np.subtract(ahead.fun, behind.fun), np.subtract(ahead.x, behind.x)]) / 2e-4
     assert np.sum(np.array(slopes), axis=-1) == approx(moves, abs=1e-5)
 
 

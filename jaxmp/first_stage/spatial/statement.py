@@ -120,6 +120,7 @@ class Statement:
         return [e.total([linear, *products], [1.0] + [0.5] * len(products))]
 
     def _of_graph(self, graph: Graph, first: int) -> list[Value]:
+        """The entries of a formula, whose data are the numbers from the `first` on."""
         weights = graph.weights.tolist()
         if (inner := graph.of_data) is not None:
             shifts = np.where(inner.columns > inner.n, self.data.n - inner.n, first * (inner.columns > 0))

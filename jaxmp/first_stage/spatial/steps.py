@@ -61,6 +61,7 @@ def _searched(form: Form, is_valid: Array, x0: Array, allowed: Allowed) -> tuple
 
 
 def _verified(problem: Problem, form: Form, root: Root, found: Found, tol: Array) -> Staged:
+    """The gate's word on what the search has found."""
     layout, n, best = form.layout, form.layout.n, found.incumbent
     claim = Claimed(
         x=best.w[:n],
