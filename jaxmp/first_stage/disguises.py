@@ -138,6 +138,8 @@ def _new_recipe(graph: Graph) -> _Recipe:
     if reduction.has_dropped or space.guards_of(value) or len(terms) * graph.n > _MOST_ENTRIES:
         raise NoClass
     kind, static, arrays = _as_a_class(space, affine, terms)
+    if kind is not ProductInDisguise and any(map(space.is_partial, space.terms_of(value))):  # as 1/(1/x) is
+        raise NoClass
     return _Recipe(kind, static, [_of_data(data, np.array(each, object)) for each in arrays])
 
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.scipy.special import xlogy
 from pytest import approx
 
 import jaxmp
@@ -15,6 +16,7 @@ from experiments.judges import scip
 from jaxmp import Constraint, Function, Problem, Product, ProductConstraint, Status
 from jaxmp.first_stage import program, records, shapes
 from jaxmp.first_stage.constants import without_constants
+from jaxmp.first_stage.disguises import undisguised
 from jaxmp.first_stage.spatial.form import form_of
 from jaxmp.first_stage.spatial.layout import layout_of
 from jaxmp.pipeline.options import Options
@@ -182,3 +184,59 @@ def test_it_lowers_for_cuda_and_lanes_give_the_same_answers():
         staged = records.from_records(np.asarray(traced.lower().compile()(*data)), POOLS[0], shape)
     assert not any(word in text for word in ("lapack", "callback", "xla_cpu_small_call"))
     assert not staged.reason.any() and -staged.value == approx(jaxmp.solve_batch(POOLS).fun[:8], abs=1e-6)
+
+
+def with_a_size(x):
+    return jnp.log(1 + jnp.sqrt(x[0] ** 2) / x[1])
+
+
+K = 1e8
+TRAPS = {
+    "a size in a ratio": (
+        Problem(Function(with_a_size, 2), bounds=[(-1.5, 1), (2, 3)], maximize=True),
+        np.log(1.75),
+    ),
+    "xlogy at the origin": (
+        Problem(
+            jaxmp.Linear([1, 1]),
+            bounds=(0, 1),
+            integrality=[0, 1],
+            constraints=Constraint(
+                Function(lambda x: jnp.stack([xlogy(*x), -jnp.exp(x[1] ** 2)]), 2), [-1, -2]
+            ),
+        ),
+        0,
+    ),
+    "weights that cancel": (
+        Problem(
+            jaxmp.SumOfProducts([[K + 1, 0], [K, 0]], 0, [[0, K - 1], [0, -K]], 0, linear=[0.25, 0.25]),
+            bounds=(0, 3),
+            integrality=1,
+        ),
+        -7.5,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", TRAPS)
+def test_a_rewrite_loses_no_optimum(name):
+    problem, optimum = TRAPS[name]
+    results = jaxmp.solve_batch([problem] * local.LEAST_COUNT)
+    assert results.success.all() and results.fun == approx(optimum, abs=1e-6)
+
+
+def test_a_pole_is_no_part_of_a_quadratic():
+    problem = Problem(Function(lambda x: (x[0] - 0.5) ** 2 + 1 / (2 / x[1]), 2))
+    assert isinstance(undisguised(problem).objective, Function)
+
+
+def test_the_cut_off_never_rises_when_the_allowed_gap_shrinks():
+    """At x = 0 the objective has no terms, so the gap is wider there than at a slightly better point."""
+    f = jaxmp.Quadratic(
+        [[2.8004, 0, 0], [0.7072, -0.0004, 0.1031], [0, -1.6421, -0.0102]], [0.003, -0.1343, -0.009]
+    )
+    A, b = np.array([[-0.32, 0.57, 0.25], [0.38, -0.16, -1.88], [-0.22, 0.77, -2.18]]), [0.79, 0.37, 0.44]
+    points = np.array(list(itertools.product(range(-2, 3), repeat=3)), float)
+    optimum = min(f.at(x).value for x in points[(points @ A.T <= b).all(axis=1)])
+    problem = Problem(f, A_ub=A, b_ub=b, bounds=(-2, 2), integrality=1)
+    assert (jaxmp.solve_batch([problem] * local.LEAST_COUNT, tol=0.1).bound <= optimum).all()

@@ -61,7 +61,7 @@ def reduced(form: Form, root: Root, vertex: Vertex, box: Array, is_wanted: Array
         value = least(basis, box, cost, step * basis.multipliers - side * take(basis.directions.T, i))
         reach = step * highest - value + side * take(offsets, i) + take(root.margins, i)
         is_it = jnp.arange(2 * size) == end
-        return jnp.where(is_it & (reach < reaches), reach, reaches), is_due & ~is_it
+        return jnp.where(is_it & (reach < reaches) & jnp.isfinite(reach), reach, reaches), is_due & ~is_it
 
     reaches, _ = jax.lax.while_loop(
         lambda state: state[1].any(), proven, (jnp.append(-box[0], box[1]), is_due.ravel())

@@ -8,10 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmp.base.arrays import Array
+from jaxmp.base.flow import times
 from jaxmp.base.tolerances import EPS
 from jaxmp.first_stage.spatial.layout import Layout
 from jaxmp.first_stage.spatial.statement import numbers_of
 from jaxmp.first_stage.units import is_ordinary
+from jaxmp.first_stage.vectors import total
+from jaxmp.modelling.dense_evaluation import DenseEvaluation
 from jaxmp.pipeline.marginals.conditions import functions, limits_of
 from jaxmp.problem import Problem
 
@@ -27,6 +30,7 @@ class Form:
     offsets: Array
     limits: Array  # (2, size), as the user gave them. Those of z and t are infinite
     errors: Array  # each row is within this times Σx² of the user's
+    doubts: Array  # the error of each offset, and then of the matrix, from terms that have cancelled in them
     layout: Layout = dataclasses.field(metadata={"static": True})
 
     @property
@@ -48,6 +52,12 @@ class Form:
             w = self.extended(jnp.concatenate([x, jnp.nan_to_num(z := self.outputs(w), posinf=0, neginf=0)]))
         return jnp.where(jnp.isfinite(z).all(), w, jnp.nan) if self.layout.depth else w
 
+    def blur(self, box: Array) -> Array:
+        """How far each row may be from the user's on the box, beyond the rounding of its own terms."""
+        reach = jnp.max(abs(box[:, : self.layout.columns]), axis=0)
+        cancelled = total(times(self.doubts, jnp.append(1.0, reach)))
+        return cancelled + times(self.errors, total(reach[: self.layout.n] ** 2))
+
     def terms(self, w: Array) -> Array:
         """The sum of the sizes of each entry's terms."""
         v = abs(w[: self.layout.columns])
@@ -65,15 +75,19 @@ def form_of(problem: Problem, layout: Layout) -> tuple[Form, Array]:
     """Also returns whether it stands for the problem."""
     parts = list(map(numbers_of, functions(problem), layout.family.outlines))
     numbers = jnp.concatenate([problem.A_ub.ravel(), problem.A_eq.ravel(), *(each.values for each in parts)])
-    weights = layout.weights.at(numbers, layout.weights.weights)
-    table = jnp.pad(weights, (1, 0))[layout.places]
+    evaluation = DenseEvaluation(layout.weights, layout.weights.weights, numbers)
+    weights, terms = (each[evaluation.outputs] for each in (evaluation.t, evaluation.own_terms))
+    doubts = _OTHER_ROUNDINGS * EPS * jnp.maximum(terms - abs(weights), 0)
+    table, doubts = (jnp.pad(each, (1, 0))[layout.places] for each in (weights, doubts))
     table *= np.append(np.ones(len(table) - 1), problem.sign)[:, None]
     given, n = jnp.stack(limits_of(problem)), layout.n
     free = np.tile([[-np.inf], [np.inf]], layout.rows.start - n)
     limits = jnp.concatenate([given[:, :n], free, given[:, n:], np.array([[-np.inf], [np.inf]])], axis=1)
     counts = [*(each.count for each in problem.nonlinear), 1]
     errors = joined([jnp.full(count, each.error) for each, count in zip(parts, counts, strict=True)])
-    form = Form(table[:, 1:], table[:, 0], limits, jnp.pad(errors, (len(table) - len(errors), 0)), layout)
+    form = Form(
+        table[:, 1:], table[:, 0], limits, jnp.pad(errors, (len(table) - len(errors), 0)), doubts, layout
+    )
     fits = jnp.stack([each.fits for each in parts]).all() & is_ordinary(weights).all()
     return form, fits & jnp.all((limits[0] <= limits[1]) & (limits[0] < jnp.inf) & (limits[1] > -jnp.inf))
 

@@ -23,6 +23,7 @@ class Incumbent(NamedTuple):
     multipliers: Array  # the objective's rate in each entry of w
     is_at_rest: Array
     allowance: Array  # the gap that counts as optimal, as a difference of values
+    level: Array = jnp.inf  # the lowest cut-off of all the points so far, whose allowances differ
 
     @property
     def value(self) -> Array:
@@ -34,14 +35,14 @@ class Incumbent(NamedTuple):
 
     def cutoff(self, root: Root) -> Array:
         """Without a point, it is the root's ceiling, or else beyond all values."""
-        return jnp.minimum(
-            self.value - PRUNING_SHARE * self.allowance, jnp.minimum(root.ceiling, 2 * root.sizes[-1] + 1)
-        )
+        return jnp.minimum(self.level, jnp.minimum(root.ceiling, 2 * root.sizes[-1] + 1))
 
 
 def none_for(form: Form) -> Incumbent:
     size = form.layout.size
-    return Incumbent(jnp.full(size, jnp.inf), jnp.zeros(size), jnp.asarray(False), jnp.float64(0))
+    return Incumbent(
+        jnp.full(size, jnp.inf), jnp.zeros(size), jnp.asarray(False), jnp.float64(0), jnp.float64(jnp.inf)
+    )
 
 
 def floor_of(form: Form, root: Root) -> Array:
@@ -82,4 +83,5 @@ def _offered(form: Form, root: Root, best: Incumbent, new: Incumbent) -> Incumbe
     if not layout.is_logarithm[-1]:
         unit = jnp.maximum(abs(new.value), floor_at(terms[-1], floor_of(form, root)))
         new = new._replace(allowance=new.allowance * unit)
+    new = new._replace(level=jnp.minimum(best.level, new.value - PRUNING_SHARE * new.allowance))
     return jax.tree.map(lambda one, other: jnp.where(is_better, one, other), new, best)

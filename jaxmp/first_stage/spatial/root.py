@@ -40,7 +40,6 @@ class _Passes(NamedTuple):
     box: Array
     phase: Array  # 0 for the polyhedron alone, 1 for all the limits, 2 under the ceiling, and 3 at the end
     count: Array
-    blur: Array  # of each row, from its `errors`
     ceiling: Array
     holds: Array  # the assumptions
 
@@ -48,11 +47,10 @@ class _Passes(NamedTuple):
 def root_of(form: Form, leeway: Array) -> Root:
     """Each constraint may be missed by the share `leeway` of its terms."""
     layout = form.layout
-    has_first_phase = len(layout.assumed) > 0 or any(each.is_diagonalised for each in layout.family.outlines)
+    has_first_phase = len(layout.assumed) > 0
     box = jnp.where(layout.is_linear | (not has_first_phase), form.limits, np.array([[-np.inf], [np.inf]]))
-    blur = jnp.where(form.errors > 0, jnp.inf, 0.0)
     start = _Passes(
-        box, jnp.int32(not has_first_phase), jnp.int32(0), blur, jnp.float64(jnp.inf), jnp.asarray(True)
+        box, jnp.int32(not has_first_phase), jnp.int32(0), jnp.float64(jnp.inf), jnp.asarray(True)
     )
     end = jax.lax.while_loop(lambda now: now.phase < 3, lambda now: _passed(form, leeway, now), start)
     box, N = end.box, layout.columns
@@ -60,7 +58,7 @@ def root_of(form: Form, leeway: Array) -> Root:
     is_usable = end.holds & (propagation.is_empty(box) | jnp.all(sizes < _FARTHEST))
     widths = (box[1] - box[0])[:N]
     scales = jnp.maximum(jnp.append(widths, abs(form.matrix) @ widths), _THINNEST * sizes)
-    margins = form.rounding * sizes + jnp.pad(end.blur, (N, 0)) + _widening(form, leeway, sizes)
+    margins = form.rounding * sizes + jnp.pad(form.blur(box), (N, 0)) + _widening(form, leeway, sizes)
     return Root(
         box,
         end.ceiling,
@@ -77,7 +75,7 @@ def _passed(form: Form, leeway: Array, now: _Passes) -> _Passes:
     layout, before = form.layout, now.box
     sizes = jnp.stack([total(abs(terms)) for terms in propagation.extreme_terms(form, before)])
     sizes += abs(form.offsets)
-    margins = form.rounding * sizes + now.blur + jnp.where(now.phase > 0, _widening(form, leeway, sizes), 0.0)
+    margins = form.rounding * sizes + form.blur(before) + _widening(form, leeway, sizes)
     box = propagation.after_a_pass(form, before, margins, is_complete=now.phase > 0)
     has_moved = jnp.any(box[1] - box[0] < _PROGRESS * (before[1] - before[0])) | jnp.any(
         jnp.isinf(box) != jnp.isinf(before)
@@ -91,13 +89,11 @@ def _passed(form: Form, leeway: Array, now: _Passes) -> _Passes:
         jnp.where((now.phase == 0) | (box[1, -1] == jnp.inf) & ~is_empty, now.phase + 1, 3),
     )
     ends_the_first, gets_a_ceiling = ((phase == each) & ~goes_on for each in (1, 2))
-    reach = total(jnp.max(box[:, : layout.n] ** 2, axis=0))
     ceiling = jnp.where(gets_a_ceiling, box[0, -1] + _CEILING * (1 + abs(box[0, -1])), now.ceiling)
     return _Passes(
         box=jnp.where(ends_the_first, form.limits, propagation.with_ceiling(box, ceiling)),
         phase=phase,
         count=jnp.where(goes_on, now.count + 1, 0),
-        blur=jnp.where(ends_the_first, times(form.errors, reach), now.blur),
         ceiling=ceiling,
         holds=now.holds & (~ends_the_first | is_empty | jnp.all(box[0, layout.assumed] >= 0)),
     )

@@ -22,6 +22,7 @@ from jaxmp.problem import Function, Linear, Objective, Product, Quadratic
 
 _MOST_PAIRS = 36  # of variables in one matrix. With more it is diagonalised, which takes only n atoms
 _MOST_MULTIPLIED_OUT = 2  # pairs of variables in one product, which other products may then share
+_CLEAR_OF_ZERO = 1e-12
 
 
 class Outline(NamedTuple):
@@ -133,7 +134,7 @@ class Statement:
             Kind.PRODUCT: self._product,
             Kind.POWER: self._power,
             Kind.LOG: lambda u, _: self._logarithm(u),
-            Kind.XLOGY: lambda u, v: e.xlogy(u, v) if u == v else e.product(u, e.log(self._positive(v))),
+            Kind.XLOGY: lambda u, v: e.xlogy(u, v) if u == v else self._times_logarithm(u, v),
         }
         return graph.expressions(self.space, weights, makers)
 
@@ -145,6 +146,11 @@ class Statement:
             if self._is_logarithm_of(other, one):
                 return e.xlogy(one, one)
         return self._multiplied_out(u, v) if sizes[0] * sizes[1] <= _MOST_MULTIPLIED_OUT else e.product(u, v)
+
+    def _times_logarithm(self, u: Value, v: Value) -> Value:
+        """v must stay clear of 0, where xlogy has a value that this product lacks."""
+        self._positive(v - _CLEAR_OF_ZERO)
+        return e.product(u, e.log(v))
 
     def _is_logarithm_of(self, value: Value, u: Value) -> bool:
         terms = self.space.terms_of(value)

@@ -122,7 +122,7 @@ class Reduction:
         return Expression(self._space, {first: weight})
 
     def _as_term(self, terms: Terms) -> Term:
-        """One product. c + a/b is (c·b + a)/b."""
+        """One product. c + a/b is (c·b + a)/b. Raises `NoClass`."""
         affine, parts = self._parts(terms)
         if not parts:
             is_number = affine.keys() <= {0} and type(affine.get(0)) is not Expression
@@ -134,6 +134,8 @@ class Reduction:
             raise NoClass
         above, below = ([f for f in term.factors if f.exponent == sign] for sign in (1.0, -1.0))
         if len(below) != 1 or len(above) > 1 or len(term.factors) != 1 + len(above):
+            raise NoClass
+        if above and not above[0].may_be_negative:  # the sum would hide that
             raise NoClass
         space, numerator = self._space, above[0].row if above else {0: 1.0}
         joined = e.total([space.of_terms(numerator), space.of_terms(below[0].row)], [weight, affine[0]])
