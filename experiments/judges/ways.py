@@ -16,6 +16,7 @@ from jaxmp.first_stage.constants import without_constants
 from jaxmp.first_stage.shapes import is_spatial, padded, shape_of
 from jaxmp.first_stage.spatial.layout import Layout, layout_of
 from jaxmp.pipeline.options import Options
+from jaxmp.problem import is_polyhedral
 from jaxmp.runtime.local import LEAST_COUNT
 
 TIME_LIMIT = 5  # seconds for each instance
@@ -30,7 +31,7 @@ def by_batch(problems: list[Problem]) -> list[Result]:
 def by_jit(problems: list[Problem]) -> list[Result]:
     """`jit(vmap(solve))` in float64. A vmap needs one shape, so most problems are padded."""
     problems = [without_constants(problem) if is_spatial(problem) else problem for problem in problems]
-    shapes = [None if is_spatial(problem) else shape_of(problem, Options()) for problem in problems]
+    shapes = [shape_of(problem, Options()) if is_polyhedral(problem) else None for problem in problems]
     groups: dict[Any, dict[int, Problem]] = {}
     for index, (problem, shape) in enumerate(zip(problems, shapes, strict=True)):
         problem = problem if shape is None else padded(problem, shape)
