@@ -40,6 +40,9 @@ class ProductInDisguise(Product):
     is_logarithmic = False
 
 
+ProductInDisguise.__module__ = __name__  # where pickle will find it
+
+
 class _Recipe(NamedTuple):
     kind: Any
     static: tuple[Any, ...]

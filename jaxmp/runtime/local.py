@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmp.base import waiting
-from jaxmp.base.compiling.executables import COMPILE_SECONDS
+from jaxmp.base.compiling.executables import COMPILE_SECONDS, MOST_KEPT
 from jaxmp.base.compiling.settings import chosen_device, mode
 from jaxmp.base.machine import cores
 from jaxmp.first_stage.calls import Sorted, Stage
@@ -131,7 +131,8 @@ class Local:
             shape, chosen_device(options.device) if wait or options.device else None, example, options
         )
         if stage.is_ready(wait=wait, count=count):
-            return self._stages.setdefault(shape, stage)
+            self._stages = dict([*self._stages.items(), (shape, stage)][-MOST_KEPT:])
+            return stage
         stage.executable.charge(count * _HOST_SECONDS)
         return None
 

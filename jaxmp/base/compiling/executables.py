@@ -26,6 +26,7 @@ _LOAD_SECONDS = 0.5  # and at most what it takes to load
 _WORTHWHILE = 0.2
 _MOST_COMPILERS = 2  # that nobody waits for; each takes some 600 MiB
 _SHARE_FOR_WAITING = 0.5  # of the time that is left, so that a slow compiler still leaves time to search
+MOST_KEPT = 32  # executables, of up to 40 MiB. The least recently used goes, and is in the cache if it comes back
 
 _known: dict[Hashable, "Executable"] = {}
 watcher = threading.local()  # its attribute `show`, if set, is called with the seconds waited so far
@@ -34,7 +35,11 @@ watcher = threading.local()  # its attribute `show`, if set, is called with the 
 def executable(key: Hashable, make_program: Callable[[], Program]) -> "Executable":
     """This process's one `Executable` for the key. One from before a fork may be locked for good."""
     key = os.getpid(), key
-    return _known.get(key) or _known.setdefault(key, Executable(make_program()))
+    found = _known.setdefault(key, _known.pop(key, None) or Executable(make_program()))
+    for old in list(_known)[:-MOST_KEPT]:
+        if (dropped := _known.pop(old, None)) is not None:
+            atexit.unregister(dropped._remember)
+    return found
 
 
 class Executable:
