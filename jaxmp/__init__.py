@@ -4,6 +4,7 @@ import sys as _sys
 
 from jaxmp.base import statuses as _statuses
 from jaxmp.base.statuses import Status
+from jaxmp.interfaces.checking import check
 from jaxmp.interfaces.complexity import iteration_bound
 from jaxmp.interfaces.families import random_problem
 from jaxmp.interfaces.files import read, write
@@ -40,6 +41,7 @@ __all__ = [
     "Result",
     "Status",
     "SumOfProducts",
+    "check",
     "iteration_bound",
     "minimize",
     "plot",

@@ -7,6 +7,7 @@ SCIP. The exit status is 1 if any is wrong.
 
 python -m experiments.campaign --count 20000 --record
 python -m experiments.campaign --way jit
+python -m experiments.campaign --certify --time-limit 3
 python -m experiments.campaign --way batch --siblings 32 --kinds integers bilinear sparse formulas
 python -m experiments.campaign --kinds steep --first-seed 7 --count 1
 """
@@ -33,6 +34,7 @@ from experiments.instances.hard import HARD_FAMILIES, generate
 from experiments.instances.ordinary import KINDS
 from experiments.instances.siblings import sibling_model, sibling_problem
 from experiments.judges import cvxpy_models, formulas
+from experiments.judges.certificates import certified
 from experiments.judges.exact import judge as exact
 from experiments.judges.forcing import SETTINGS, force
 from experiments.judges.judge import TIME_LIMIT, Verdict, judge, restated
@@ -61,6 +63,7 @@ class Trial(NamedTuple):
     result: Result | None = None  # if it was solved beforehand, with all the others
     time_limit: float = TIME_LIMIT  # for an ordinary one
     siblings: int = 0  # if not 0, so many seeds in a row share a structure, and differ in their data
+    certifies: bool = False
 
     def instance(self) -> Any:
         """An ordinary `Problem` in its own units, or a `Model` of a formula."""
@@ -81,7 +84,9 @@ class Trial(NamedTuple):
 
 def check(*fields: Any, **named: Any) -> Verdict:
     """Judge that `Trial`. A hard one is never rescaled, since its units are what makes it hard."""
-    kind, seed, rescaled, result, time_limit, _ = trial = Trial(*fields, **named)
+    kind, seed, rescaled, result, time_limit, *_ = trial = Trial(*fields, **named)
+    if trial.certifies and kind != "cvxpy":
+        return _with_a_certificate(trial._replace(certifies=False))
     if kind == "cvxpy":
         return cvxpy_models.judge(seed)
     if kind == "formulas":
@@ -90,6 +95,22 @@ def check(*fields: Any, **named: Any) -> Verdict:
         stop_early = result is None and (kind == "graded" or seed % STOP_EARLY_EVERY == 0)
         return exact.judge(generate(kind, seed), stop_early=stop_early, result=result)
     return judge(trial.instance(), _units(seed, rescaled), result=result, time_limit=time_limit)
+
+
+def _with_a_certificate(trial: Trial) -> Verdict:
+    """A proof that the checker refuses counts as wrong. The status tells if none was written."""
+    try:
+        found = certified(trial.problem(), trial.time_limit)
+    except ValueError:  # the usual judge has the word on a refusal
+        return check(*trial)
+    status, finding, detail = check(*trial._replace(result=found.result))
+    if found.fault:
+        return Verdict(status, "wrong", found.fault)
+    return (
+        Verdict(f"{status}, no proof", finding, f"{detail} No proof, since {found.excuse}")
+        if found.excuse
+        else Verdict(status, finding, detail)
+    )
 
 
 def _units(seed: int, rescaled: bool) -> np.random.Generator | None:
@@ -193,6 +214,7 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     parser.add_argument(
         "--siblings", type=int, default=0, help="instances of each structure, for ordinary kinds and formulas"
     )
+    parser.add_argument("--certify", action="store_true", help="solve with certificates, and check them")
     parser.add_argument("--workers", type=int, help="processes; by default one for each core")
     parser.add_argument("--verbose", action="store_true", help="also list where SCIP has no matching proof")
     parser.add_argument("--record", action="store_true", help="store the table by family for the docs")
@@ -204,7 +226,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = parse_arguments(argv)
     seeds = range(arguments.first_seed, arguments.first_seed + arguments.count)
     drawn = draw_trials(arguments.kinds, seeds, arguments.rescaled, arguments.siblings)
-    trials = [trial._replace(time_limit=arguments.time_limit) for trial in drawn]
+    trials = [trial._replace(time_limit=arguments.time_limit, certifies=arguments.certify) for trial in drawn]
     if arguments.way:
         trials = solved_together(trials, arguments.way)
     tally: Tally = collections.Counter()
@@ -212,7 +234,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         tqdm(trials, disable=None), run(trials, arguments.workers, arguments.force), strict=True
     ):
         tally[kind, status, finding] += 1
-        if finding in ("wrong", "undecided") or (arguments.verbose and finding == "checked" and detail):
+        if finding in ("wrong", "undecided") or (
+            arguments.verbose and detail and (finding == "checked" or "," in status)
+        ):
             tqdm.write(f"{kind} {seed}{' rescaled' * rescaled}: {status}, {finding}. {detail}")
     print(*summary(tally), sep="\n")
     if arguments.record:

@@ -52,12 +52,17 @@ def tighten_again(proof: Lagrangian, bounding: Array, reduced: Reduced, cutoff: 
     Leading axes hold several rectangles.
     """
     xp, (bound, lower, upper) = namespace(bounding), reduced
+    after = _apply(raised(proof, lower, upper), bounding, lower, upper, cutoff)
+    return after._replace(bound=xp.maximum(after.bound, bound))
+
+
+def raised(proof: Lagrangian, lower: Array, upper: Array) -> Lagrangian:
+    """The same Lagrangians on a part of their rectangle."""
+    xp = namespace(lower)
     minima = proof.atom.least(proof.term, lower[..., None, :], upper[..., None, :])
     gain = xp.sum(minima - proof.minima, axis=-1)
     value = proof.value + gain - proof.term.rounding * (xp.abs(proof.value) + xp.abs(gain))
-    raised = proof._replace(value=xp.where(xp.isnan(value), -xp.inf, value), minima=minima)
-    after = _apply(raised, bounding, lower, upper, cutoff)
-    return after._replace(bound=xp.maximum(after.bound, bound))
+    return proof._replace(value=xp.where(xp.isnan(value), -xp.inf, value), minima=minima)
 
 
 def tighten_x(form: Form, t: Ends, multipliers: Array, mu: Array, cutoff: Array) -> Ends:
@@ -82,7 +87,7 @@ def _apply(proof: Lagrangian, bounding: Array, lower: Array, upper: Array, cutof
     value = proof.value
     bound = xp.max(xp.where(bounding, value, xp.where(value > 0, xp.inf, -xp.inf)), axis=-1)
     slack = xp.where(bounding, xp.asarray(cutoff)[..., None], 0.0) - value
-    new_lower, new_upper = _shrink(proof, slack[..., None], lower[..., None, :], upper[..., None, :])
+    new_lower, new_upper = ends_left(proof, slack, lower, upper)
     empty = xp.any(new_lower > new_upper, axis=-1)
     return Reduced(
         xp.where(empty, xp.maximum(bound, cutoff), bound),
@@ -91,13 +96,13 @@ def _apply(proof: Lagrangian, bounding: Array, lower: Array, upper: Array, cutof
     )
 
 
-def _shrink(proof: Lagrangian, slack: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+def ends_left(proof: Lagrangian, slack: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
     """Move each end inward to where g falls to its least value plus `slack`.
 
     Formulas only propose new ends, aimed a little outside. The deepest counts if some g, evaluated afresh,
     is past the level both there and at the old end, with no minimum between. So NaN never cuts.
     """
-    xp = namespace(lower)
+    xp, slack, lower, upper = namespace(lower), slack[..., None], lower[..., None, :], upper[..., None, :]
     _, atom, term, minima = proof
     level = minima + slack
     size = xp.abs(minima) + xp.abs(term.on_z) + xp.abs(level)

@@ -28,7 +28,7 @@ def report(state: SolveState, verdict: Verdict) -> Result:
         known |= in_fields(problem, priced(problem, known["fun"], rates))
     known |= {
         "gap": np.float64(verdict.gap),
-        "stats": _stats(state.budget),
+        "stats": stats_of(state.budget),
         "_tallies": state.budget.tallies.flatten(),
         "_conflict": np.array(verdict.conflict),
     }
@@ -63,7 +63,7 @@ def report_so_far(state: SolveState, reason: Reason = Reason.RUNNING) -> Result:
         return report(state._replace(claim=claim), verdict)
 
 
-def _stats(budget: Budget) -> Stats:
+def stats_of(budget: Budget) -> Stats:
     budget.charge()
     counts = budget.nodes, budget.screened, budget.lp_solves, budget.rounds, budget.splits
     phases = (budget.seconds[phase] for phase in ("setup", "kernel", "lp", "polish", "compile"))

@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
+from jaxmp.base.budget import Budget
 from jaxmp.base.machine import cores
 from jaxmp.first_stage.calls import Stage
 from jaxmp.first_stage.shapes import is_spatial, shape_of
@@ -21,7 +22,7 @@ from jaxmp.runtime import blas
 from jaxmp.runtime.dispatch import Dispatcher
 from jaxmp.runtime.local import LEAST_COUNT
 from jaxmp.runtime.tasks import Task
-from jaxmp.search.kernel_calls import KernelCall
+from jaxmp.search.kernel_calls import KernelCall, RunKernel
 
 
 def run_alone(problem: Problem, options: Options, observer: Observer | None = None) -> Result:
@@ -56,9 +57,17 @@ def _solves(structure: int, n: int) -> Iterator[int]:
 
 
 def run_best_first(task: Task, observer: Observer | None) -> Result:
+    budget = task.budget()
+    with kernel_runner(task.options, budget) as run_kernel:
+        budget.resume()
+        return solve_one(task.problem, task.options, budget, run_kernel, observer, task.known)
+
+
+@contextlib.contextmanager
+def kernel_runner(options: Options, budget: Budget) -> Iterator[RunKernel]:
     """With several cores, a round's rectangles are spread over threads. They start when first needed."""
     threads = ThreadPoolExecutor(cores() + 1, thread_name_prefix="jaxmp") if cores() > 1 else None
-    dispatcher, budget = Dispatcher(task.options, shared=False, threads=threads), task.budget()
+    dispatcher = Dispatcher(options, shared=False, threads=threads)
 
     def run_kernel(call: KernelCall) -> tuple[np.ndarray, ...]:
         with blas.one_thread() if threads else contextlib.nullcontext():
@@ -67,9 +76,8 @@ def run_best_first(task: Task, observer: Observer | None) -> Result:
         budget.seconds["compile"] += dispatcher.compile_seconds
         return results
 
-    budget.resume()
     try:
-        return solve_one(task.problem, task.options, budget, run_kernel, observer, task.known)
+        yield run_kernel
     finally:
         if threads is not None:
             threads.shutdown(wait=False, cancel_futures=True)

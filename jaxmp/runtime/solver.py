@@ -1,8 +1,10 @@
 """`solve` and `solve_batch`: check the options, and choose who runs the solve."""
 
 import dataclasses
+import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
+from pathlib import Path
 from typing import Any
 
 from jaxmp.base.compiling.settings import mode
@@ -11,6 +13,7 @@ from jaxmp.problem import Problem, concrete, labels_of, stack_size
 from jaxmp.result import Result, labelled
 from jaxmp.runtime.alone import run_alone
 from jaxmp.runtime.batch import run_batch
+from jaxmp.runtime.certified import run_certified
 from jaxmp.runtime.progress import search_line
 from jaxmp.runtime.transforms.staging import is_transformed, solve_each, solve_many
 
@@ -28,6 +31,7 @@ def solve(
     progress: bool | None = None,
     callback: Callable[[Result], Any] | None = None,
     memory_limit: float = DEFAULT_MEMORY_LIMIT,
+    certificate: str | os.PathLike[str] | None = None,
 ) -> Result:
     """Find the global optimum of `problem`, with a proof. Also works under jit, vmap, grad and jvp.
 
@@ -46,6 +50,8 @@ def solve(
             second. Elsewhere it is plain lines. The logger "jaxmp" always gets those, at the level INFO.
         callback: Gets the current `Result` after each round. Returning True interrupts the search.
         memory_limit: Bytes for the open rectangles. Past it the search goes depth-first.
+        certificate: A file for the proof of the bound, which `check` can verify. If there is none, a
+            warning says why.
 
     Raises:
         ValueError: For a bad option, a NaN or infinite coefficient, or a factor that goes negative.
@@ -70,10 +76,17 @@ def solve(
     labels, problem = labels_of(problem), concrete(problem)
     if (size := stack_size(problem)) is not None:
         raise ValueError(f"problem is a stack of {size} instances; use solve_batch or jax.vmap for it")
+    if not isinstance(certificate, str | os.PathLike | None):
+        raise ValueError(f"certificate must be a path, but it is {certificate!r:.60}")
     if is_transformed():
+        if certificate is not None:
+            raise ValueError("certificate cannot be used under a JAX transform; leave it out")
         return solve_each([(problem, options.x0)], options)[0]
     with search_line(options.progress) as line:
-        result = run_alone(problem, options, line)
+        if certificate is None:
+            result = run_alone(problem, options, line)
+        else:
+            result = run_certified(problem, options, Path(certificate), line)
         if line is not None:
             line.end(result)
     return labelled(result, labels)

@@ -21,6 +21,7 @@ class Search(NamedTuple):
     incumbent: Incumbent
     polisher: Polisher
     kernels: Kernels
+    scribe: Any = None  # if a certificate is being recorded
 
     @property
     def budget(self) -> Budget:

@@ -62,6 +62,7 @@ class Report(NamedTuple):
     split: Disjunction | None = None
     repeats: int = 0  # further times that it has bounded the node, which count as nodes too
     forgets: bool = False  # whether the other bounders' memories no longer fit the node
+    steps: bytes = b""  # of a certificate, if one is being recorded
 
 
 class Node(NamedTuple):
@@ -73,6 +74,7 @@ class Node(NamedTuple):
     memory: Mapping[str, tuple] = MappingProxyType({})  # by the bounders' names
     last: Report = Report()  # in this round
     depth: int = 0  # the splits that have led to it
+    place: Any = None  # in a certificate
 
     @property
     def rectangle(self) -> Reduced:
@@ -88,9 +90,8 @@ class Node(NamedTuple):
     def after(self, bounder: str, report: Report) -> "Node":
         point = self.point if report.point is None else report.point
         memory = {**({} if report.forgets else self.memory), bounder: report.memory}
-        return Node(
-            report.box or self.box, max(self.bound, float(report.bound)), point, memory, report, self.depth
-        )
+        bound = max(self.bound, float(report.bound))
+        return Node(report.box or self.box, bound, point, memory, report, self.depth, self.place)
 
     def children(self) -> list["Node"]:
         """Those for the next round. A node that is to be repeated is its own."""

@@ -49,6 +49,10 @@ class Race:
     def bound(self) -> float:
         return max(self._known_bound, *(contender.tree.bound for contender in self._contenders))
 
+    @property
+    def leader(self) -> Tree:
+        return max((contender.tree for contender in self._contenders), key=lambda tree: tree.bound)
+
     def is_finished(self) -> bool:
         """The rival cannot tell when it is stuck, so it does not outlast the method's own tree."""
         is_decided = self.bound >= self._search.cutoff or self._search.incumbent.hit_target()

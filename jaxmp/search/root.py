@@ -23,7 +23,7 @@ _WIDEST_BOX = 100 * FAR  # in a wider one, float32 multipliers bound nothing
 
 def find_root(search: Search, bounders: Sequence[Bounder]) -> Node:
     """The ends of the concave coordinates cost an LP each, unless a bounder finds them more cheaply."""
-    subproblem, incumbent, polisher, _ = search
+    subproblem, incumbent, polisher, *_ = search
     _find_incumbent(search)
     # The cut-off pulls in the upper end of a factor by itself.
     wanted = np.array(
@@ -46,7 +46,7 @@ def find_root(search: Search, bounders: Sequence[Bounder]) -> Node:
 
 
 def _find_incumbent(search: Search) -> None:
-    subproblem, incumbent, polisher, _ = search
+    subproblem, incumbent, polisher, *_ = search
     if subproblem.concave.any():
         polisher.descend(first_guess(subproblem, incumbent.x))
     elif (found := interior_solution(subproblem)) is not None:

@@ -15,6 +15,7 @@ from jaxmp.base.budget import Tally
 from jaxmp.search.bounder import Bounder
 from jaxmp.search.frontier import Frontier
 from jaxmp.search.node import Next, Node, Report
+from jaxmp.search.recording.recorder import Place
 
 DEFAULT_BATCH_SIZE = 8  # on a CPU, larger rounds gain little and bound nodes that a better point would close
 _PLUNGE_SHARE = 0.5  # of the way from the tree's bound to the cut-off, past which a plunge ends
@@ -30,7 +31,7 @@ class Round(NamedTuple):
 
 
 class Tree:
-    """`search` is what the bounders work with. The loop itself needs only its `cutoff` and its `budget`."""
+    """`search` is what the bounders work with. The loop needs only its `cutoff`, `budget` and `scribe`."""
 
     def __init__(
         self,
@@ -49,7 +50,11 @@ class Tree:
         self._plunges, self._diver = plunges, list[Node]()
         self._search, self._batch_size = search, batch_size
         self._states = [(bounder, bounder.start(search, roots[0])) for bounder in bounders]
-        self._roots, self._frontier = list(roots), Frontier(memory_limit)
+        self.place = Place()  # of a certificate's root
+        self._roots, self._frontier = (
+            [root._replace(place=self.place) for root in roots],
+            Frontier(memory_limit),
+        )
         self._stuck: list[float] = []  # the bounds of such nodes
         self.bound = min(root.bound for root in roots)  # proven so far
 
@@ -103,7 +108,18 @@ class Tree:
         )
         parents += self._frontier.take(count - len(parents), self._search.cutoff)
         budget.splits += sum(parent.last.next is not Next.REPEAT for parent in parents)
-        return [child for parent in parents for child in parent.children()]
+        return [child for parent in parents for child in self._children(parent)]
+
+    def _children(self, parent: Node) -> list[Node]:
+        children, scribe = parent.children(), self._search.scribe
+        if scribe is None:
+            return children
+        places = [parent.place]
+        if parent.last.next is not Next.REPEAT and parent.last.split is not None:
+            step, pieces = scribe.as_step(parent.last.split)
+            pairs = zip(scribe.recorder.divide(parent.place, step), pieces, strict=True)
+            places = [place for place, piece in pairs if piece.boxes(parent.box)]
+        return [child._replace(place=place) for child, place in zip(children, places, strict=True)]
 
     def _apply(self, bounder: Bounder, state: Any, nodes: list[Node]) -> list[int]:
         """Update the nodes that have been passed on to it. Returns the places that it reported on."""
@@ -120,6 +136,8 @@ class Tree:
                 places, bounder.bound(search, state, [nodes[i] for i in places]), strict=True
             ):
                 if report is not None:
+                    if search.scribe is not None:
+                        search.scribe.recorder.keep(nodes[i].place, report.steps)
                     nodes[i] = nodes[i].after(bounder.name, report)
                     reported.append(i)
                     closures += nodes[i].bound >= search.cutoff

@@ -26,7 +26,9 @@ _LOAD_SECONDS = 0.5  # and at most what it takes to load
 _WORTHWHILE = 0.2
 _MOST_COMPILERS = 2  # that nobody waits for; each takes some 600 MiB
 _SHARE_FOR_WAITING = 0.5  # of the time that is left, so that a slow compiler still leaves time to search
-MOST_KEPT = 32  # executables, of up to 40 MiB. The least recently used goes, and is in the cache if it comes back
+MOST_KEPT = (
+    32  # executables, of up to 40 MiB. The least recently used goes, and is in the cache if it comes back
+)
 
 _known: dict[Hashable, "Executable"] = {}
 watcher = threading.local()  # its attribute `show`, if set, is called with the seconds waited so far

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxmp.form.atoms import entropy, exp, hypot, log, power, softplus, square
+from jaxmp.form.atoms import entropy, exp, hypot, log, power, size, softplus, square
 from jaxmp.form.atoms.atom import Atom
 from jaxmp.form.atoms.mixture import Mixture
 

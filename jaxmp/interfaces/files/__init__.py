@@ -74,13 +74,13 @@ def write(problem: Problem, path: str | os.PathLike[str]) -> None:
     try:
         if (writer := _WRITERS.get(_extension(file))) is None:
             raise ValueError(f"the name must end in one of {', '.join(_WRITERS)}, optionally followed by .gz")
-        _check_single(problem)
+        check_single(problem)
         storage.write_text(file, writer.render(problem))
     except ValueError as error:
         raise ValueError(f"cannot write {os.fspath(path)}: {error}") from None
 
 
-def _check_single(problem: Problem) -> None:
+def check_single(problem: Problem) -> None:
     if not isinstance(problem, Problem):
         raise ValueError(f"problem must be a Problem, not a {type(problem).__name__}")
     if is_traced(problem):

@@ -1,15 +1,15 @@
 """Text to and from the disk: compression, encodings, the size limit and atomic replacement."""
 
-import contextlib
 import gzip
 import io
 import json
 import os
 import re
-import shutil
 import zlib
 from collections.abc import Callable
 from pathlib import Path
+
+from jaxmp.base.replacing import replacing
 
 MAX_BYTES = 256 * 2**20  # parsing takes about ten times the text's size in memory
 
@@ -51,22 +51,8 @@ def write_text(path: Path, text: str) -> None:
 
 
 def replace(path: Path, data: bytes) -> None:
-    """Write beside `path` and then rename, so that no reader ever sees half a file."""
-    target = Path(os.path.realpath(path))  # replace what a link points to, not the link
-    draft = target.with_name(f".jaxmp-{os.urandom(8).hex()}.tmp")
-    try:
-        with draft.open("xb") as file:
-            with contextlib.suppress(OSError):  # a new file, or a file system without permissions
-                shutil.copymode(target, draft)
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(draft, target)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, str(path)) from None  # the user never named the draft
-    finally:
-        with contextlib.suppress(OSError):
-            draft.unlink()
+    with replacing(path) as file:
+        file.write(data)
 
 
 def line_at(text: str, position: int) -> int:

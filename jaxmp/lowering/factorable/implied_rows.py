@@ -35,7 +35,7 @@ def implied_rows(
     Each new row inherits the room for its own row's `rounding`.
     """
     A, n = region.A, len(is_binary)
-    rows, variables = _pairs(region, known.only(known.right < n), is_binary)
+    rows, variables = pairs_to_multiply(region, known.only(known.right < n), is_binary)
     is_equality = (region.row_lower == region.row_upper)[rows]
     # sign·(a·x − b)(v − end) ≤ 0
     ends = np.append(
@@ -57,7 +57,9 @@ def implied_rows(
     return Implied(monomials, linear, np.where(is_equality, -room, -np.inf), room - limits * ends)
 
 
-def _pairs(region: Polyhedron, known: Monomials, is_binary: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def pairs_to_multiply(
+    region: Polyhedron, known: Monomials, is_binary: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The rows and the variables to multiply: equalities first, and then the shortest rows."""
     A, n, binaries = region.A, len(is_binary), np.flatnonzero(is_binary)
     keys = np.unique(

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxmp.base.flow import times
 from jaxmp.base.tolerances import ACCEPTED, HORIZON, LP_FEASIBILITY
+from jaxmp.form.form import Form
 from jaxmp.form.reduction import Reduced, tighten_by_duals
 from jaxmp.lp.highs import ATTEMPTS, State
 from jaxmp.lp.relaxation import Relaxed
@@ -73,9 +74,7 @@ class Lp(Bounder[Touched]):
                 spread = np.where(may_widen, self.widening * spread, spread)
                 continue
             if relaxed.state in (State.SOLVED, State.INFEASIBLE):
-                rectangle = tighten_by_duals(
-                    form, rectangle, relaxed.multipliers, relaxed.mu, relaxed.x, search.cutoff
-                )
+                rectangle = self.tightened(search, form, rectangle, relaxed)
             if relaxed.state is State.SOLVED:
                 mu, point = np.maximum(relaxed.mu, 0), subproblem.coordinates(relaxed.x)
                 search.polisher.follow_lp(relaxed, rectangle.bound)
@@ -91,6 +90,9 @@ class Lp(Bounder[Touched]):
                 attempt += 1
             anchor = inner_point(subproblem, anchor, rectangle.lower, rectangle.upper)
         return rectangle, point, relaxed, mu
+
+    def tightened(self, search: Search, form: Form, rectangle: Reduced, relaxed: Relaxed) -> Reduced:
+        return tighten_by_duals(form, rectangle, relaxed.multipliers, relaxed.mu, relaxed.x, search.cutoff)
 
     def _tangents_are_loose(
         self, search: Search, relaxed: Relaxed, point: np.ndarray, lower: np.ndarray, upper: np.ndarray

@@ -39,6 +39,9 @@ class Solved(NamedTuple):
 class Context:
     """The form, its incumbent, and its LP. A *cost* is the objective less the form's constant."""
 
+    seeks_points = True
+    scribe: Any = None  # as in `Search`
+
     def __init__(self, form: Factorable, incumbent: Incumbent, kernels: Kernels) -> None:
         self.form, self.incumbent, self.kernels = form, incumbent, kernels
         self.cost = form.cost

@@ -39,6 +39,8 @@ class Heuristics:
 
     def offer(self, v: np.ndarray, nearly: float = NEARLY_FEASIBLE, slack: float = 0.0) -> None:
         """A nearly feasible point is projected first, so that the cut-off owes nothing to a tolerance."""
+        if not self._search.seeks_points:
+            return
         form, incumbent = self._form, self._search.incumbent
         v = form.lifted(form.rounded(v[: form.n]))
         if not form.constant + (form.matrix @ v)[0] < incumbent.value + slack:
@@ -137,7 +139,8 @@ class Heuristics:
 
     def _is_due(self, is_root: bool) -> bool:
         share = _SHARE_WITHOUT if self._search.incumbent.x is None else _SHARE_WITH
-        return self._work <= share * self._nodes or (is_root and self._search.incumbent.x is None)
+        is_due = self._work <= share * self._nodes or (is_root and self._search.incumbent.x is None)
+        return is_due and self._search.seeks_points
 
     def _with_integers_at(self, v: np.ndarray) -> np.ndarray:
         form = self._form

@@ -37,12 +37,12 @@ class Propagation(Bounder[Kernel]):
             max(self.passes_at_the_root, 2 * inner) if node.bound == -np.inf else inner for node in nodes
         ]
         if len(nodes) <= self.most_alone:
-            boxes = list(map(search.narrowed, map(ends_of, nodes), passes))
+            boxes = map(search.narrowed, map(ends_of, nodes), passes)
         else:
             settings = np.array([(search.ceiling, count) for count in passes])
             reaches, _ = search.kernels.run(state, [reaches_of(node.box.x) for node in nodes], settings)
-            boxes = list(map(box_of, reaches))
-        return [search.closed() if box is None else Report(box=as_box(box)) for box in boxes]
+            boxes = map(box_of, reaches)
+        return (search.closed() if box is None else Report(box=as_box(box)) for box in boxes)
 
 
 def one_pass(propagator: Propagator, reaches: Array, settings: Array) -> Repeat:

@@ -47,20 +47,20 @@ class Cells(NamedTuple):
     grid: Array  # (cells + 1, p)
     left: Array  # (sets, cells, p): the lines' values at the ends of their cells
     right: Array
+    w: Array  # this and the next two are what the sets have come to
+    kappa: Array
+    x_centre: Array
 
 
 def tighten(form: Form, rectangle: Reduced, multipliers: Multipliers, cutoff: Array) -> Reduced:
     """Bound and shrink a finite rectangle by R sets of multipliers. Nonlinear rows are ignored."""
     xp, (bound, lower, upper) = namespace(rectangle.lower), rectangle
-    rest, grid, left, right = cells_of(form, lower, upper, multipliers)
-    minima = xp.min(xp.minimum(left, right), axis=1)
-    rounding = rounding_of(form.matrix)
-    values = rest + xp.sum(minima, axis=-1) - rounding * (xp.abs(rest) + xp.sum(xp.abs(minima), axis=-1))
-    values = xp.where(xp.isfinite(values), values, -xp.inf)
+    _, grid, left, right, *_ = cells = cells_of(form, lower, upper, multipliers)
+    values, level = values_and_levels(form, cells, cutoff)
     bound = xp.maximum(bound, xp.max(values))
-
-    level = (minima + (cutoff + rounding * xp.abs(cutoff) - values)[:, None])[:, None, :]
-    from_left, from_right = (_share_above(*line, level) for line in ((left, right), (right, left)))
+    from_left, from_right = (
+        xp.max(share_above(*line, level), axis=0) for line in ((left, right), (right, left))
+    )
     widths, is_alive = grid[1:] - grid[:-1], from_left < 1
     new_lower = xp.min(xp.where(is_alive, moved_inward(grid[:-1], from_left * widths), xp.inf), axis=0)
     new_upper = xp.max(xp.where(is_alive, -moved_inward(-grid[1:], from_right * widths), -xp.inf), axis=0)
@@ -72,12 +72,21 @@ def tighten(form: Form, rectangle: Reduced, multipliers: Multipliers, cutoff: Ar
     )
 
 
-def _share_above(near: Array, far: Array, level: Array) -> Array:
-    """How much of each cell, from its near end, some set's line stays above the level. NaN gives none."""
+def values_and_levels(form: Form, cells: Cells, cutoff: Array) -> tuple[Array, Array]:
+    """Each set's L, and (sets, 1, p) the value of each g at which L would pass the cut-off."""
+    xp, rest, rounding = namespace(cells.rest), cells.rest, rounding_of(form.matrix)
+    minima = xp.min(xp.minimum(cells.left, cells.right), axis=1)
+    values = rest + xp.sum(minima, axis=-1) - rounding * (xp.abs(rest) + xp.sum(xp.abs(minima), axis=-1))
+    values = xp.where(xp.isfinite(values), values, -xp.inf)
+    return values, (minima + (cutoff + rounding * xp.abs(cutoff) - values)[:, None])[:, None, :]
+
+
+def share_above(near: Array, far: Array, level: Array) -> Array:
+    """How much of each cell, from its near end, each set's line stays above the level. NaN gives none."""
     xp = namespace(near)
     share = _SHORT_OF_LEVEL * (near - level) / (near - far)
     partly = xp.where((far <= level) & (share > 0), share, 0.0)
-    return xp.max(xp.where(near > level, xp.where(far > level, 1.0, partly), 0.0), axis=0)
+    return xp.where(near > level, xp.where(far > level, 1.0, partly), 0.0)
 
 
 def cells_of(form: Form, lower: Array, upper: Array, multipliers: Multipliers) -> Cells:
@@ -103,7 +112,8 @@ def cells_of(form: Form, lower: Array, upper: Array, multipliers: Multipliers) -
     distance = xp.maximum(xp.abs(upper - centre), xp.abs(lower - centre))
     rest -= xp.sum(xp.abs(kappa) * blur * (2 * distance + blur), axis=-1)
     rest = xp.where(is_definite & xp.isfinite(rest), rest, -xp.inf)
-    return Cells(rest.ravel(), *_lines(form, lower, upper, *(a.reshape(-1, p) for a in (w, kappa, centre))))
+    w, kappa, centre, x_centre = (each.reshape(rest.size, -1) for each in (w, kappa, centre, x_centre))
+    return Cells(rest.ravel(), *_lines(form, lower, upper, w, kappa, centre), w, kappa, x_centre)
 
 
 def _centred(form: Form, multipliers: Multipliers) -> tuple[Array, ...]:

@@ -81,12 +81,14 @@ class Lifted(Bounder[Lifting]):
         )
 
     def _sweeper(self, search: Search, root: Box) -> Sweeper | None:
-        subproblem, given = search.subproblem, search.subproblem.box.x
-        if (box := finite_box_of(subproblem, root)) is None:
-            return None
-        if not np.mean((box.x.lower == given.lower) & (box.x.upper == given.upper)) > self.least_boxed:
+        subproblem = search.subproblem
+        if (box := finite_box_of(subproblem, root)) is None or not self.is_boxed(subproblem, box):
             return None
         return Sweeper(search, self._plan(subproblem, padded_form(subproblem.form.within(box.x))), box.x)
+
+    def is_boxed(self, subproblem: Subproblem, box: Box) -> bool:
+        given = subproblem.box.x
+        return np.mean((box.x.lower == given.lower) & (box.x.upper == given.upper)) > self.least_boxed
 
     def _plan(self, subproblem: Subproblem, form: Form) -> Plan:
         p, (k, n) = len(form.offset), form.matrix.shape

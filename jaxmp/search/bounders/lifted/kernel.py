@@ -32,7 +32,22 @@ class LiftedData(NamedTuple):
         return iterate_layout(len(self.form.offset), k, n, len(self.noise))
 
 
+def multipliers_layout(form: Form) -> Layout[Multipliers]:
+    (k, n), p = form.matrix.shape, len(form.offset)
+    return Layout(Multipliers((k,), (p,), (n,), (p,)))
+
+
 def lifted_sweep(data: LiftedData, packed: Array, warm_start: Array) -> Repeat:
+    return _swept(data, packed, warm_start)[0]
+
+
+def lifted_sweep_with_multipliers(data: LiftedData, packed: Array, warm_start: Array, room: Array) -> tuple:
+    """One sweep, for a certificate."""
+    (rows, _), multipliers = _swept(data, packed, warm_start)
+    return *rows, multipliers_layout(data.form).pack(multipliers)
+
+
+def _swept(data: LiftedData, packed: Array, warm_start: Array) -> tuple[Repeat, Multipliers]:
     """One sweep of a packed `Swept`, complete with its report. `warm_start` has a packed `Iterate` each."""
     form, coordinates, faces, _, norm, noise = data
     xp, p = namespace(packed), len(form.offset)
@@ -63,9 +78,8 @@ def lifted_sweep(data: LiftedData, packed: Array, warm_start: Array) -> Repeat:
         form, after.lower, after.upper, point, xp.ones(1), swept.cutoff - after.bound
     )
     swept = swept._replace(point=point, relaxed=value - hidden, value=value, error=error)
-    return Repeat(
-        (layout.pack(swept._replace(coordinate=j, position=position)), data.layout().pack(ascents)), again
-    )
+    rows = layout.pack(swept._replace(coordinate=j, position=position)), data.layout().pack(ascents)
+    return Repeat(rows, again), multipliers
 
 
 def _edges(form: Form, coordinates: Coordinates, lower: Array, upper: Array, slopes: Array) -> Edges:

@@ -79,6 +79,7 @@ class _Fixing:
     cutoff: float
     best: np.ndarray | None = None
     budget: Budget = dataclasses.field(default_factory=Budget)
+    scribe = None
 
     def is_over(self) -> bool:
         return self.outer_budget.is_spent() or (self.best is not None and self.aim.limit == np.inf)

@@ -45,7 +45,7 @@ class Setup(NamedTuple):
     kernel: Kernel
 
 
-class _Prepared(NamedTuple):
+class Prepared(NamedTuple):
     x: Ends
     form: Homogeneous
     cuts: Cuts
@@ -74,6 +74,7 @@ class Shor(Bounder[Setup]):
     patience: int = 1  # stalls before a split
     end_zone: float = 0.2  # of an edge, in which it is not split
     least_spread: float = 1e-3  # so that the widest edge is split where no variable has a spread
+    only_bounds: bool = False  # it neither fixes variables by optimality nor narrows a box
 
     def suits(self, subproblem: Subproblem) -> bool:
         form = subproblem.form
@@ -92,6 +93,8 @@ class Shor(Bounder[Setup]):
 
     def start(self, search: Search, root: Node) -> Setup:
         f = quadratic_of(search.subproblem.form.within(root.box.x))
+        if self.only_bounds:
+            f = f._replace(is_loose=np.zeros_like(f.is_loose), is_binary=np.zeros_like(f.is_loose))
         n, sides = len(f.linear), len(f.limits)
         pool = self.cuts_per_variable * (n + sides)
         layout = Layout(Carried((1 + n, self.rank), (pool,), (pool,), (n,), (1 + n + sides,), (), ()))
@@ -111,7 +114,7 @@ class Shor(Bounder[Setup]):
             self._report(search, state, *each) for each in zip(nodes, prepared, vectors, weights, strict=True)
         )
 
-    def _prepared(self, state: Setup, node: Node) -> _Prepared:
+    def _prepared(self, state: Setup, node: Node) -> Prepared:
         """Fix what optimality allows, and renew the pool of cuts."""
         x = Ends(*fixed_by_slopes(state.f, *_on_bounds(state, *node.box.x)))
         packed, stalls = self.recall(node, np.zeros(state.layout.width), 0)
@@ -127,14 +130,14 @@ class Shor(Bounder[Setup]):
         carried.centre[:], carried.units[:] = form.centre, form.units
         if stalls:
             vectors += self.kick * state.noise
-        return _Prepared(x, form, state.catalogue.cuts(numbers.astype(int)), packed, stalls)
+        return Prepared(x, form, state.catalogue.cuts(numbers.astype(int)), packed, stalls)
 
     def _report(
         self,
         search: Search,
         state: Setup,
         node: Node,
-        prepared: _Prepared,
+        prepared: Prepared,
         vectors: np.ndarray,
         weights: np.ndarray,
     ) -> Report:
@@ -158,7 +161,7 @@ class Shor(Bounder[Setup]):
         t = search.subproblem.coordinates(point)
         if (value := search.subproblem.values(point, t)[0]) < cutoff or search.polisher.is_due():
             search.polisher.propose(value, t)
-        if len(paraboloid.lam):
+        if len(paraboloid.lam) and not self.only_bounds:
             lower, upper = _on_bounds(state, *narrowed(paraboloid, lower, upper, cutoff))
         if (lower > upper).any():
             return Report(cutoff, evidence=paraboloid)

@@ -30,7 +30,7 @@ from jaxmp.search.bounders.sweeps.working_set import on_working_set
 from jaxmp.search.branching import choose_split
 from jaxmp.search.kernel_calls import Repeat
 
-_REDUCTIONS = 3  # per sweep: they need no matrix product, and each one helps the next
+REDUCTIONS = 3  # per sweep: they need no matrix product, and each one helps the next
 # The ascents' steps per sweep. With few rows, rectangles are vmapped together, and a fixed count is quicker.
 _FEW_ROWS, _STEPS_FOR_FEW = 40, 14
 
@@ -124,14 +124,17 @@ def _ascend_on_faces(data: SweepData, rectangle: Reduced, ascents: Iterate, step
     return on_working_set(with_columns, coordinates.columns, ascents)
 
 
-def _reduce(data: SweepData, rectangle: Reduced, ascents: Iterate, cutoff: Array) -> Reduced:
-    """Bound and shrink the rectangle in float64, by the multipliers of all the ascents."""
-    xp, form = namespace(ascents.pi), data.form
-    rows, functions = len(form.matrix), len(form.constants)
-    # Rows of zeros add the closed forms of the objective and of each constraint.
+def sets_of(data: SweepData, ascents: Iterate) -> tuple[Array, Array]:
+    """The multipliers (w, y) and μ of all the ascents. Rows of zeros add each function's closed form."""
+    xp, rows, functions = namespace(ascents.pi), len(data.form.matrix), len(data.form.constants)
     pi = repaired(data.repair, data.coordinates.columns, ascents.pi)
     multipliers = _followed_by(pi / data.coordinates.s_unit, xp.zeros((functions, rows)))
-    mu = _followed_by(_with_objective(ascents.mu), xp.eye(functions))
+    return multipliers, _followed_by(_with_objective(ascents.mu), xp.eye(functions))
+
+
+def _reduce(data: SweepData, rectangle: Reduced, ascents: Iterate, cutoff: Array) -> Reduced:
+    """Bound and shrink the rectangle in float64, by the multipliers of all the ascents."""
+    xp, form, (multipliers, mu) = namespace(ascents.pi), data.form, sets_of(data, ascents)
     lower, upper = rectangle.lower[..., None, :], rectangle.upper[..., None, :]
     certificate, bounding = lagrangian(form, lower, upper, multipliers, mu), mu[..., 0] > 0
 
@@ -139,7 +142,7 @@ def _reduce(data: SweepData, rectangle: Reduced, ascents: Iterate, cutoff: Array
         is_open = ~(part.bound >= cutoff)
         return part if is_known_zero(is_open) else tighten_again(certificate, bounding, part, cutoff)
 
-    return iterate(xp, _REDUCTIONS, reduce_again, rectangle)
+    return iterate(xp, REDUCTIONS, reduce_again, rectangle)
 
 
 def _followed_by(sets: Array, more: Array) -> Array:

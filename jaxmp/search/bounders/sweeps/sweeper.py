@@ -10,7 +10,6 @@ from jaxmp.search.bounders.sweeps.kernel import Swept, swept_layout
 from jaxmp.search.bounders.sweeps.plan import Plan
 from jaxmp.search.node import Node, Report
 
-_MOST_SWEEPS = 12  # per round, so that a better incumbent is not kept waiting
 _ROUND_WORK = 6e9  # multiply-adds per round: a fraction of a second, so that time limits hold
 _NUMPY_SECONDS, _NUMPY_SECONDS_PER_WORK = 5e-3, 1e-10  # for the two or so sweeps that a rectangle takes
 _LEAST_STEPS = 6  # fewer would save little beside the rest of a sweep
@@ -20,6 +19,8 @@ _LEAST_EVIDENCE = 8  # open rectangles in a round, to change the ascents' length
 
 class Sweeper:
     """For one plan, whose ends of x are `x`. It adapts the length of the ascents as it goes."""
+
+    most_sweeps = 12  # per round, so that a better incumbent is not kept waiting
 
     def __init__(self, search: Search, plan: Plan, x: Ends) -> None:
         self._search, self._plan, self._x, self._steps = search, plan, x, plan.most_steps
@@ -33,7 +34,9 @@ class Sweeper:
         """A report's evidence is the node's ascents, which hold the multipliers and warm the next sweep."""
         search, cutoff, count = self._search, self._search.cutoff, len(nodes)
         p, left = len(search.subproblem.d), search.budget.node_limit - search.budget.nodes
-        allowed = max(1, int(min(_MOST_SWEEPS, _ROUND_WORK / (self._plan.work * count), 1 + left / count)))
+        allowed = max(
+            1, int(min(self.most_sweeps, _ROUND_WORK / (self._plan.work * count), 1 + left / count))
+        )
         sent = self._layout.unpack(packed := np.ones((count, self._layout.width)))
         sent.lower[:, :p], sent.upper[:, :p] = zip(*(node.box.t for node in nodes), strict=True)
         sent.bound[:] = -np.inf
@@ -41,7 +44,7 @@ class Sweeper:
         sent.spare_sweeps[:] = allowed
         sent.steps[:] = self._steps
         starts = [self._plan.start if each is None else each for each in warm_starts]
-        packed, ascents = search.kernels.run(self._kernel, packed, starts)
+        packed, ascents = self._run(packed, starts)
         fields = self._layout.unpack(packed)
         results = list(map(Swept, *(field[:, :p] if field.ndim > 1 else field.tolist() for field in fields)))
         self._adjust_steps([swept for swept in results if swept.bound < cutoff], cutoff)
@@ -55,6 +58,9 @@ class Sweeper:
             return Report(swept.bound, Box(self._x, Ends(lower, upper)), kept, point, repeats=repeats)
 
         return list(zip(results, map(report, results, ascents), strict=True))
+
+    def _run(self, packed: np.ndarray, starts: list[np.ndarray]) -> tuple[np.ndarray, ...]:
+        return self._search.kernels.run(self._kernel, packed, starts)
 
     def _adjust_steps(self, results: list[Swept], cutoff: float) -> None:
         """A step fewer if most ascents got near enough to their relaxation's value, and else a step more."""

@@ -1,0 +1,1 @@
+"""A lowering without any rounding, whose columns a certificate lists and the checker can compare."""

@@ -1,0 +1,1 @@
+"""The searches that write down their proofs. docs/certificates.md has the format."""
