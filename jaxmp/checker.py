@@ -10,17 +10,14 @@ upper end. The first box has the problem's limits, and holds the objective at th
 *steps* that follow narrow it and divide it, until each piece is empty. So no point is as good as the bound.
 
 The numbers of a step are only proposals: what follows from them is worked out here, and rounded outward.
-That takes IEEE float64 arithmetic, matrix products that are sums of products in some order, and an `exp`, `log`
-and `power` in NumPy whose relative error is at most 8·2⁻⁵². Nothing is assumed of its eigenvalues.
+That takes IEEE float64 arithmetic, matrix products that add up products in some order, and NumPy's `exp`,
+`log` and `power` to a relative error of 8·2⁻⁵². Nothing is assumed of its eigenvalues.
 
 A formula counts only where it is defined. No factor of a product may be negative within the linear rows and
 the bounds, which is checked to 1e-9 of its size. Where one is 0, read its logarithm as a negative number so
 large that all the steps hold.
 """
 
-from __future__ import annotations
-
-import dataclasses
 import decimal
 import enum
 import hashlib
@@ -39,7 +36,7 @@ MAGIC, VERSION = b"jaxmp certificate\n", 1
 
 EPS = 2.0**-52  # twice the most that one operation loses
 ELEMENTARY = 12 * EPS  # the assumed error of exp, log and power, and that of a few operations on the result
-SMALL, LARGE = 1e-80, 1e80  # all numbers but 0 and ∞ are between these, so no product of three leaves float64
+SMALL, LARGE = 1e-50, 1e50  # all numbers but 0 and ∞ are between these, so no product of five leaves float64
 UNDERFLOW = 1e-200  # more than such a number times anything that has underflowed
 FEASIBILITY = 1e-7  # of the size of its terms: by how much the point may miss a limit
 NEGATIVE_FACTOR = 1e-9
@@ -50,8 +47,9 @@ MOST_COLUMNS, MOST_IN_A_MATRIX, MOST_PASSES = 2**20, 2500, 64
 MOST_EXPANDED = 400  # terms of one product that is multiplied out
 CELLS = 48  # into which the lifted bound divides an edge
 
+LISTS = ("product_constraints", "quadratic_constraints", "constraints")
+KEYS = {"version", "name", "variables", "maximize", "objective", "A_ub", "b_ub", "A_eq", "b_eq", "bounds"}
 EXACT = decimal.Context(prec=3000, traps=[decimal.Inexact, decimal.InvalidOperation, decimal.Overflow])
-
 Array = Any
 
 
@@ -86,17 +84,10 @@ def require(condition: Any, complaint: str) -> None:
         raise ValueError(complaint)
 
 
-def in_range(numbers: Array) -> Array:
-    sizes = np.abs(numbers)
-    require(((sizes == 0) | (sizes >= SMALL) & (sizes <= LARGE)).all(), "a number is too small or too large")
-    return numbers
-
-
 # ---- Columns, and the problem in columns of its own ----
 
 
-@dataclasses.dataclass
-class Column:
+class Column(NamedTuple):
     kind: Kind
     operands: Array  # columns
     weights: Array = None  # of a sum
@@ -115,38 +106,25 @@ class Statement:
 
     def __init__(self, document: dict[str, Any]) -> None:
         """Raises `ValueError`, `KeyError` or `TypeError` for anything else."""
-        lists = "product_constraints", "quadratic_constraints", "constraints"
-        plain = [
-            "version",
-            "name",
-            "variables",
-            "maximize",
-            "objective",
-            "A_ub",
-            "b_ub",
-            "A_eq",
-            "b_eq",
-            "bounds",
-            "integrality",
-        ]
         given = {key: value for key, value in document.items() if value is not None}
-        require(given.keys() <= {*lists, *plain} and given.get("version", 1) <= 3, "its format is unknown")
+        require(given.keys() <= {*KEYS, *LISTS, "integrality"}, "it has an unknown key")
+        require(given.get("version", 1) <= 3, "its version is too new")
         f = given["objective"]
         self.n = n = int(f["n"]) if "n" in f else shape_of(f.get("C", f.get("Q", f.get("c"))))[1]
         require(0 < n < MOST_COLUMNS and type(given.get("maximize", False)) is bool, "it is malformed")
         self.maximize, self.is_product = given.get("maximize", False), f["kind"] == "product"
         self.is_integer = vector(given.get("integrality", 0), n) != 0
         bounds = np.broadcast_to(np.array(given.get("bounds", [0, None]), float), (n, 2))
-        self.bounds = np.where(np.isnan(bounds), [-np.inf, np.inf], bounds).T
-        self.columns = [Column(Kind.VARIABLE, []) for _ in range(1 + n)]
+        self.bounds = np.vstack([(1, 1), np.where(np.isnan(bounds), [-np.inf, np.inf], bounds)]).T
+        self.columns = [Column(Kind.VARIABLE, [])] * (1 + n)
         self.rows: list[Limit] = []
         self.constraints: list[Limit] = []
         self.factors: list[Limit] = []  # the limits that the rows and bounds must imply
         for A, b in ("A_ub", "b_ub"), ("A_eq", "b_eq"):
-            rows = self.affine(given[A], 0) if A in given else []
+            rows = self.affine(given[A], 0).values() if A in given else []
             for i, (row, limit) in enumerate(zip(rows, vector(given.get(b, []), len(rows)), strict=True)):
                 self.rows.append(Limit(f"{A}[{i}]", row, limit if A == "A_eq" else -np.inf, limit))
-        for key in lists:
+        for key in LISTS:
             for i, each in enumerate(given.get(key, [])):
                 self.constrain(f"{key}[{i}]", {"kind": "product"} | each)
         [self.objective] = self.function("the objective", f)
@@ -157,8 +135,8 @@ class Statement:
         self.columns.append(Column(kind, operands, weights, exponent))
         return len(self.columns) - 1
 
-    def affine(self, matrix: Any, offsets: Any) -> list[int]:
-        """The entries of matrix·x + offsets."""
+    def affine(self, matrix: Any, offsets: Any) -> dict[int, int]:
+        """The column for each entry of matrix·x + offsets. Without offsets, empty rows get none."""
         count, width = shape_of(matrix)
         require(width == self.n and count < MOST_COLUMNS, "a matrix has the wrong shape")
         if isinstance(matrix, dict):
@@ -168,12 +146,12 @@ class Statement:
         else:
             rows, columns = np.nonzero(dense := np.array(matrix, float, ndmin=2))
             values = dense[rows, columns]
-        order = np.argsort(rows, kind="stable")
-        entries = np.split(order, np.searchsorted(rows[order], np.arange(1, count)))
-        return [
-            self.add(Kind.SUM, np.append(0, 1 + columns[own]), np.append(offset, values[own]))
-            for own, offset in zip(entries, vector(offsets, count), strict=False)
-        ]
+        order, firsts, found = np.argsort(rows, kind="stable"), vector(offsets or 0, count), {}
+        starts = np.searchsorted(rows[order], np.arange(count + 1))
+        for i in np.unique(rows).tolist() if offsets is None else range(count):
+            own = order[starts[i] : starts[i + 1]]
+            found[i] = self.add(Kind.SUM, np.append(0, 1 + columns[own]), np.append(firsts[i], values[own]))
+        return found
 
     def constrain(self, name: str, f: dict[str, Any]) -> None:
         outputs = self.function(name, f)
@@ -190,26 +168,22 @@ class Statement:
             return self.formula(name, f)
         if f["kind"] == "product":
             factors = self.affine(f["C"], f.get("d", 0))
-            used = [
-                pair for pair in zip(factors, vector(f.get("gamma", 1), len(factors)), strict=True) if pair[1]
-            ]
-            self.factors += [Limit(f"a factor of {name}", t, 0.0, np.inf) for t, _ in used]
-            return [
-                self.add(Kind.SUM, [self.add(Kind.LOG, [t]) for t, _ in used], [gamma for _, gamma in used])
-            ]
-        pairs: Any = []
+            used = np.flatnonzero(gamma := vector(f.get("gamma", 1), len(factors))).tolist()
+            self.factors += [Limit(f"a factor of {name}", factors[i], 0.0, np.inf) for i in used]
+            return [self.add(Kind.SUM, [self.add(Kind.LOG, [factors[i]]) for i in used], gamma[used])]
         if f["kind"] == "quadratic":
-            pairs = zip(range(1, 1 + self.n), self.affine(f["Q"], 0), strict=True)
+            pairs = [[1 + i, row] for i, row in self.affine(f["Q"], None).items()]
             linear, constant, weight = f.get("q", 0), f.get("r", 0), 0.5
         elif f["kind"] == "sum_of_products":
-            pairs = zip(self.affine(f["C"], f["e"]), self.affine(f["D"], f["g"]), strict=True)
+            left, right = self.affine(f["C"], f["e"]), self.affine(f["D"], f["g"])
+            pairs = [[left[i], right[i]] for i in left | right]
             linear, constant, weight = f.get("linear", 0), f.get("constant", 0), 1.0
         else:
             require(f["kind"] == "linear", f"{name} is of an unknown kind")
-            linear, constant, weight = f["c"], f.get("constant", 0), 1.0
-        products = [self.add(Kind.PRODUCT, [u, v]) for u, v in pairs if self.columns[v].weights.any()]
-        [affine] = self.affine(vector(linear, self.n), constant)
-        return [self.add(Kind.SUM, [affine, *products], [1.0] + [weight] * len(products))]
+            pairs, linear, constant, weight = [], f["c"], f.get("constant", 0), 1.0
+        [affine] = self.affine(vector(linear, self.n), constant).values()
+        products = [self.add(Kind.PRODUCT, pair) for pair in pairs]
+        return [self.add(Kind.SUM, [affine, *products], [1.0] + [weight] * len(pairs))]
 
     def formula(self, name: str, f: dict[str, Any]) -> list[int]:
         """A maximum is (u + v + |u − v|)/2."""
@@ -228,16 +202,15 @@ class Statement:
                 nodes.append(self.add(Kind.SUM, [u, v, size], [0.5] * 3))
             elif operation == "power":
                 require(second["columns"] == [0], f"an exponent in {name} is no number")
-                nodes.append(self.add(Kind.POWER, [u], exponent=float(second["weights"][0])))
+                p = float(second["weights"][0])
+                nodes.append(u if p == 1 else self.add(Kind.POWER, [u], exponent=p))
             elif operation == "xlogy" and node["u"] == second:
                 nodes.append(self.add(Kind.ENTROPY, [u]))
             elif operation == "xlogy":
                 self.factors.append(Limit(f"the y of an xlogy in {name}", v, SMALL, np.inf))
                 nodes.append(self.add(Kind.PRODUCT, [u, self.add(Kind.LOG, [v])]))
             else:
-                require(
-                    operation in ("product", "quotient", "exp", "log"), f"{name} has an unknown operation"
-                )
+                require(operation in ("product", "quotient", "exp", "log"), "an operation is unknown")
                 kind = Kind[operation.upper()]
                 nodes.append(self.add(kind, [u] if kind >= Kind.POWER else [u, v]))
         return list(map(row, f["outputs"]))
@@ -269,7 +242,7 @@ class Algebra:
         self.n, self.symbols, self.work = n, dict[Any, int](), 0
 
     def keys(self, columns: list[Column]) -> tuple[list[frozenset], dict[Any, int]]:
-        """Each column's polynomial. And the conditions for all to be defined, with a column that needs each."""
+        """Their polynomials, and the conditions for all to be defined, each with a column that needs it."""
         forms: list[Polynomial] = [{(j,) if j else (): Decimal(1)} for j in range(1 + self.n)]
         conditions: dict[Any, int] = {}
         for j, column in enumerate(columns[1 + self.n :], 1 + self.n):
@@ -346,9 +319,13 @@ def sum_below(terms: Array) -> Array:
     return terms.sum(axis=-1) - EPS * (terms.shape[-1] + 4) * np.abs(terms).sum(axis=-1)
 
 
+def least_product(u: Array, v: Array) -> Array:
+    """But for one rounding. The ends of u may have more axes than those of v."""
+    return np.minimum(*times(u, v[0])).clip(max=np.minimum(*times(u, v[1])))
+
+
 def product_range(u: Array, v: Array) -> Array:
-    corners = times(u[:, None], v[None])
-    return outward([corners.min(axis=(0, 1)), corners.max(axis=(0, 1))], 2 * EPS)
+    return outward([least_product(u, v), -least_product(-u, v)], 2 * EPS)
 
 
 def quotient_range(z: Array, v: Array, is_nonzero: Array) -> Array:
@@ -372,9 +349,15 @@ def branches(kind: Kind, p: Array, t: Array) -> Iterator[tuple[float, Array, Arr
 
 
 def value_of(kind: Kind, p: Array, s: Array) -> Array:
-    if kind is Kind.ENTROPY:
-        return times(s, np.log(s))
-    return np.exp(s) if kind is Kind.EXP else np.log(s) if kind is Kind.LOG else s**p
+    if kind in (Kind.LOG, Kind.ENTROPY):
+        return np.log(s) if kind is Kind.LOG else times(s, np.log(s))
+    return np.exp(s) if kind is Kind.EXP else s**p
+
+
+def where_slope_is(kind: Kind, p: Array, slope: Array) -> Array:
+    if kind is Kind.POWER:
+        return (slope / p) ** (1 / (p - 1))
+    return np.log(slope) if kind is Kind.EXP else np.exp(slope - 1) if kind is Kind.ENTROPY else 1 / slope
 
 
 def least(kind: Kind, p: Array, a: Array, b: Array, t: Array, is_integer: Array = False) -> Array:
@@ -385,18 +368,7 @@ def least(kind: Kind, p: Array, a: Array, b: Array, t: Array, is_integer: Array 
     found = np.array(1 / UNDERFLOW)
     for side, sign, (lower, upper), exists in branches(kind, p, t):
         curved, straight = (0 * a, a + side * b) if kind is Kind.ABS else (sign * a, side * b)
-        slope = -straight / curved
-        if kind is Kind.POWER:
-            inner = (slope / p) ** (1 / (p - 1))
-        else:
-            inner = (
-                np.log(slope)
-                if kind is Kind.EXP
-                else np.exp(slope - 1)
-                if kind is Kind.ENTROPY
-                else 1 / slope
-            )
-        inner = np.fmin(np.fmax(inner, lower), upper)
+        inner = np.fmin(np.fmax(where_slope_is(kind, p, -straight / curved), lower), upper)
         near = (np.where(is_integer, whole(inner), inner) for whole in (np.floor, np.ceil))
         points = np.array(np.broadcast_arrays(lower, upper, *near))
         parts = np.array([times(curved, value_of(kind, p, points)), times(straight, points)])
@@ -432,14 +404,11 @@ def preimage(kind: Kind, p: Array, z: Array, t: Array) -> Array:
         own = np.where(sign > 0, z, -z[::-1])
         roots = np.sort((np.maximum(own, 0.0) + 0.0) ** (1 / p), axis=0)
         roots[1] += UNDERFLOW * ((own[1] > 0) | (p < 0))
-        error = ELEMENTARY + EPS * np.abs(
-            np.log(roots, where=(roots > 0) & (roots < np.inf), out=0 * s.clip(0, 0))
-        )
-        roots = outward(roots, error.max(axis=0))  # the rounding of 1/p shows in the root times its logarithm
+        lost = np.nan_to_num(np.abs(np.log(roots)), posinf=0)  # the rounding of 1/p shows so many times
+        roots = outward(roots, ELEMENTARY + EPS * lost.max(axis=0))
         s = np.array([np.maximum(s[0], roots[0]), np.minimum(s[1], roots[1])])
-        s = np.where(
-            exists & (own[1] >= 0) & (s[0] <= s[1]), s if side > 0 else -s[::-1], [[np.inf], [-np.inf]]
-        )
+        exists &= (own[1] >= 0) & (s[0] <= s[1])
+        s = np.where(exists, s if side > 0 else -s[::-1], [[np.inf], [-np.inf]])
         hull = np.array([np.minimum(hull[0], s[0]), np.maximum(hull[1], s[1])])
     return outward(hull)
 
@@ -458,8 +427,7 @@ def least_eigenvalue(H: Array, errors: Array) -> Array:
 
 
 def power_of_two(sizes: Array) -> Array:
-    """Just over each. Scaling by it is exact."""
-    return np.ldexp(1.0, np.frexp(sizes)[1])
+    return np.ldexp(1.0, np.frexp(sizes)[1])  # just over each; scaling by it is exact
 
 
 # ---- The file ----
@@ -481,14 +449,13 @@ class Record:
         return self.take(0, (count,)).tolist()
 
     def reals(self, *shape: int) -> Array:
-        return in_range(self.take(1, shape))
-
-    def finish(self) -> None:
-        require(not any(map(len, self.lists)), "it has numbers to spare")
+        sizes = np.abs(numbers := self.take(1, shape))
+        require(((sizes == 0) | (sizes >= SMALL) & (sizes <= LARGE)).all(), "a number is out of range")
+        return numbers
 
 
 def records_of(file: BinaryIO) -> Iterator[Record]:
-    """The length and the checksum are tested first, so that damage is found at once. No proof rests on them."""
+    """The length and the checksum are tested first, so damage is found at once. No proof rests on them."""
     require(file.read(len(MAGIC)) == MAGIC, "it is no certificate")
     require(len(head := file.read(44)) == 44, "it is cut off")
     version, length, checksum = struct.unpack("<IQ32s", head)
@@ -542,22 +509,19 @@ class Table:
         self.n, self.size = len(is_integer), len(columns)
         self.kinds = np.array([column.kind for column in columns])
         self.exponents = np.array([column.exponent for column in columns])
-        self.u, self.v = np.array(
-            [each.operands[[0, -1]] if each.kind > Kind.SUM else (0, 0) for each in columns]
-        ).T
+        pairs = [each.operands[[0, -1]] if each.kind > Kind.SUM else (0, 0) for each in columns]
+        self.u, self.v = np.array(pairs).T
         sums = [(j, column) for j, column in enumerate(columns) if column.kind is Kind.SUM]
         self.lengths = np.array([(len(each.operands) + 1) * (each.kind is Kind.SUM) for each in columns])
         self.operands = np.concatenate([np.zeros(0, int), *(np.append(each.operands, j) for j, each in sums)])
         self.weights = np.concatenate([np.zeros(0), *(np.append(each.weights, -1.0) for _, each in sums)])
-        rows = np.repeat(np.arange(self.size), self.lengths)  # propagation needs each operand only once
-        places, at, counts = np.unique(
-            rows * self.size + self.operands, return_inverse=True, return_counts=True
-        )
-        total, errors = (
-            np.bincount(at, self.weights),
-            EPS * (counts - 1) * np.bincount(at, np.abs(self.weights)),
-        )
-        self.merged = *np.divmod(places, self.size), outward([total - errors, total + errors])
+        cells = np.repeat(np.arange(self.size), self.lengths) * self.size + self.operands
+        places, at = np.unique(cells, return_inverse=True)  # propagation needs each operand only once
+        total, sizes = np.bincount(at, self.weights), np.bincount(at, np.abs(self.weights))
+        errors = EPS * (np.bincount(at) - 1) * sizes
+        rows, operands = np.divmod(np.append(places, places + self.size**2), self.size)  # as ≤ and as ≥
+        weights = outward(np.append(total, -total) + np.outer([-1, 1], np.tile(errors, 2)))
+        self.sums = rows, operands, weights, np.zeros(2 * self.size)
         self.is_integer = np.pad(np.append(True, is_integer), (0, self.size - 1 - self.n))
         for j, column in enumerate(columns):
             if column.kind in (Kind.SUM, Kind.PRODUCT) or column.exponent == 2:
@@ -591,25 +555,18 @@ class Table:
             raise Empty
 
     def by_rows(self, box: Array, rows: Array, columns: Array, weights: Array, rests: Array) -> None:
-        """For rows rest + Σ weight·column ≤ 0, with intervals for weights. Each term is limited by the others."""
-        terms = times(weights[:, None], box[None, :, columns][0][None]).min(axis=(0, 1))
+        """For rows rest + Σ weight·column ≤ 0, whose weights are intervals. The other terms limit each."""
+        terms = least_product(weights, box[:, columns])
         is_open = terms == -np.inf
         terms = np.where(is_open, 0.0, terms)
-        total, size, count, opens = (
-            np.bincount(rows, each, len(rests)) for each in (terms, np.abs(terms), None, is_open)
-        )
-        floors = rests + total - EPS * (count + 4) * (np.abs(rests) + size)
+        total, size, opens = (np.bincount(rows, each, len(rests)) for each in (terms, np.abs(terms), is_open))
+        floors = rests + total - EPS * (np.bincount(rows, None, len(rests)) + 4) * (np.abs(rests) + size)
         if ((floors > 0) & (opens == 0)).any():
             raise Empty
         quotients = np.where(opens[rows] == is_open, terms - floors[rows], np.inf) / weights
         lower = np.where(weights[1] < 0, quotients.min(axis=0), -np.inf)
         upper = np.where(weights[0] > 0, quotients.max(axis=0), np.inf)
         self.narrow(box, columns, outward([lower, upper], 2 * EPS))
-
-    def by_sums(self, box: Array) -> None:
-        rows, columns, weights = self.merged
-        both = np.append(rows, rows + self.size), np.tile(columns, 2), np.hstack([weights, -weights[::-1]])
-        self.by_rows(box, *both, np.zeros(2 * self.size))
 
     def by_operations(self, box: Array) -> None:
         """The range of each, and what that leaves to its operands."""
@@ -637,9 +594,11 @@ class Combination:
     where a *term* is a·φ(t) + b·t for a column z = φ(t). It starts as a sum of rows, which is 0.
     """
 
+    kappa: Array = None  # with the lifted bound, κ and t̄
+
     def __init__(self, table: Table, box: Array, record: Record, is_linear: bool) -> None:
         """Add the rows, the products and the terms."""
-        self.table, self.box, self.kappa = table, box, None
+        self.table, self.box = table, box
         self.sets, rows, products, terms = record.counts(4)
         require(self.sets and not (is_linear and products + terms), "it has no set, or comes too early")
         self.parts: list[list[Array]] = []
@@ -653,8 +612,8 @@ class Combination:
         z = table.columns(record, (products,), Kind.PRODUCT, Kind.QUOTIENT)
         uv, u = np.where(table.kinds[z] == Kind.PRODUCT, [z, table.u[z]], [table.u[z], z])
         v, (a, alpha, beta) = table.v[z], record.reals(3, self.sets, products)
-        corners = times(times(a, box[:, None, None, u] - alpha), box[None, :, None, v] - beta)
-        self.constants += [corners.min(axis=(0, 1)), -a * alpha * beta]
+        corners = least_product(times(a, box[:, None, u] - alpha), box[:, None, v] - beta)
+        self.constants += [corners, -a * alpha * beta]
         for columns, weights in (uv, -1.0), (u, beta), (v, alpha):
             self.add(columns, a, weights)
 
@@ -674,10 +633,8 @@ class Combination:
         """As intervals (2, sets, columns). One that may be 0 is worked out exactly if its column is open."""
         places, multipliers, weights = map(np.concatenate, zip(*self.parts, strict=True))
         products, count = multipliers * weights, self.sets * self.table.size
-        sums, sizes, lengths = (
-            np.bincount(places, each, count) for each in (products, np.abs(products), products != 0)
-        )
-        errors = EPS * (lengths + 2) * sizes
+        sums, sizes = (np.bincount(places, each, count) for each in (products, np.abs(products)))
+        errors = EPS * (np.bincount(places, products != 0, count) + 2) * sizes
         is_open = np.tile(np.isinf(self.box).any(axis=0), self.sets) & (np.abs(sums) <= errors) & (errors > 0)
         exact = dict.fromkeys(np.flatnonzero(is_open).tolist(), Decimal(0))
         for i in np.flatnonzero(is_open[places]):
@@ -698,13 +655,11 @@ class Combination:
         return found
 
     def conclude(self, record: Record) -> None:
-        """Cut off the slabs that the record names, round by round, and then narrow the box by what is linear."""
-        table, box, weights = self.table, self.box, self.coefficients()
-        constants = np.hstack(self.constants)
-        linear = sum_below(
-            np.hstack([constants, times(weights[:, None], box[None, :, None]).min(axis=(0, 1))])
-        )
-        for new in record.reals(*record.counts(1), 2, len(self.z)) if len(self.z) else record.counts(1)[:0]:
+        """Cut off the slabs that the record names, round by round. Then what is linear narrows the box."""
+        table, box, weights, [rounds] = self.table, self.box, self.coefficients(), record.counts(1)
+        require(rounds <= MOST_PASSES, "it has too many rounds")
+        linear = sum_below(np.hstack([*self.constants, least_product(weights, box)]))
+        for new in record.reals(rounds, 2, len(self.z)):
             old = box[:, self.t]
             minima = self.minima(old)
             total = sum_below(np.column_stack([linear, minima]))[:, None]
@@ -716,30 +671,30 @@ class Combination:
                 require((values > 0).any(axis=0)[is_cut].all(), "its multipliers do not close a slab")
             table.narrow(box, self.t, new)
         rows, columns = np.nonzero(weights.any(axis=0))
-        rests = sum_below(np.hstack([constants, self.minima(box[:, self.t])]))
+        rests = sum_below(np.hstack([*self.constants, self.minima(box[:, self.t])]))
         table.by_rows(box, rows, columns, weights[:, rows, columns], rests)
 
     def close_open_ends(self) -> None:
-        """Let M be the farthest that a column lies beyond 0 or its finite end, toward an open end that a set minds.
+        """Bound the open ends toward which some set's value falls, all at once.
 
-        Whichever end that is, some set gains more by that step than it can lose by steps of M in all the others.
+        Let M be the farthest that a column lies toward one of them, from 0 or from its finite end. Whichever
+        it is, some set gains more by that step than it can lose by steps of M in all the other columns.
         """
         box, weights, is_open = self.box, self.coefficients(), np.isinf(self.box)
         anchors = np.where(is_open, np.clip(0, box[0], box[1]), box)
-        linear = times(weights[:, None], anchors[None, :, None]).min(axis=(0, 1))
+        linear = least_product(weights, anchors)
         room = -sum_below(np.hstack([*self.constants, linear, self.minima(box[:, self.t])]))[:, None]
         gains = np.where(is_open[:, None], [-weights[1], weights[0]], 0.0)
         losses = np.maximum(-gains, 0).max(axis=0)
-        net = below(
-            gains - (losses.sum(axis=1, keepdims=True) * (1 + EPS * (len(box.T) + 4)) - losses), 2 * EPS
-        )
+        others = losses.sum(axis=1, keepdims=True) * (1 + EPS * (self.table.size + 4)) - losses
+        net = below(gains - others, 2 * EPS)
         is_minded = (gains < 0).any(axis=1)
         farthest = np.where(net > 0, np.maximum(room, 0) / net, np.inf).min(axis=1)[is_minded].max(initial=0)
         ends = outward(anchors + np.array([[-farthest], [farthest]]), 4 * EPS)
-        self.table.narrow(box, np.arange(len(box.T)), np.where(is_minded, ends, box))
+        self.table.narrow(box, np.arange(self.table.size), np.where(is_minded, ends, box))
 
     def unfolded(self, columns: Array) -> tuple[Array, Array]:
-        """The variables in these columns, with 0 first for the constant, and a matrix over them with its sizes."""
+        """The constant and the variables in these columns, and the columns as a matrix over those."""
         table, is_sum = self.table, self.table.kinds[columns] == Kind.SUM
         owners, places = table.entries(columns)
         is_operand = table.operands[places] != columns[owners]
@@ -757,46 +712,29 @@ class Combination:
     def add_quadratic(self, record: Record) -> None:
         """Multiply out some products and *triples*, and add a plane under the quadratic that results.
 
-        A triple is c₀·ab + c₁·bc + c₂·ca, where a, b and c are columns less their centres. It is least at a corner.
+        A triple is c₀·ab + c₁·bc + c₂·ca, for three columns less their centres. It is least at a corner.
         """
         table, box, (products, triples, centred) = self.table, self.box, record.counts(3)
         z = table.columns(record, (products,), Kind.PRODUCT, Kind.POWER)
-        require(
-            self.sets == 1 and ((table.kinds[z] == Kind.PRODUCT) | (table.exponents[z] == 2)).all(),
-            "no product",
-        )
+        is_product = (table.kinds[z] == Kind.PRODUCT) | (table.exponents[z] == 2)
+        require(self.sets == 1 and is_product.all(), "it needs one set, and only products or squares")
         y, corners = record.reals(products), table.columns(record, (3, triples))
         c, centres = record.reals(2, 3, triples)
         self.add(z, y, -1.0)
-        ends, values = box[:, corners] - centres, []
-        for sides in np.ndindex(2, 2, 2):
-            at = ends[sides, [0, 1, 2]]
-            terms = times(times(c, at), np.roll(at, -1, axis=0)).T
-            values.append(
-                np.where(
-                    (terms == np.inf).any(axis=1) & (terms > -np.inf).all(axis=1), np.inf, sum_below(terms)
-                )
-            )
-        self.constants.append(np.min(values, axis=0)[None])
+        ends = (box[:, corners] - centres)[list(np.ndindex(2, 2, 2)), [0, 1, 2]]  # (8, 3, triples)
+        terms = np.minimum(times(times(c, ends), np.roll(ends, -1, axis=1)), 1 / UNDERFLOW)
+        self.constants.append(sum_below(terms.swapaxes(1, 2)).min(axis=0)[None])
 
         # Σ weight·left·right, over the columns, and then over v = (1, x).
-        (a, b), (alpha, beta) = (
-            (each.ravel(), np.roll(each, -1, axis=0).ravel()) for each in (corners, centres)
-        )
-        left, right = (
-            np.concatenate([table.u[z], a, a, b, 0 * a]),
-            np.concatenate([table.v[z], b, 0 * a, 0 * a, 0 * a]),
-        )
+        a, b, ones = corners.ravel(), np.roll(corners, -1, axis=0).ravel(), np.zeros(corners.size, int)
+        alpha, beta = centres.ravel(), np.roll(centres, -1, axis=0).ravel()
+        pairs = np.hstack([[table.u[z], table.v[z]], [a, b], [a, ones], [b, ones], [ones, ones]])
         weights = np.concatenate([y, *(c.ravel() * each for each in (-1, beta, alpha, -alpha * beta))])
-        columns, at = np.unique(np.append(left, right), return_inverse=True)
+        columns, at = np.unique(pairs.ravel(), return_inverse=True)
         variables, L = self.unfolded(columns)
-        require(
-            max(L.shape) <= MOST_IN_A_MATRIX and len(variables) > 1, "it is too large, or has no variable"
-        )
-        cells = at[: len(left)] * len(L) + at[len(left) :]
-        W, sizes = (
-            np.bincount(cells, each, len(L) ** 2).reshape(len(L), -1) for each in (weights, np.abs(weights))
-        )
+        require(max(L.shape) <= MOST_IN_A_MATRIX and len(variables) > 1, "it has too many columns, or no x")
+        k, cells = len(L), at[: len(weights)] * len(L) + at[len(weights) :]
+        W, sizes = (np.bincount(cells, each, k * k).reshape(k, k) for each in (weights, np.abs(weights)))
         M, sizes = L.T @ (W + W.T) @ L / 2, np.abs(L).T @ (sizes + sizes.T) @ np.abs(L) / 2
         errors = sizes * EPS * (np.bincount(cells).max() + len(L) + len(M) + 8)
 
@@ -821,14 +759,11 @@ class Combination:
         """
         table, (variables, L), k = self.table, self.unfolded(self.t), len(self.t)
         is_known = (table.kinds[self.z] == Kind.LOG) | (table.exponents[self.z] == 2)
-        require(
-            k and is_known.all() and self.sets * k * (k + len(variables) + CELLS) <= MOST_NUMBERS, "bad terms"
-        )
+        require(k and is_known.all(), "it needs logarithms or squares")
+        require(self.sets * k * (k + len(variables) + CELLS) <= MOST_NUMBERS // 4, "it is too large")
         kappa, x = record.reals(self.sets, k), variables[1:]
         lam, centre = record.reals(2, self.sets, table.n)[..., x - 1]
-        require(
-            (lam > 0).all() and np.isfinite(self.box[:, np.append(x, self.t)]).all(), "it needs a finite box"
-        )
+        require((lam > 0).all() and np.isfinite(self.box[:, [*x, *self.t]]).all(), "it needs a finite box")
         lower, upper = self.box[:, x]
         for weights in 2 * centre, -lower, -upper:
             self.add(x, lam, weights)
@@ -847,10 +782,8 @@ class Combination:
 
         t, blur = centre @ C.T + L[:, 0], error * (np.abs(centre) @ np.abs(C).T + np.abs(L[:, 0]))
         distances = np.abs(self.box[:, None, self.t] - t).max(axis=0)
-        self.constants += [
-            -np.abs(kappa) * blur * (3 * distances + blur),
-            np.where(holds, -UNDERFLOW, -np.inf)[:, None],
-        ]
+        self.constants.append(-np.abs(kappa) * blur * (3 * distances + blur))
+        self.constants.append(np.where(holds, -UNDERFLOW, -np.inf)[:, None])
         self.kappa = np.array([kappa, t])
 
 
@@ -862,9 +795,8 @@ def least_lifted(kind: Kind, a: Array, b: Array, kappa: Array, centre: Array, t:
     shares = np.linspace(0, 1, CELLS + 1)[1:-1, None]
     inner = t[0] * (t[1] / t[0]) ** shares if kind is Kind.LOG else t[0] + shares * (t[1] - t[0])
     grid = np.sort(np.vstack([t, np.clip(inner, t[0], t[1])]), axis=0)[:, None]
-    parts = np.array(
-        [a * (np.log(grid) if kind is Kind.LOG else grid**2), b * grid, kappa * (grid - centre) ** 2]
-    )
+    z = np.log(grid) if kind is Kind.LOG else grid * grid
+    parts = np.array([a * z, b * grid, kappa * (grid - centre) ** 2])
     values = parts.sum(axis=0) - 2 * ELEMENTARY * np.abs(parts).sum(axis=0).max(axis=0)
     bends = -a / (2 * grid**2) if kind is Kind.LOG else a + 0 * grid
     bends = bends + kappa + ELEMENTARY * (np.abs(bends) + np.abs(kappa))
@@ -888,17 +820,12 @@ class Proof:
             self.equals.setdefault(key, []).append(j)
         ends = (bound, np.inf) if statement.maximize else (-np.inf, bound)
         self.limits = [*statement.constraints, Limit("the objective", statement.objective, *ends)]
-        for limit in statement.rows + statement.factors + self.limits:
-            require(
-                self.keys[limit.column] in self.equals,
-                f"no column is {limit.name}: is it of another problem?",
-            )
+        for name, j, *_ in statement.rows + statement.factors + self.limits:
+            require(self.keys[j] in self.equals, f"none is {name}, so the file is for another problem")
         self.table, self.is_linear = Table(columns, statement.is_integer), True
         self.boxes: list[Array] = [np.tile([[-np.inf], [np.inf]], len(columns))]
         try:
-            self.table.narrow(
-                self.boxes[0], np.arange(1 + statement.n), outward(np.c_[[1, 1], statement.bounds])
-            )
+            self.table.narrow(self.boxes[0], np.arange(1 + statement.n), outward(statement.bounds))
             self.impose(statement.rows)
         except Empty:
             self.boxes = [None]
@@ -921,12 +848,12 @@ class Proof:
         elif self.boxes[-1] is not None:
             try:
                 self.narrow(record, self.boxes[-1])
-                record.finish()
+                require(not any(map(len, record.lists)), "it has numbers to spare")
             except Empty:
                 self.boxes[-1] = None
 
     def pieces(self, record: Record) -> list[Array]:
-        """A column is at most a number, or else more. Or of a product that is 0, one factor is, or the other."""
+        """A column is at most a number, or more. Or one factor of a zero product is 0, or the other."""
         table, box, pieces = self.table, self.boxes[-1], []
         if record.letter == b"d":
             [j], position = table.columns(record, (1,)), float(record.reals())
@@ -945,45 +872,41 @@ class Proof:
         return pieces
 
     def narrow(self, record: Record, box: Array) -> None:
-        """Until the step `s`, only the rows and bounds may be used, since the factors' signs must follow from them."""
+        """Until the step `s` only sums may be used, since the factors' signs must follow from the rows."""
         if record.letter == b"s":
             for name, column, lower, _ in self.statement.factors:
                 size = np.abs(self.statement.columns[column].weights).sum()
                 lowest = box[0, self.equals[self.keys[column]]].max()
                 require(lowest >= (lower or -NEGATIVE_FACTOR * size), f"{name} is not shown to keep its sign")
             self.is_linear = False
-            if (
-                self.limits[-1].lower == np.inf or self.limits[-1].upper == -np.inf
-            ):  # such a bound says no more
-                raise Empty
+            if self.limits[-1].lower == np.inf or self.limits[-1].upper == -np.inf:
+                raise Empty  # such a bound says no more than that
             self.impose(self.limits)
         elif record.letter == b"p":
             [passes] = record.counts(1)
             require(passes <= MOST_PASSES, "it asks for too many passes")
             for _ in range(passes):
-                self.table.by_sums(box)
+                self.table.by_rows(box, *self.table.sums)
                 if not self.is_linear:
                     self.table.by_operations(box)
         else:
             require(record.letter in b"co" or not self.is_linear, "it comes too early")
             combination = Combination(self.table, box, record, self.is_linear)
-            if record.letter == b"q":
-                combination.add_quadratic(record)
-            if record.letter == b"l":
-                combination.add_lifted(record)
+            if record.letter in b"ql":
+                (combination.add_quadratic if record.letter == b"q" else combination.add_lifted)(record)
             if record.letter == b"o":
                 combination.close_open_ends()
             combination.conclude(record)
 
 
-# ---- The point ----
+# ---- The point, and the whole ----
 
 
 def ranges_at(statement: Statement, x: Array) -> Array:
-    """(2, columns, 2): each column's ends at x, and those if all terms of sums may be off by `FEASIBILITY`."""
+    """(2, columns, 2): each column's ends at x, and those if each term may be off by `FEASIBILITY`."""
     ends = np.empty((2, len(statement.columns), 2))
     ends[:, : 1 + len(x)] = outward([np.append(1.0, x)] * 2)[..., None]
-    for j, (kind, operands, weights, p) in enumerate(map(dataclasses.astuple, statement.columns)):
+    for j, (kind, operands, weights, p) in enumerate(statement.columns):
         if kind is Kind.SUM:
             own = np.where(weights[:, None] > 0, ends[:, operands], ends[::-1, operands])
             terms = times(weights[:, None], own)
@@ -991,13 +914,8 @@ def ranges_at(statement: Statement, x: Array) -> Array:
             room = np.abs(np.where(np.isinf(terms), 0, terms)).sum(axis=1)[:, 1] * FEASIBILITY
             ends[:, j, 1] += [-room[0], room[1]]
             for side, inward in (0, np.inf), (1, -np.inf):
-                used = terms[side, :, 0] != 0
-                exact = sum(
-                    map(
-                        EXACT.multiply,
-                        *(map(Decimal, each[used].tolist()) for each in (weights, own[side, :, 0])),
-                    )
-                )
+                pairs = zip(weights.tolist(), own[side, :, 0].tolist(), strict=True)
+                exact = sum(Decimal(weight) * Decimal(end) for weight, end in pairs if weight and end)
                 nearest = float(exact)
                 ends[side, j, 0] = nearest if nearest == exact else np.nextafter(nearest, -inward)
         elif kind is not Kind.VARIABLE:
@@ -1010,14 +928,13 @@ def ranges_at(statement: Statement, x: Array) -> Array:
 
 def assessed(statement: Statement, x: Array) -> tuple[float, float]:
     """The worst that the objective's column can be at x, and the most by which x misses a limit."""
-    is_whole = not (x[statement.is_integer] % 1).any()
-    require(is_whole and ((statement.bounds[0] <= x) & (x <= statement.bounds[1])).all(), "it breaks a bound")
+    require(not (x[statement.is_integer] % 1).any(), "an integer is not whole there")
+    require(((statement.bounds[0, 1:] <= x) & (x <= statement.bounds[1, 1:])).all(), "it breaks a bound")
     ends, factors, tolerance = ranges_at(statement, x), {each.column for each in statement.factors}, 0.0
     limits = statement.rows + statement.constraints + statement.factors
     for j, column in enumerate(statement.columns):
         if column.kind > Kind.SUM and column.operands[0] not in factors:
-            require((np.abs(ends[:, j, 0]) < LARGE).all(), "a formula is undefined there")
-            require(ends[0, j, 0] <= ends[1, j, 0], "a formula is undefined there")
+            require(-LARGE < ends[0, j, 0] <= ends[1, j, 0] < LARGE, "a formula is undefined there")
             if column.kind is Kind.ENTROPY or column.exponent % 1:
                 limits.append(Limit("the domain of a formula", column.operands[0], 0.0, np.inf))
     for name, j, lower, upper in limits:
@@ -1026,9 +943,6 @@ def assessed(statement: Statement, x: Array) -> tuple[float, float]:
         misses = [a - b for a, b in ((lower, least_value), (most_value, upper)) if a > b]
         tolerance = max([tolerance, *misses])
     return float(ends[int(not statement.maximize), statement.objective, 0]), float(tolerance * (1 + EPS))
-
-
-# ---- The whole ----
 
 
 def check(document: dict[str, Any], path: str | os.PathLike[str]) -> Established:
@@ -1042,10 +956,7 @@ def check(document: dict[str, Any], path: str | os.PathLike[str]) -> Established
             if claim is None or definitions is None or claim.letter + definitions.letter != b"bt":
                 raise ValueError("it does not begin with its claim and its columns")
             bound, x = float(claim.take(1, ())), claim.lists[1].copy()
-            require(
-                bound == bound and len(x) in (0, statement.n) and np.isfinite(x).all(),
-                "its claim is malformed",
-            )
+            require(bound == bound and len(x) in (0, statement.n) and np.isfinite(x).all(), "a bad claim")
             place = "the columns"
             proof = Proof(statement, columns_of(definitions, statement.n), bound)
             for number, record in enumerate(records, 1):
@@ -1069,17 +980,12 @@ def check(document: dict[str, Any], path: str | os.PathLike[str]) -> Established
 def described(found: Established) -> str:
     if found.is_infeasible:
         return "proved: no point is feasible"
-    lines = [f"bound      {found.bound!r}"]
-    if len(found.x):
-        lines = [f"value      {found.value!r}", *lines, f"tolerance  {found.tolerance:.3g}"]
-    return "\n".join(lines)
+    return f"value      {found.value!r}\nbound      {found.bound!r}\ntolerance  {found.tolerance:.3g}"
 
 
 def main(arguments: list[str]) -> int:
-    if len(arguments) != 2:
-        print("usage: python checker.py problem.json certificate", file=sys.stderr)
-        return 2
     try:
+        require(len(arguments) == 2, "the usage is: python checker.py problem.json certificate")
         with open(arguments[0], "rb") as file:
             print(described(check(json.load(file), arguments[1])))
     except (ValueError, OSError, RecursionError, MemoryError) as error:

@@ -38,9 +38,9 @@ def test_the_search_knows_no_public_type_and_only_a_few_files_know_their_kinds()
             ), path
 
 
-def test_the_package_has_at_most_twelve_entries_beside_its_bridges():
+def test_the_package_has_at_most_twelve_entries_beside_its_bridges_and_the_checker():
     entries = {path.relative_to(PACKAGE).parts[0] for path in SOURCES}
-    assert len(entries - {"__init__.py", "__main__.py", "cvxpy", "pyomo.py"}) <= 12
+    assert len(entries - {"__init__.py", "__main__.py", "cvxpy", "pyomo.py", "checker.py"}) <= 12
 
 
 def test_whatever_is_over_fifteen_lines_has_a_docstring():

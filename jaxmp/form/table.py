@@ -1,4 +1,4 @@
-"""The columns of a certificate, in the user's units, and where those of a factorable form stand among them."""
+"""The columns of a certificate, in the user's units, and where a factorable form stands among them."""
 
 import enum
 from fractions import Fraction
@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 ONE = 0  # the column of the constant. x follows it
-SMALL, LARGE = 1e-80, 1e80  # the sizes that a certificate's numbers may have, besides 0
+SMALL, LARGE = 1e-50, 1e50  # the sizes that a certificate's numbers may have, besides 0
 
 Linear = dict[int, float | Fraction]  # exact weights, by column
 
@@ -121,7 +121,7 @@ def exact_product(a: float | Fraction, b: float | Fraction) -> float | Fraction:
 
 def _as_floats(weight: float | Fraction) -> list[float]:
     """Whose exact sum it is."""
-    if not SMALL <= abs(weight) <= LARGE:
+    if not (SMALL <= weight <= LARGE or -LARGE <= weight <= -SMALL):
         raise Uncertifiable(f"the size of a coefficient is not between {SMALL:g} and {LARGE:g}")
     leading = float(weight)
     return [leading] if leading == weight else [leading, *_as_floats(Fraction(weight) - Fraction(leading))]

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import IO, Any, NoReturn
 
 import jaxmp
+from jaxmp import checker
 from jaxmp.base.compiling import cache
 from jaxmp.base.statuses import Status
 from jaxmp.interfaces import ampl, report, results_log
@@ -35,7 +36,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         args = _parser().parse_args(arguments)
         with warnings.catch_warnings():  # a warning may quote a name, as those of a plot do
             warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
-            return _cache(args.clear) if args.command == "cache" else _solve(args)
+            return {"solve": _solve, "check": _check_certificate, "cache": _cache}[args.command](args)
     except SystemExit as stop:  # argparse has printed the help, the version or its complaint
         return int(stop.code or 0)
     except KeyboardInterrupt:
@@ -84,17 +85,42 @@ def _parser() -> argparse.ArgumentParser:
     existing("--resume", action="store_true", help="skip the files already answered in F")
     existing("--overwrite", action="store_true", help="discard the results already in F")
     add("--plot", metavar="F.png", help="draw the search (one FILE only; needs jaxmp[plot])")
+    add(
+        "--certificate",
+        type=Path,
+        metavar="F",
+        help="write the proof to F, for `jaxmp check` (one FILE only)",
+    )
+    about = "check a certificate against its problem"
+    check = commands.add_parser(
+        "check",
+        help=about,
+        description=f"{about.capitalize()}.",
+        epilog="Exit status: 0 if it holds, 1 if it is refused, 2 for bad input.",
+    )
+    check.add_argument("file", metavar="FILE", help="the problem")
+    check.add_argument("certificate", metavar="CERTIFICATE", help="from `jaxmp solve --certificate`")
     about = "show the place and the size of the cache of compiled kernels"
     kept = commands.add_parser("cache", help=about, description=f"{about.capitalize()}.")
     kept.add_argument("--clear", action="store_true", help="empty it first")
     return parser
 
 
-def _cache(clear: bool) -> int:
+def _check_certificate(args: argparse.Namespace) -> int:
+    problem = jaxmp.read(args.file)
+    try:
+        print(checker.described(jaxmp.check(problem, args.certificate)))
+    except ValueError as error:
+        _say(str(error))
+        return _UNFINISHED
+    return _ANSWERED
+
+
+def _cache(args: argparse.Namespace) -> int:
     if (place := cache.folder()) is None:
         print("The cache is off: JAXMP_CACHE_DIR is empty, or there is no home directory.")
         return _ANSWERED
-    if clear:
+    if args.clear:
         cache.clear()
     files = cache.files()
     kernels, size = sum(path.suffix == ".kernel" for path in files), sum(s.st_size for s in files.values())
@@ -121,16 +147,25 @@ def _solve(args: argparse.Namespace) -> int:
             if len(files) > 1:
                 run.solve_many(options)
             elif files:
-                run.solve_one(options, args.plot)
+                run.solve_one(options, args.plot, args.certificate)
         run.abandon_rest()
     exits = [_EXIT.get(status, _UNFINISHED) for status in (*answered.values(), *run.statuses.values())]
-    return max(*exits, _BAD_INPUT if log and log.has_failed else _ANSWERED)
+    return max(
+        *exits, _UNFINISHED * run.lacks_certificate, _BAD_INPUT if log and log.has_failed else _ANSWERED
+    )
 
 
 def _check(args: argparse.Namespace) -> None:
+    """Refuse flags that do not go together, or would cost a file its content."""
     output = args.output
     if args.plot and len(args.files) > 1:
         raise ValueError(f"--plot draws one problem, but {len(args.files)} files are given")
+    if (certificate := args.certificate) and (args.plot or len(args.files) > 1):
+        raise ValueError("--certificate is for one file, without --plot")
+    if certificate and any(
+        each and certificate.resolve() == Path(each).resolve() for each in (*args.files, output)
+    ):
+        raise ValueError(f"{certificate} is also the input or the output; choose another --certificate")
     if output is None and (args.resume or args.overwrite):
         raise ValueError(f"--{'resume' if args.resume else 'overwrite'} needs --output")
     if output is None or not output.is_file():
@@ -151,14 +186,18 @@ class _Run:
         self.statuses: dict[int, Status] = {}
         self.unprinted: dict[int, report.Record] = {}
         self.printed = 0
-        self.interrupted = False
+        self.interrupted = self.lacks_certificate = False
 
-    def solve_one(self, options: dict[str, Any], plot: str | None) -> None:
+    def solve_one(self, options: dict[str, Any], plot: str | None, certificate: Path | None) -> None:
         if (problem := self._read(0)) is None:
             return
         verb, arguments = ("plot", (problem, plot)) if plot else ("solve", (problem,))
+        before = _identity(certificate)
         try:
-            result = getattr(jaxmp, verb)(*arguments, **options)
+            result = getattr(jaxmp, verb)(
+                *arguments, **options, **({"certificate": certificate} if certificate else {})
+            )
+            self.lacks_certificate = certificate is not None and _identity(certificate) == before
         except ValueError as error:
             self._refuse(0, error)
         else:
@@ -212,6 +251,11 @@ class _Run:
             _say(f"{record['file']}: {record['message']}")
         if self.json or not invalid:
             _write(results_log.as_line(record) if self.json else report.as_text(record), sys.stdout)
+
+
+def _identity(path: Path | None) -> tuple[int, int] | None:
+    """It changes when the file is replaced."""
+    return (path.stat().st_ino, path.stat().st_mtime_ns) if path and path.exists() else None
 
 
 def _describe(error: Exception) -> str:

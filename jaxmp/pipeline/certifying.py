@@ -145,7 +145,7 @@ class Prover:
         return Target(result.x, value, max(abs(value), float(floor)), tol)
 
     def _show_signs(self) -> None:
-        """From the polyhedron alone. The sum of the factors is its objective, so that the form has them all."""
+        """From the polyhedron alone. The factors' sum is its objective, so that the form has them all."""
         if not (factors := self.exact.factors):
             return
         table, least = self.exact.table, np.array([each.lower for each in factors])
@@ -240,7 +240,7 @@ class Prover:
         )
 
     def _root(self, goal: Goal, rows: list[Row], derivation: bytes = b"") -> _Root:
-        """The form of these rows, whose limits may need a derivation, with as many finite ends as it can get."""
+        """The form of these rows, whose limits may need a derivation, with all the ends that it can get."""
         self._recorder.note(derivation + steps.propagation(2 * bool(derivation)))
         root = self._bare_root(goal, rows, self.target)
         self._narrow(root, finite_root(root.search, root.box))

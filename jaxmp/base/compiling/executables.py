@@ -37,7 +37,8 @@ watcher = threading.local()  # its attribute `show`, if set, is called with the 
 def executable(key: Hashable, make_program: Callable[[], Program]) -> "Executable":
     """This process's one `Executable` for the key. One from before a fork may be locked for good."""
     key = os.getpid(), key
-    found = _known.setdefault(key, _known.pop(key, None) or Executable(make_program()))
+    known = _known.pop(key, None)
+    found = _known.setdefault(key, known or Executable(make_program()))
     for old in list(_known)[:-MOST_KEPT]:
         if (dropped := _known.pop(old, None)) is not None:
             atexit.unregister(dropped._remember)

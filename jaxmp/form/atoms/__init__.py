@@ -16,6 +16,7 @@ FACTORABLE_ATOMS: tuple[Atom, ...] = (
     entropy.Entropy(),
     softplus.Softplus(),
     hypot.Hypot(),
+    size.Size(),
 )
 
 

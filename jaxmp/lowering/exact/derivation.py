@@ -1,4 +1,4 @@
-"""Proving a limit on a new sum by multiplying out, with room for all the rounding that the checker will find."""
+"""Proving a limit on a new sum by multiplying out, with room for the rounding that the checker will find."""
 
 import numpy as np
 
@@ -32,7 +32,7 @@ class Derivations:
     def step(self, sums: Linear, products: Linear, triples: Triples | None = None) -> tuple[bytes, float]:
         """For multipliers on sums, whose `products` multiply out to the triples. With it comes its *doubt*.
 
-        It proves that the sums' columns, times their multipliers, are at least the triples' least value less that.
+        The sums times their multipliers are then at least the triples' least value, less the doubt.
         """
         unfolding = Unfolding(np.array(list(products), int), _floats(products), triples or Triples())
         step = unfolding.step(Combination(np.array(list(sums), int), _floats(sums)[None]))
@@ -56,7 +56,7 @@ class Derivations:
         return np.array([self.table.columns[z].operands[[0, -1]] for z in products], int).reshape(-1, 2).T
 
     def _shortfall(self, unfolding: Unfolding) -> float:
-        """How far under 0 the checker may find what is left of the quadratic. It scales that in the same way."""
+        """How far under 0 the checker may find the rest of the quadratic, which it scales in this way."""
         (corners, coefficients, centres), count = unfolding.triples, len(unfolding.products)
         pairs = np.hstack(
             [self.factors(unfolding.products), [corners.ravel(), np.roll(corners, -1, axis=0).ravel()]]

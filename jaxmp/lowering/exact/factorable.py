@@ -119,17 +119,9 @@ def _units(
             degrees[columns[j].operands] = max(degrees[columns[j].operands[0]], degree)
 
     def unit_for(j: int, size: float) -> float:
-        reach = np.abs(known[j]).max() if j in known else np.inf
-        size = float(power_of_two(np.float64(min(size, reach) or size)))
-        if degrees[j] == np.inf or (
-            degrees[j] > 2 and degrees[j] * abs(math.log2(size)) > _MOST_BITS * reach**0
-        ):
-            return (
-                1.0
-                if degrees[j] == np.inf or reach == np.inf
-                else float(power_of_two(np.float64(min(reach, max(size, 1)))))
-            )
-        return max(size, 1.0) if columns[j].is_integer else size
+        return _unit(
+            size, np.abs(known[j]).max() if j in known else np.inf, degrees[j], columns[j].is_integer
+        )
 
     units[1 : 1 + table.n] = list(map(unit_for, range(1, 1 + table.n), x_units.tolist()))
     for j in used:
@@ -142,6 +134,14 @@ def _units(
         else:
             units[j] = sizes[0] / sizes[1] if operator is Operator.QUOTIENT else sizes.prod() ** exponent
     return units, origins, max(1, int(levels.max()))
+
+
+def _unit(size: float, reach: float, degree: float, is_integer: bool) -> float:
+    """A high power would magnify a unit that is only a guess, so that stays 1 until its range is known."""
+    size = min(size, reach) or size
+    if degree == np.inf or (degree > 2 and degree * abs(math.log2(size)) > _MOST_BITS and reach == np.inf):
+        return 1.0
+    return float(power_of_two(np.array(max(size, 1.0) if is_integer else size)))
 
 
 def _terms(
@@ -158,12 +158,14 @@ def _terms(
 
 
 def _operations(table: Table, outputs: list[int], places: np.ndarray) -> Iterator[Operation]:
+    """One for each group of outputs that can share an atom."""
+
     def group(column: Column) -> tuple[Any, ...]:
         p = column.exponent
-        return column.operator, p == 2, p > 0, p > 1, p > 1 and p % 2 == 1, p % 1 == 0
+        return column.operator, p == 2, p > 0, p > 1, p > 1 and p % 2 == 1
 
     outputs = sorted(outputs, key=lambda j: group(table.columns[j]))
-    for (operator, is_square, _, _, is_odd, is_whole), members in itertools.groupby(
+    for (operator, is_square, _, _, is_odd), members in itertools.groupby(
         outputs, lambda j: group(table.columns[j])
     ):
         own = list(members)

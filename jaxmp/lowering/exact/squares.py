@@ -58,7 +58,7 @@ def in_blocks(
         old = {
             j: w for j, w in table.linear(rows[i].column).items() if _is_monomial(work, j) and j not in kept
         }
-        squares: Linear = {}
+        squares: dict[int, float] = {}
         for _, k, _, weight in zip(*own.only(own.left >= n), strict=True):
             direction = C.only(C.rows == k - n)
             entries = 1 + direction.columns, direction.values / chart.units[direction.columns]
@@ -96,7 +96,9 @@ def _goal_of(goal: Goal, row: Row) -> Goal:
     return goal._replace(column=row.column, margin=abs(goal.weight) * min(-row.lower, row.upper))
 
 
-def _replaced(work: Derivations, row: Row, old: Linear, weights: Linear, most: float, affine: Linear) -> Row:
+def _replaced(
+    work: Derivations, row: Row, old: Linear, weights: dict[int, float], most: float, affine: Linear
+) -> Row:
     """With weighted squares of columns, and `affine` terms, for its `old` products, if the doubt allows."""
     table = work.table
     sides = [side for side, limit in ((1, row.upper), (-1, row.lower)) if abs(limit) < np.inf]

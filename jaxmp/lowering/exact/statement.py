@@ -1,5 +1,6 @@
 """A problem as the columns of a `Table`, with its limits on them. Only short products are multiplied out."""
 
+import itertools
 import math
 from fractions import Fraction
 from typing import NamedTuple
@@ -28,6 +29,7 @@ _MOST_MULTIPLIED_OUT = 16  # terms of one product, unless a factor has only one
 _MOST_TERMS = 3000  # of a quadratic over a polyhedron. With more it is only to be diagonalised
 _MOST_STRIDES = 2**30  # in one cost
 _LOGARITHM_ERROR = 32 * EPS  # more than the checker allows for
+_CLEAR_OF_ZERO = 1e-40  # for the y of an xlogy, whose logarithm must be finite
 
 
 class Row(NamedTuple):
@@ -63,14 +65,14 @@ def exact_statement(problem: Problem) -> Exact:
     builder = _Builder(Table(integers_of(problem)), is_polyhedral(problem))
     A, lower, upper, *_ = polyhedron_of(problem)
     polyhedron = list(map(Row, builder.sums(A, np.zeros(len(lower))), lower.tolist(), upper.tolist()))
-    constraints = []
+    constraints: list[Row] = []
     for each in problem.nonlinear:
         ends = np.array([each.lb, each.ub]).reshape(2, -1)
         if each.function.is_logarithmic:
             ends = np.log(np.maximum(ends, 0))
             ends *= 1 + _LOGARITHM_ERROR * np.sign(ends) * [[-1], [1]]
         constraints += map(Row, map(builder.table.sum, builder.entries(each.function)), *ends.tolist())
-    goal = _goal(builder.table, *builder.entries(problem.objective), problem.sign)
+    goal = _goal(builder.table, builder.entries(problem.objective)[0], problem.sign)
     return Exact(builder.table, integer_bounds(problem), polyhedron, constraints, builder.factors, goal)
 
 
@@ -130,7 +132,9 @@ class _Builder:
 
         def row(i: int) -> Linear:
             own = range(starts[i], starts[i + 1])
-            parts = [nodes[j - 1 - graph.n] if (j := columns[k]) > graph.n else {j: 1.0} for k in own]
+            parts: list[Linear] = [
+                nodes[j - 1 - graph.n] if (j := columns[k]) > graph.n else {j: 1.0} for k in own
+            ]
             return combined([(part, weights[k]) for part, k in zip(parts, own, strict=True)])
 
         for k, kind in enumerate(graph.kinds.tolist()):
@@ -182,16 +186,10 @@ class _Builder:
         return is_short and column.operator is Operator.LOG and column.operands[0] == self.table.operand(of)
 
 
-_CLEAR_OF_ZERO = 1e-70
-
-
 def _rows(matrix: Entries) -> list[tuple[np.ndarray, np.ndarray]]:
     order = np.argsort(matrix.rows, kind="stable")
     starts = np.searchsorted(matrix.rows[order], np.arange(matrix.shape[0] + 1)).tolist()
-    return [
-        (matrix.columns[order[a:b]], matrix.values[order[a:b]])
-        for a, b in zip(starts, starts[1:], strict=False)
-    ]
+    return [(matrix.columns[order[a:b]], matrix.values[order[a:b]]) for a, b in itertools.pairwise(starts)]
 
 
 def _linears(matrix: Entries, offsets: np.ndarray) -> list[Linear]:

@@ -1,4 +1,4 @@
-"""The search of rectangles for a given cut-off. Kernels and LPs propose, and each proof is made again here."""
+"""The search of rectangles for a given cut-off. Kernels and LPs propose, and each proof is made here."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxmp.base.entries import Entries
 from jaxmp.base.tolerances import FAR
 from jaxmp.form.bound import lagrangian, signed
 from jaxmp.form.factorable.form import Role
@@ -174,7 +175,7 @@ class _LiftedSweeper(_Sweeper):
     def _proved(self, before: Reduced, i: int) -> tuple[Reduced, bytes]:
         """By the lifted bound."""
         scribe, cutoff, (_, lower, upper) = self._search.scribe, self._search.cutoff, before
-        (k, n), p, units = scribe.form.matrix.shape, len(lower), scribe.chart.units
+        n, p, units = len(scribe.form.cost), len(lower), scribe.chart.units
         rows, kappa, lam, centre = multipliers_layout(self._plan.data.form).unpack(self._results[2][i])
         given = lifted.Multipliers(self._unpadded(rows), kappa[:, :p], lam[:, :n], centre[:, :p])
         cells = lifted.cells_of(scribe.form, lower, upper, given)
@@ -309,8 +310,10 @@ def search_of(context: RecordedContext, box: np.ndarray, given: np.ndarray) -> t
     t, z, stated = operation.arguments[0], operation.outputs, np.flatnonzero(form.roles == Role.STATED)
     defining = len(form.roles) - len(form.definitions.d) + t - n
     A = form.matrix.only(form.matrix.columns < n)
-    matrix = type(A)(*A.lists(), (A.shape[0], n)).matrix()
-    region = Region(matrix[stated], form.row_lower[stated], form.row_upper[stated], *given, context.budget)
+    matrix = Entries(*A.lists(), (A.shape[0], n)).matrix()
+    region = Region(
+        matrix[stated], form.row_lower[stated], form.row_upper[stated], given[0], given[1], context.budget
+    )
     block = Block(
         operation.atom,
         matrix[defining],

@@ -47,7 +47,7 @@ class RecordedContext(Context):
         self.propagator = self.propagator._replace(rounding=_CAUTION * self.propagator.rounding)
 
     @cached_property
-    def relaxation(self) -> "RecordedRelaxation":  # type: ignore[override]
+    def relaxation(self) -> "RecordedRelaxation":
         return RecordedRelaxation(self)
 
     def narrowed(self, box: np.ndarray, passes: int, ceiling: float | None = None) -> np.ndarray | None:
@@ -68,7 +68,7 @@ class RecordedContext(Context):
         chart = self.chart
         if isinstance(split, EitherIsZero):
             [products] = [each for each in self.form.operations if isinstance(each, Bilinear)]
-            [z] = products.outputs[(split.factors == products.arguments.T).all(axis=1)]
+            [z] = products.outputs[np.all(np.array(split.factors) == products.arguments.T, axis=1)]
             return steps.zero_product(chart.columns[z]), [Split("x", j, ((0.0, 0.0),)) for j in split.factors]
         assert isinstance(split, Split)
         step = steps.division(chart.columns[split.entry], split.pieces[0][1] * chart.units[split.entry])

@@ -113,7 +113,8 @@ def cells_of(form: Form, lower: Array, upper: Array, multipliers: Multipliers) -
     rest -= xp.sum(xp.abs(kappa) * blur * (2 * distance + blur), axis=-1)
     rest = xp.where(is_definite & xp.isfinite(rest), rest, -xp.inf)
     w, kappa, centre, x_centre = (each.reshape(rest.size, -1) for each in (w, kappa, centre, x_centre))
-    return Cells(rest.ravel(), *_lines(form, lower, upper, w, kappa, centre), w, kappa, x_centre)
+    grid, left, right = _lines(form, lower, upper, w, kappa, centre)
+    return Cells(rest.ravel(), grid, left, right, w, kappa, x_centre)
 
 
 def _centred(form: Form, multipliers: Multipliers) -> tuple[Array, ...]:
