@@ -18,7 +18,16 @@ if jax.__version_info__ <= (0, 10, 2):
     XLA_FLAGS += " --xla_cpu_use_fusion_emitters=false"
 
 # Workers take whole files in turn. With the short ones last, they finish together.
-SHORT_FOLDERS = ("search", "form", "formulas", "bridge", "experiments", "interfaces", "lowering")
+SHORT_FOLDERS = (
+    "search",
+    "form",
+    "formulas",
+    "bridge",
+    "experiments",
+    "interfaces",
+    "certificates",
+    "lowering",
+)
 
 
 def pytest_configure(config):

@@ -68,7 +68,9 @@ def by_scip(path: Path) -> Run:
 
 
 def capped(solver: Callable[[Path], Run], path: Path) -> Run:
-    resource.setrlimit(resource.RLIMIT_DATA, (MOST_BYTES, MOST_BYTES))
+    hard = resource.getrlimit(resource.RLIMIT_DATA)[1]
+    most = MOST_BYTES if hard == resource.RLIM_INFINITY else min(hard, MOST_BYTES)
+    resource.setrlimit(resource.RLIMIT_DATA, (most, most))
     return solver(path)
 
 

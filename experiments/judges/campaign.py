@@ -34,7 +34,7 @@ from experiments.instances.hard import HARD_FAMILIES, generate
 from experiments.instances.ordinary import KINDS
 from experiments.instances.siblings import sibling_model, sibling_problem
 from experiments.judges import cvxpy_models, formulas
-from experiments.judges.certificates import certified
+from experiments.judges.certifying import certified
 from experiments.judges.exact import judge as exact
 from experiments.judges.forcing import SETTINGS, force
 from experiments.judges.judge import TIME_LIMIT, Verdict, judge, restated
