@@ -67,10 +67,13 @@ def memory(field: str = "VmHWM") -> float:
     return int(Path("/proc/self/status").read_text().partition(f"{field}:")[2].split()[0]) / 1024
 
 
-def hardware() -> str:
+def hardware(device: Any = None) -> str:
     name = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
     packages = ", ".join(f"{package} {version(package)}" for package in ("jax", "highspy", "pyscipopt"))
-    return f"{name[1] if name else 'unknown CPU'}, {len(os.sched_getaffinity(0))} cores; {packages}"
+    accelerator = "" if device is None or device.platform == "cpu" else f"{device.device_kind}; "
+    return (
+        f"{accelerator}{name[1] if name else 'unknown CPU'}, {len(os.sched_getaffinity(0))} cores; {packages}"
+    )
 
 
 def cell(value: Any) -> str:
@@ -84,7 +87,12 @@ def span(values: Sequence[float]) -> str:
 
 
 def print_table(
-    name: str, header: Sequence[str], rows: Iterable[Sequence[Any]], *, record: bool = True
+    name: str,
+    header: Sequence[str],
+    rows: Iterable[Sequence[Any]],
+    *,
+    record: bool = True,
+    device: Any = None,
 ) -> None:
     """A Markdown table, each row printed as soon as it is measured. It is stored once it is complete.
 
@@ -96,7 +104,7 @@ def print_table(
         measured.append([cell(value) for value in row])
         print(markdown(header, measured)[-1], flush=True)
     if record:
-        store(name, Table(list(header), measured, hardware()))
+        store(name, Table(list(header), measured, hardware(device)))
 
 
 def label(family: str, p: int, m: int, n: int) -> str:

@@ -1,6 +1,6 @@
 """Seeded mutations of certificates and of their problems. None may establish a false claim.
 
-A mutated file gets a valid checksum. The truth is a point from the usual search, which shares no proof with it.
+A mutated file gets a valid checksum. The truth is a point from the usual search, which shares no proof.
 
 python -m experiments.mutations [--count 1000]
 """
@@ -139,7 +139,7 @@ def mutated_problem(problem: Problem, kind: str, rng: np.random.Generator) -> Pr
 
 
 def trial(seed: int, path: Path) -> tuple[str, str]:
-    """The kind of mutation, and whether it is refused, true or false. Half the proofs claim a false bound too."""
+    """The kind of mutation, and whether it is refused, true or false. Half also claim a false bound."""
     rng = np.random.default_rng([seed, 26])
     kind, (problem, records, best) = str(rng.choice(OF_PROOFS + OF_PROBLEMS)), _original(seed % len(PROBLEMS))
     if kind in OF_PROBLEMS:

@@ -107,9 +107,10 @@ def test_a_factor_that_may_be_negative_is_refused(path):
 
 def test_a_column_of_the_certificate_cannot_restrict_the_domain(path):
     """With ln x among them, propagation would show x ≥ 0."""
-    record = lambda letter, wholes=(), reals=(): mutations.Record(
-        letter, np.array(wholes), np.array(reals, float)
-    )
+
+    def record(letter, wholes=(), reals=()):
+        return mutations.Record(letter, np.array(wholes), np.array(reals, float))
+
     columns = record(b"t", [1, 1, Kind.LOG, 1, 1])
     mutations.write(
         path, [record(b"b", reals=[-0.5]), columns, record(b"s"), record(b"p", [2]), record(b"e")]

@@ -226,7 +226,10 @@ def test_the_commands(path, capsys):
 def test_the_checker_runs_alone_on_the_stored_files(tmp_path):
     shutil.copy(ROOT / "jaxmp" / "checker.py", tmp_path)
     stored = [FIXTURES / "certificate-1" / name for name in ("pooling.json", "pooling.proof")]
-    hidden = "import sys, runpy; sys.modules.update(jaxmp=None, jax=None, scipy=None); runpy.run_path('checker.py', run_name='__main__')"
+    hidden = (
+        "import sys, runpy; sys.modules.update(jaxmp=None, jax=None, scipy=None); "
+        "runpy.run_path('checker.py', run_name='__main__')"
+    )
     run = subprocess.run(
         [sys.executable, "-c", hidden, *stored], cwd=tmp_path, capture_output=True, text=True
     )

@@ -1,0 +1,104 @@
+"""JAX's default device against the CPU, which gets all its cores. It stops if their answers differ.
+
+python -m experiments.devices
+"""
+
+import argparse
+import contextlib
+import functools
+import os
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+import jaxmp
+from experiments.benchmarks.batches import FIRST_SEED, stacked
+from experiments.benchmarks.timing import WAITING, fresh_process, hardware, print_table, timed
+from experiments.instances import families
+
+_SHARING = WAITING | {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}  # or the first process takes most of the GPU
+_WARMING_NODES = 400  # enough for a lone solve to reach, and so to compile, all its kernels
+_LIMIT = 30.0  # seconds for a lone solve
+_ROUNDING = 1e-9  # by which one device's point may pass the other's bound, relative to its value
+
+
+class Work(NamedTuple):
+    instance: Callable[[int], jaxmp.Problem]  # of a seed
+    seeds: range
+    tol: float = 1e-6
+
+
+def _opposed(p: int, m: int, n: int) -> Callable[[int], jaxmp.Problem]:
+    return functools.partial(jaxmp.random_problem, "opposed", p, m, n)
+
+
+def _seeds(count: int) -> range:
+    return range(FIRST_SEED, FIRST_SEED + count)
+
+
+WORK = {
+    "opposed (4, 10, 20)": Work(_opposed(4, 10, 20), _seeds(20_000)),
+    "opposed (8, 20, 40)": Work(_opposed(8, 20, 40), _seeds(2_000)),
+    "pooling": Work(families.pooling, _seeds(10_000)),
+    "bits per joule": Work(families.energy, _seeds(4_000)),
+    "opposed (21, 20, 100)": Work(_opposed(21, 20, 100), range(105, 106)),
+    "opposed (25, 20, 100)": Work(_opposed(25, 20, 100), range(102, 103)),
+}
+
+
+@functools.cache
+def _problems(name: str) -> jaxmp.Problem:
+    problems = list(map(WORK[name].instance, WORK[name].seeds))
+    return stacked(problems) if len(problems) > 1 else problems[0]
+
+
+def solve(name: str, platform: str, is_warming: bool) -> tuple[jaxmp.Result, float]:
+    options: dict[str, Any] = {"device": jax.devices(platform)[0], "tol": WORK[name].tol, "progress": False}
+    if len(WORK[name].seeds) > 1:
+        return timed(jaxmp.solve_batch, _problems(name), **options)
+    node_limit = _WARMING_NODES if is_warming else None
+    return timed(jaxmp.solve, _problems(name), time_limit=_LIMIT, node_limit=node_limit, **options)
+
+
+def contradict(first: jaxmp.Result, second: jaxmp.Result, maximize: bool) -> bool:
+    """Whether a point of one is better than the bound of the other."""
+    sign = -1 if maximize else 1
+    return any(
+        np.any(sign * (one.bound - other.fun) > _ROUNDING * np.maximum(1, np.abs(other.fun)))
+        for one, other in ((first, second), (second, first))
+    )
+
+
+def rows(names: list[str], platform: str) -> Iterator[list[Any]]:
+    """Each work has a process for each device. They all compile at once, and then are timed one by one."""
+    with contextlib.ExitStack() as stack:
+        cores = len(os.sched_getaffinity(0))
+        pairs = [(name, each) for name in names for each in ("cpu", platform)]
+        processes = [stack.enter_context(fresh_process(cores, _SHARING)) for _ in pairs]
+        for warming in [own.submit(solve, *pair, True) for pair, own in zip(pairs, processes, strict=True)]:
+            warming.result()
+        runs = (own.submit(solve, *pair, False).result() for pair, own in zip(pairs, processes, strict=True))
+        for name in names:
+            (on_cpu, cpu_seconds), (on_device, seconds) = next(runs), next(runs)
+            if contradict(on_cpu, on_device, WORK[name].instance(0).maximize):
+                raise SystemExit(f"{name}: the CPU has {on_cpu}, but the {platform} has {on_device}")
+            proved = [np.count_nonzero(result.success) for result in (on_cpu, on_device)]
+            yield [name, len(WORK[name].seeds), *proved, cpu_seconds, seconds, cpu_seconds / seconds]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--only", nargs="+", choices=WORK, default=list(WORK), metavar="WORK")
+    names = parser.parse_args().only
+    os.environ.update(_SHARING)
+    device = jax.devices()[0]
+    print(hardware(device))
+    header = ["Work", "Instances", "CPU proves", "Device proves", "CPU s", "Device s", "Ratio"]
+    record = device.platform != "cpu" and names == list(WORK)
+    print_table("devices", header, rows(names, device.platform), record=record, device=device)
+
+
+if __name__ == "__main__":
+    main()
