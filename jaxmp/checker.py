@@ -14,8 +14,8 @@ That takes IEEE float64 arithmetic, matrix products that add up products in some
 `log` and `power` to a relative error of 8·2⁻⁵². Nothing is assumed of its eigenvalues.
 
 A formula counts only where it is defined. No factor of a product may be negative within the linear rows and
-the bounds, which is checked to 1e-9 of its size. Where one is 0, read its logarithm as a negative number so
-large that all the steps hold.
+the bounds, which is checked to 1e-9 of its size. Where one is 0 or less, read its logarithm as a negative
+number so large that all the steps hold.
 """
 
 import decimal
@@ -26,7 +26,7 @@ import math
 import os
 import struct
 import sys
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from decimal import Decimal
 from typing import Any, BinaryIO, NamedTuple
 
@@ -45,10 +45,18 @@ NEGATIVE_FACTOR = 1e-9
 MOST_NUMBERS = 2**23  # in a record, a step's arrays, or the boxes that wait
 MOST_COLUMNS, MOST_IN_A_MATRIX, MOST_PASSES = 2**20, 2500, 64
 MOST_EXPANDED = 400  # terms of one product that is multiplied out
+DIGITS = 128  # of an exact coefficient, which count as a further term
 CELLS = 48  # into which the lifted bound divides an edge
 
 LISTS = ("product_constraints", "quadratic_constraints", "constraints")
-KEYS = {"version", "name", "variables", "maximize", "objective", "A_ub", "b_ub", "A_eq", "b_eq", "bounds"}
+KEYS = {
+    "problem": "version name variables maximize objective A_ub b_ub A_eq b_eq bounds integrality",
+    "product": "kind C d gamma",
+    "quadratic": "kind Q q r",
+    "sum_of_products": "kind C e D g linear constant",
+    "linear": "kind c constant",
+    "function": "kind n shape nodes outputs",
+}
 EXACT = decimal.Context(prec=3000, traps=[decimal.Inexact, decimal.InvalidOperation, decimal.Overflow])
 Array = Any
 
@@ -99,6 +107,7 @@ class Limit(NamedTuple):
     column: int
     lower: float
     upper: float
+    error: float = 0.0  # relative, of those two
 
 
 class Statement:
@@ -107,14 +116,16 @@ class Statement:
     def __init__(self, document: dict[str, Any]) -> None:
         """Raises `ValueError`, `KeyError` or `TypeError` for anything else."""
         given = {key: value for key, value in document.items() if value is not None}
-        require(given.keys() <= {*KEYS, *LISTS, "integrality"}, "it has an unknown key")
+        require(given.keys() <= {*KEYS["problem"].split(), *LISTS}, "it has an unknown key")
         require(given.get("version", 1) <= 3, "its version is too new")
         f = given["objective"]
         self.n = n = int(f["n"]) if "n" in f else shape_of(f.get("C", f.get("Q", f.get("c"))))[1]
         require(0 < n < MOST_COLUMNS and type(given.get("maximize", False)) is bool, "it is malformed")
         self.maximize, self.is_product = given.get("maximize", False), f["kind"] == "product"
-        self.is_integer = vector(given.get("integrality", 0), n) != 0
-        bounds = np.broadcast_to(np.array(given.get("bounds", [0, None]), float), (n, 2))
+        self.is_integer, self.work = indices(vector(given.get("integrality", 0), n), 2) == 1, 0
+        bounds = np.array(given.get("bounds", [0, None]), float)
+        require(bounds.shape in ((2,), (1, 2), (n, 2)), "its bounds are not pairs")
+        bounds = np.broadcast_to(bounds, (n, 2))
         self.bounds = np.vstack([(1, 1), np.where(np.isnan(bounds), [-np.inf, np.inf], bounds)]).T
         self.columns = [Column(Kind.VARIABLE, [])] * (1 + n)
         self.rows: list[Limit] = []
@@ -122,6 +133,7 @@ class Statement:
         self.factors: list[Limit] = []  # the limits that the rows and bounds must imply
         for A, b in ("A_ub", "b_ub"), ("A_eq", "b_eq"):
             rows = self.affine(given[A], 0).values() if A in given else []
+            require(A in given or b not in given, f"it has {b} without {A}")
             for i, (row, limit) in enumerate(zip(rows, vector(given.get(b, []), len(rows)), strict=True)):
                 self.rows.append(Limit(f"{A}[{i}]", row, limit if A == "A_eq" else -np.inf, limit))
         for key in LISTS:
@@ -130,9 +142,10 @@ class Statement:
         [self.objective] = self.function("the objective", f)
 
     def add(self, kind: Kind, operands: Any, weights: Any = None, exponent: float = 1.0) -> int:
-        operands, weights = np.array(operands, int), None if weights is None else np.array(weights, float)
-        require(((operands >= 0) & (operands < len(self.columns))).all(), "an operand is no earlier column")
-        self.columns.append(Column(kind, operands, weights, exponent))
+        self.work += 1 + len(operands)
+        require(self.work < MOST_NUMBERS and len(self.columns) < MOST_COLUMNS, "it is too large")
+        weights = None if weights is None else np.array(weights, float)
+        self.columns.append(Column(kind, np.array(operands, int), weights, exponent))
         return len(self.columns) - 1
 
     def affine(self, matrix: Any, offsets: Any) -> dict[int, int]:
@@ -140,8 +153,7 @@ class Statement:
         count, width = shape_of(matrix)
         require(width == self.n and count < MOST_COLUMNS, "a matrix has the wrong shape")
         if isinstance(matrix, dict):
-            rows, columns = (np.array(matrix.get(key, []), int) for key in ("rows", "columns"))
-            require(((rows >= 0) & (rows < count) & (columns >= 0) & (columns < width)).all(), "a bad index")
+            rows, columns = indices(matrix.get("rows", []), count), indices(matrix.get("columns", []), width)
             values = vector(matrix.get("values", []), len(rows))
         else:
             rows, columns = np.nonzero(dense := np.array(matrix, float, ndmin=2))
@@ -154,16 +166,17 @@ class Statement:
         return found
 
     def constrain(self, name: str, f: dict[str, Any]) -> None:
-        outputs = self.function(name, f)
+        outputs = self.function(name, {key: f[key] for key in f.keys() - {"lb", "ub"}})
         lower = vector(-np.inf if f.get("lb") is None else f["lb"], len(outputs))
         upper = vector(np.inf if f.get("ub") is None else f["ub"], len(outputs))
-        if f["kind"] == "product":
-            ends = outward(np.log(np.maximum([lower, upper], 0)), ELEMENTARY)
+        if error := ELEMENTARY * (f["kind"] == "product"):
+            ends = np.log(np.maximum([lower, upper], 0))
             lower, upper = np.where(upper < 0, np.inf, ends[0]), ends[1]
-        self.constraints += [Limit(name, *each) for each in zip(outputs, lower, upper, strict=True)]
+        self.constraints += [Limit(name, *each, error) for each in zip(outputs, lower, upper, strict=True)]
 
     def function(self, name: str, f: dict[str, Any]) -> list[int]:
         """The columns of its entries."""
+        require(f.keys() <= set(KEYS.get(f["kind"], "").split()), f"{name} has an unknown kind or key")
         if f["kind"] == "function":
             return self.formula(name, f)
         if f["kind"] == "product":
@@ -179,24 +192,27 @@ class Statement:
             pairs = [[left[i], right[i]] for i in left | right]
             linear, constant, weight = f.get("linear", 0), f.get("constant", 0), 1.0
         else:
-            require(f["kind"] == "linear", f"{name} is of an unknown kind")
             pairs, linear, constant, weight = [], f["c"], f.get("constant", 0), 1.0
         [affine] = self.affine(vector(linear, self.n), constant).values()
         products = [self.add(Kind.PRODUCT, pair) for pair in pairs]
         return [self.add(Kind.SUM, [affine, *products], [1.0] + [weight] * len(pairs))]
 
     def formula(self, name: str, f: dict[str, Any]) -> list[int]:
-        """A maximum is (u + v + |u − v|)/2."""
+        """A maximum is (u + v + |u − v|)/2. A node that nothing uses would still limit the domain."""
         require(f["n"] == self.n, f"{name} has the wrong number of variables")
-        nodes: list[int] = []
+        nodes, used = list[int](), set[int]()
 
         def row(given: dict[str, Any]) -> int:
-            operands = [nodes[j - 1 - self.n] if j > self.n else j for j in map(int, given["columns"])]
+            own = indices(given["columns"], 1 + self.n + len(nodes)).tolist()
+            require(len(set(own)) == len(own), f"a row of {name} repeats a column")
+            used.update(j for j in own if j > self.n)
+            operands = [nodes[j - 1 - self.n] if j > self.n else j for j in own]
             return self.add(Kind.SUM, operands, vector(given["weights"], len(operands)))
 
         for node in f["nodes"]:
             operation, second = node["operation"], node.get("v", {"columns": [], "weights": []})
             u, v = row(node["u"]), row(second)
+            require(operation not in ("exp", "log") or not second["columns"], "a node has a spare operand")
             if operation == "max":
                 size = self.add(Kind.ABS, [self.add(Kind.SUM, [u, v], [1, -1])])
                 nodes.append(self.add(Kind.SUM, [u, v, size], [0.5] * 3))
@@ -207,13 +223,16 @@ class Statement:
             elif operation == "xlogy" and node["u"] == second:
                 nodes.append(self.add(Kind.ENTROPY, [u]))
             elif operation == "xlogy":
+                require(max(second["columns"]) <= self.n, f"the y of an xlogy in {name} is not affine")
                 self.factors.append(Limit(f"the y of an xlogy in {name}", v, SMALL, np.inf))
                 nodes.append(self.add(Kind.PRODUCT, [u, self.add(Kind.LOG, [v])]))
             else:
                 require(operation in ("product", "quotient", "exp", "log"), "an operation is unknown")
                 kind = Kind[operation.upper()]
                 nodes.append(self.add(kind, [u] if kind >= Kind.POWER else [u, v]))
-        return list(map(row, f["outputs"]))
+        outputs = list(map(row, f["outputs"]))
+        require(len(used) == len(nodes), f"{name} has a node that nothing uses")
+        return outputs
 
 
 def shape_of(matrix: Any) -> tuple[int, int]:
@@ -225,6 +244,12 @@ def vector(given: Any, length: int) -> Array:
     numbers = np.broadcast_to(np.array(given, float), (length,))
     require(not np.isnan(numbers).any(), "a number is missing")
     return numbers
+
+
+def indices(given: Any, end: int) -> Array:
+    numbers = np.array(given, float)
+    require(((numbers >= 0) & (numbers < end) & (numbers % 1 == 0)).all(), "an index is out of range")
+    return numbers.astype(int)
 
 
 # ---- Which columns are equal: exact arithmetic ----
@@ -241,8 +266,11 @@ class Algebra:
     def __init__(self, n: int) -> None:
         self.n, self.symbols, self.work = n, dict[Any, int](), 0
 
-    def keys(self, columns: list[Column]) -> tuple[list[frozenset], dict[Any, int]]:
-        """Their polynomials, and the conditions for all to be defined, each with a column that needs it."""
+    def keys(self, columns: list[Column], factors: Container[int]) -> tuple[list[frozenset], dict[Any, int]]:
+        """Their polynomials, and the conditions for all to be defined, each with a column that needs it.
+
+        The logarithms of the `factors` are defined under 0 too.
+        """
         forms: list[Polynomial] = [{(j,) if j else (): Decimal(1)} for j in range(1 + self.n)]
         conditions: dict[Any, int] = {}
         for j, column in enumerate(columns[1 + self.n :], 1 + self.n):
@@ -251,9 +279,11 @@ class Algebra:
             require(self.work < MOST_NUMBERS, "the columns have too many terms")
             require(abs(p) <= 1e4 and (p == 1 or abs(p - 1) > 1e-6) and p, "an exponent is too extreme")
             forms.append(self.polynomial(column, operands))
+            self.work += sum(len(str(coefficient)) // DIGITS for coefficient in forms[-1].values())
             if column.kind is Kind.QUOTIENT or p < 0 or column.kind is Kind.LOG:
                 conditions["logarithm" if column.kind is Kind.LOG else "not 0", key_of(operands[-1])] = j
-            if column.kind in (Kind.LOG, Kind.ENTROPY) or p % 1:
+            is_strict = column.kind is Kind.LOG and column.operands[0] not in factors
+            if is_strict or column.kind is Kind.ENTROPY or p % 1:
                 conditions["at least 0", key_of(operands[0])] = j
         return list(map(key_of, forms)), conditions
 
@@ -292,7 +322,8 @@ class Algebra:
 
 
 def key_of(polynomial: Polynomial) -> frozenset:
-    return frozenset(polynomial.items())
+    """With text, since a file could make the hashes of numbers collide."""
+    return frozenset((monomial, str(value.normalize())) for monomial, value in polynomial.items())
 
 
 # ---- Intervals. An array of them has the lower ends at [0], and the upper ends at [1] ----
@@ -365,6 +396,9 @@ def least(kind: Kind, p: Array, a: Array, b: Array, t: Array, is_integer: Array 
 
     The error of that point has only a second-order effect, which is far under the rounding allowed for.
     """
+    if kind is Kind.LOG and (t[0] < 0).any():  # only b·t changes under 0
+        under = times(np.maximum(b, 0), np.minimum(t[0], 0))
+        return sum_below(np.stack([least(kind, p, a, b, np.maximum(t, 0), is_integer), under], axis=-1))
     found = np.array(1 / UNDERFLOW)
     for side, sign, (lower, upper), exists in branches(kind, p, t):
         curved, straight = (0 * a, a + side * b) if kind is Kind.ABS else (sign * a, side * b)
@@ -396,7 +430,7 @@ def preimage(kind: Kind, p: Array, z: Array, t: Array) -> Array:
     if kind is Kind.EXP:
         return outward(np.log(np.maximum(z, 0)), ELEMENTARY)
     if kind is Kind.LOG:
-        return outward([np.exp(z[0]), np.exp(z[1]) + UNDERFLOW], ELEMENTARY)
+        return outward([np.where(z[0] > -np.inf, np.exp(z[0]), z[0]), np.exp(z[1]) + UNDERFLOW], ELEMENTARY)
     if kind is Kind.ENTROPY:  # t − 1 ≤ t·ln t
         return outward([np.zeros(len(p)), np.maximum(z[1], 0) + 1], EPS)
     hull = np.array([[np.inf], [-np.inf]])
@@ -600,7 +634,8 @@ class Combination:
         """Add the rows, the products and the terms."""
         self.table, self.box = table, box
         self.sets, rows, products, terms = record.counts(4)
-        require(self.sets and not (is_linear and products + terms), "it has no set, or comes too early")
+        require(0 < self.sets <= max(len(record.lists[1]), 1), "it has no set, or empty ones")
+        require(not (is_linear and products + terms), "it comes too early")
         self.parts: list[list[Array]] = []
         self.constants, self.room = [np.zeros((self.sets, 0))], MOST_NUMBERS // self.sets - table.size
         require(self.room > 0, "it is too large")
@@ -812,7 +847,8 @@ class Proof:
     def __init__(self, statement: Statement, columns: list[Column], bound: float) -> None:
         """Find the problem's functions among the columns."""
         algebra, self.statement = Algebra(statement.n), statement
-        (self.keys, given), (keys, needed) = algebra.keys(statement.columns), algebra.keys(columns)
+        self.keys, given = algebra.keys(statement.columns, {each.column for each in statement.factors})
+        keys, needed = algebra.keys(columns, range(len(columns)))
         for condition, j in needed.items():
             require(condition in given, f"column {j} may be undefined where the problem is defined")
         self.equals: dict[frozenset, list[int]] = {}
@@ -822,6 +858,7 @@ class Proof:
         self.limits = [*statement.constraints, Limit("the objective", statement.objective, *ends)]
         for name, j, *_ in statement.rows + statement.factors + self.limits:
             require(self.keys[j] in self.equals, f"none is {name}, so the file is for another problem")
+        self.signed = [j for j, key in enumerate(keys) if ("at least 0", key) in given]
         self.table, self.is_linear = Table(columns, statement.is_integer), True
         self.boxes: list[Array] = [np.tile([[-np.inf], [np.inf]], len(columns))]
         try:
@@ -831,9 +868,11 @@ class Proof:
             self.boxes = [None]
 
     def impose(self, limits: list[Limit]) -> None:
-        listed = [(j, *each[2:]) for each in limits for j in self.equals[self.keys[each.column]]]
-        columns, *ends = np.array(listed).reshape(-1, 3).T
-        self.table.narrow(self.boxes[-1], columns.astype(int), outward(ends))
+        groups = [self.equals[self.keys[each.column]] for each in limits]
+        require(sum(map(len, groups)) < MOST_NUMBERS, "too many columns are equal")
+        listed = [(j, *each[2:]) for each, group in zip(limits, groups, strict=True) for j in group]
+        columns, lower, upper, errors = np.array(listed).reshape(-1, 4).T
+        self.table.narrow(self.boxes[-1], columns.astype(int), outward([lower, upper], errors))
 
     def follow(self, record: Record) -> None:
         """One step. In an empty box only the shape of the tree matters."""
@@ -874,13 +913,16 @@ class Proof:
     def narrow(self, record: Record, box: Array) -> None:
         """Until the step `s` only sums may be used, since the factors' signs must follow from the rows."""
         if record.letter == b"s":
-            for name, column, lower, _ in self.statement.factors:
-                size = np.abs(self.statement.columns[column].weights).sum()
-                lowest = box[0, self.equals[self.keys[column]]].max()
+            for name, column, lower, *_ in self.statement.factors:
+                _, operands, weights, _ = self.statement.columns[column]
+                size = np.abs(weights) @ np.minimum(np.abs(box[:, operands]).max(axis=0), 1)
+                equals = self.equals[self.keys[column]]
+                lowest = box[0, equals] = box[0, equals].max()
                 require(lowest >= (lower or -NEGATIVE_FACTOR * size), f"{name} is not shown to keep its sign")
             self.is_linear = False
             if self.limits[-1].lower == np.inf or self.limits[-1].upper == -np.inf:
                 raise Empty  # such a bound says no more than that
+            box[0, self.signed] = np.maximum(box[0, self.signed], 0)
             self.impose(self.limits)
         elif record.letter == b"p":
             [passes] = record.counts(1)
@@ -934,13 +976,17 @@ def assessed(statement: Statement, x: Array) -> tuple[float, float]:
     limits = statement.rows + statement.constraints + statement.factors
     for j, column in enumerate(statement.columns):
         if column.kind > Kind.SUM and column.operands[0] not in factors:
-            require(-LARGE < ends[0, j, 0] <= ends[1, j, 0] < LARGE, "a formula is undefined there")
+            lowest, highest = ends[:, column.operands[-1], 0]
+            has_pole = column.kind is Kind.QUOTIENT and lowest <= 0 <= highest
+            is_finite = -LARGE < ends[0, j, 0] <= ends[1, j, 0] < LARGE
+            require(is_finite and not has_pole, "a formula is undefined there")
             if column.kind is Kind.ENTROPY or column.exponent % 1:
                 limits.append(Limit("the domain of a formula", column.operands[0], 0.0, np.inf))
-    for name, j, lower, upper in limits:
+    for name, j, *nearest, error in limits:
+        (lower, upper), (least_allowed, most_allowed) = outward(nearest, error), outward(nearest, -error)
         (least_value, widest_low), (most_value, widest_high) = ends[:, j]
         require(widest_low <= upper and widest_high >= lower, f"it breaks {name}")
-        misses = [a - b for a, b in ((lower, least_value), (most_value, upper)) if a > b]
+        misses = [a - b for a, b in ((least_allowed, least_value), (most_value, most_allowed)) if a > b]
         tolerance = max([tolerance, *misses])
     return float(ends[int(not statement.maximize), statement.objective, 0]), float(tolerance * (1 + EPS))
 
@@ -957,6 +1003,8 @@ def check(document: dict[str, Any], path: str | os.PathLike[str]) -> Established
                 raise ValueError("it does not begin with its claim and its columns")
             bound, x = float(claim.take(1, ())), claim.lists[1].copy()
             require(bound == bound and len(x) in (0, statement.n) and np.isfinite(x).all(), "a bad claim")
+            is_infeasible = bound == (-np.inf if statement.maximize else np.inf)
+            require(not (is_infeasible and len(x)), "it has a point, yet claims that there is none")
             place = "the columns"
             proof = Proof(statement, columns_of(definitions, statement.n), bound)
             for number, record in enumerate(records, 1):
@@ -966,28 +1014,35 @@ def check(document: dict[str, Any], path: str | os.PathLike[str]) -> Established
             require(not proof.boxes, "the steps do not cover the region")
             place = "the point"
             value, tolerance = assessed(statement, x) if len(x) else (math.nan, math.nan)
-        except (ValueError, LookupError, TypeError, AttributeError, ArithmeticError) as error:
+        except (ValueError, LookupError, TypeError, AttributeError, ArithmeticError, MemoryError) as error:
             cause = error if isinstance(error, ValueError) else f"it cannot be worked out ({error!r:.80})"
             raise ValueError(f"{place}: {cause}") from None
-        is_infeasible = bound == (-np.inf if statement.maximize else np.inf)
         if not statement.is_product:
             return Established(value, bound, tolerance, x, is_infeasible)
-        way = -1 if statement.maximize else 1
-        powers = np.exp([value, bound]) * (1 + ELEMENTARY * np.array([way, -way]))
+        logs, ways = np.array([value, bound]), np.array([-1, 1] if statement.maximize else [1, -1])
+        powers = np.exp(logs) * (1 + ELEMENTARY * ways)
+        is_rounded = np.abs(logs) < LARGE / 2  # or else it stands for 0 or ∞
+        powers = np.where(is_rounded, np.nextafter(powers, np.where(ways > 0, np.inf, 0)), powers)
         return Established(float(powers[0]), float(powers[1]), tolerance, x, is_infeasible, value, bound)
 
 
 def described(found: Established) -> str:
     if found.is_infeasible:
         return "proved: no point is feasible"
-    return f"value      {found.value!r}\nbound      {found.bound!r}\ntolerance  {found.tolerance:.3g}"
+    return f"value      {found.value!r}\nbound      {found.bound!r}\ntolerance  {found.tolerance!r}"
+
+
+def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    require(len(dict(pairs)) == len(pairs), "the problem repeats a key")
+    return dict(pairs)
 
 
 def main(arguments: list[str]) -> int:
     try:
         require(len(arguments) == 2, "the usage is: python checker.py problem.json certificate")
         with open(arguments[0], "rb") as file:
-            print(described(check(json.load(file), arguments[1])))
+            document = json.load(file, object_pairs_hook=unique, parse_constant=int)  # which refuses NaN
+        print(described(check(document, arguments[1])))
     except (ValueError, OSError, RecursionError, MemoryError) as error:
         print(f"not established: {error}", file=sys.stderr)
         return 1

@@ -31,7 +31,7 @@ from jaxmp.search.spatial.context import as_box
 from jaxmp.search.tree import Tree
 
 _PATIENCE = 100  # rounds without any bound, after which an open region is given up
-_NEGATIVE_FACTOR = 1e-10  # of the sum of its coefficients: a tenth of what the checker lets pass
+_NEGATIVE_FACTOR = 1e-10  # of its terms: a tenth of what the checker lets pass
 _MOST_PROBED = 12  # coordinates whose ends get LPs, if no kernel will find them
 _TINY_VARIABLES = 6  # with no more, the first nodes get no sweeps
 _MARGIN, _OPEN_MARGIN = (
@@ -159,7 +159,9 @@ class Prover:
             wanted[0, t] = root.box[0, t] <= 0
             self._narrow(root, probed(root.search, root.box, wanted))
         for column, lower, *_ in factors:
-            size = np.abs(table.columns[column].weights).sum() if column > table.n else 1.0
+            own = table.columns[column]
+            terms = zip(own.operands, own.weights, strict=True) if column > table.n else [(column, 1.0)]
+            size = sum(abs(weight) * min(np.abs(self._known.get(j, 1.0)).max(), 1) for j, weight in terms)
             if self._known[column][0] < (lower or -_NEGATIVE_FACTOR * size):
                 raise Uncertifiable("the linear rows and the bounds cannot be shown to keep a factor's sign")
 
@@ -192,6 +194,7 @@ class Prover:
         self._search_boxes(self._root(goal, rows + implied, work.steps) if work.steps else root)
 
     def _search_rectangles(self, root: _Root) -> None:
+        """LPs first find the ends that the kernels could not."""
         form, units = root.search.form, root.lowered.chart.units[: root.search.form.n]
         t, wanted = form.operations[0].arguments[0], np.zeros(root.box.shape, bool)
         wanted[:, t] = (np.abs(root.box[:, t]) > FAR) | (len(t) <= _MOST_PROBED and form.n <= _TINY_VARIABLES)
@@ -210,6 +213,7 @@ class Prover:
         self._require_the_cutoff(root)
 
     def _search_boxes(self, root: _Root) -> None:
+        """An open region that stays without any bound is given up."""
         search, patience = root.search, _PATIENCE
         bounders = [bounder for bounder in RECORDED if bounder.suits(search)]
         tree = Tree(

@@ -25,7 +25,7 @@ def path(tmp_path):
 
 
 def test_it_is_short():
-    assert len((ROOT / "jaxmp" / "checker.py").read_text().splitlines()) < 1000
+    assert len((ROOT / "jaxmp" / "checker.py").read_text().splitlines()) < 1100
 
 
 @pytest.mark.parametrize("name", ["pooling", "lifted", "shor", "formula"])
@@ -105,18 +105,90 @@ def test_a_factor_that_may_be_negative_is_refused(path):
         jaxmp.check(problem.replace(bounds=(-0.5, 1)), path)
 
 
+def forged(path, claim, columns, steps=b"spe"):
+    """A proof in one variable by propagation. Each column is its kind, its operands and its reals."""
+    kinds, operands, reals = zip(*columns, strict=True)
+    wholes = [1, len(kinds), *kinds, *map(len, operands), *itertools.chain(*operands)]
+    records = [(b"b", [], claim), (b"t", wholes, [*itertools.chain(*reals)])]
+    records += [(bytes([letter]), [9] * (letter == ord("p")), []) for letter in b"p" + steps]
+    mutations.write(path, [mutations.Record(a, np.array(b), np.array(c, float)) for a, b, c in records])
+    return path
+
+
+def row(*columns):
+    return {"columns": list(columns), "weights": [1] * len(columns)}
+
+
+def formula(nodes, *outputs):
+    return {"kind": "function", "n": 1, "shape": [], "nodes": nodes, "outputs": [row(*outputs)]}
+
+
+LOG, LINE = {"operation": "log", "u": row(1)}, {"kind": "linear", "c": [1]}
+
+
 def test_a_column_of_the_certificate_cannot_restrict_the_domain(path):
     """With ln x among them, propagation would show x ≥ 0."""
-
-    def record(letter, wholes=(), reals=()):
-        return mutations.Record(letter, np.array(wholes), np.array(reals, float))
-
-    columns = record(b"t", [1, 1, Kind.LOG, 1, 1])
-    mutations.write(
-        path, [record(b"b", reals=[-0.5]), columns, record(b"s"), record(b"p", [2]), record(b"e")]
-    )
     with pytest.raises(ValueError, match="may be undefined"):
-        jaxmp.check(Problem(Linear([1]), bounds=(-1, 1)), path)
+        jaxmp.check(Problem(Linear([1]), bounds=(-1, 1)), forged(path, [-0.5], [(Kind.LOG, [1], [])]))
+
+
+def test_a_factor_just_under_zero_counts_as_zero(path):
+    problem = Problem(Product([[-1]], [1 - 1e-12]), bounds=(0, 1), integrality=1)
+    columns = [(Kind.SUM, [0, 1], [1 - 1e-12, -1]), (Kind.LOG, [2], [])]
+    with pytest.raises(ValueError, match="not shown to be empty"):
+        jaxmp.check(problem, forged(path, [np.log(0.99), 1.0], columns))
+
+
+def test_a_tiny_variable_does_not_excuse_a_negative_factor(path):
+    problem = Problem(Product([[1e12]]), bounds=(-1e-10, 1e-10))
+    with pytest.raises(ValueError, match="keep its sign"):
+        jaxmp.check(problem, forged(path, [-np.inf], [(Kind.SUM, [1], [1e12]), (Kind.LOG, [2], [])], b"se"))
+
+
+def test_a_point_at_which_a_formula_is_zero_over_zero_is_refused(path):
+    ratio = {"operation": "quotient", "u": {"columns": [0, 1], "weights": [-1, 1]}, "v": row(2)}
+    columns = [(Kind.LOG, [1], []), (Kind.SUM, [0, 1], [-1, 1]), (Kind.QUOTIENT, [3, 2], [])]
+    document = {"objective": formula([LOG, ratio], 3), "bounds": [1, 2]}
+    assert checker.check(document, forged(path, [-np.inf, 2.0], columns, b"se")).value > 1.44
+    with pytest.raises(ValueError, match="undefined there"):
+        checker.check(document, forged(path, [-np.inf, 1.0], columns, b"se"))
+
+
+@pytest.mark.parametrize("maximize", [False, True])
+@pytest.mark.parametrize("bounds", [(10, 20), (0.05, 0.1)])
+def test_a_product_beyond_float64_is_rounded_outward(bounds, maximize, path):
+    problem = Problem(Product([[1]], gamma=400), bounds=bounds, maximize=maximize)
+    jaxmp.solve(problem, certificate=path)
+    found = jaxmp.check(problem, path)
+    lower, upper = (found.value, found.bound) if maximize else (found.bound, found.value)
+    assert Decimal(lower) < Decimal(bounds[maximize]) ** 400 < Decimal(upper)
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"objective": formula([LOG], 1)}, "nothing uses"),
+        ({"objective": formula([LOG, {"operation": "exp", "u": row(1), "v": row(2)}], 3)}, "spare operand"),
+        ({"objective": formula([LOG, {"operation": "xlogy", "u": row(), "v": row(2)}], 3)}, "not affine"),
+        ({"objective": formula([], 1, 1)}, "repeats a column"),
+        ({"objective": formula([], 0.5)}, "index"),
+        ({"objective": LINE | {"r": -100}}, "unknown kind or key"),
+        ({"constraints": [LINE | {"LB": 1}]}, "unknown kind or key"),
+        ({"b_ub": [1]}, "without A_ub"),
+        ({"integrality": 2}, "index"),
+        ({"bounds": [[0]]}, "not pairs"),
+    ],
+)
+def test_a_problem_that_could_be_read_in_two_ways_is_refused(changes, cause, path):
+    with pytest.raises(ValueError, match=f"the problem: .*{cause}"):
+        checker.check({"objective": LINE} | changes, forged(path, [-np.inf], [(Kind.LOG, [1], [])]))
+
+
+def test_long_coefficients_count_toward_the_limit_of_size(path, monkeypatch):
+    monkeypatch.setattr(checker, "MOST_NUMBERS", 250)
+    chain = [(Kind.SUM, [j], [0.1]) for j in range(1, 50)]
+    with pytest.raises(ValueError, match="too many terms"):
+        checker.check({"objective": LINE}, forged(path, [-np.inf], chain, b"se"))
 
 
 ATOMS = [(Kind.POWER, p) for p in (2, 3, 4, 1.5, 0.3, -1, -2, -0.5)] + [

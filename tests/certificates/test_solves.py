@@ -126,9 +126,10 @@ def test_the_shor_bound_is_recorded(path):
 def test_the_lifted_bound_is_recorded(path, monkeypatch):
     eager = rectangles._Lifted(first_split=0, least_gain=0)
     monkeypatch.setattr(rectangles, "_Lifted", lambda unless: eager)
-    result, found, letters = proved(HARD, path)
+    problem = jaxmp.read(FIXTURES / "certificate-1" / "lifted.json")
+    result, found, letters = proved(problem, path, node_limit=1000)
     assert isinstance(eager, Lifted) and b"l" in letters and result.success
-    assert found.log_bound == approx(scip.solve(HARD).value, abs=1e-5)
+    assert found.log_bound == approx(scip.solve(problem).value, abs=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -209,7 +210,7 @@ def test_the_commands(path, capsys):
     model, other = (str(ROOT / "examples" / name) for name in ("plants.lp", "cost-times-time.json"))
     assert main(["solve", model, "--certificate", str(path)]) == 0
     assert main(["check", model, str(path)]) == 0 and "tolerance" in capsys.readouterr().out
-    assert main(["check", other, str(path)]) == 1 and "the columns" in capsys.readouterr().err
+    assert main(["check", other, str(path)]) == 1 and "is refused at" in capsys.readouterr().err
     assert (
         main(["check", model, str(path) + "?"])
         == main(["solve", model, other, "--certificate", str(path)])

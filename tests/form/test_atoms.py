@@ -7,6 +7,7 @@ import pytest
 from jaxmp.form.atoms import ATOMS, FACTORABLE_ATOMS
 from jaxmp.form.atoms.atom import Term
 from jaxmp.form.atoms.mixture import Mixture
+from jaxmp.form.atoms.size import Size
 
 COUNT = 200
 MIXTURE = Mixture(np.arange(COUNT) % len(ATOMS), ATOMS)
@@ -68,9 +69,11 @@ def test_the_derivatives_and_their_inverse(atom):
     left, right = atom.moved(t, -1e-5), atom.moved(t, 1e-5)
     for function, derivative in (atom.value, atom.slope), (atom.slope, atom.curvature):
         assert (function(right) - function(left)) / (right - left) == pytest.approx(derivative(t), rel=1e-6)
-    assert (
-        atom.where_slope_is(atom.slope(t)) == pytest.approx(t) and (atom.bend * atom.curvature(t) > 0).all()
-    )
+    if isinstance(atom, Size):  # every slope between its two is that of its kink
+        assert (atom.where_slope_is(atom.slope(t) / 2) == 0).all()
+    else:
+        assert atom.where_slope_is(atom.slope(t)) == pytest.approx(t)
+        assert (atom.bend * atom.curvature(t) > 0).all()
 
 
 def test_chords_and_tangents_enclose_it(atom):

@@ -17,6 +17,7 @@ _MOST_ROUNDS = 6  # of LPs and propagation, each of which may give the next new 
 _MOST_LPS = 400  # in one round
 _MOST_ENTRIES = 4_000_000  # of all their rows, which make one step
 _SPREADS = (1.0, 1e2)  # of the tangents toward open ends
+_ROOM = 100.0  # allowed gaps over the cut-off. Right under it, the LPs of a convex problem have no point
 _SAFETY = 2.0  # for the distance that the checker will find
 
 
@@ -41,7 +42,7 @@ def finite_root(search: RecordedContext, box: np.ndarray) -> np.ndarray | None:
 
 def probed(search: RecordedContext, box: np.ndarray, wanted: np.ndarray) -> np.ndarray | None:
     """With the ends that are `wanted` (2, columns) from LPs."""
-    box, rows = box.copy(), _rows(search, box, 1.0)
+    box, rows = box.copy(), _rows(search, box, 1.0, search.ceiling)
     for side, j in np.argwhere(wanted):
         sign = 1.0 - 2 * side
         value = search.solve(rows, None, sign * (np.arange(box.shape[1]) == j), 0.0).proof.value
@@ -50,17 +51,20 @@ def probed(search: RecordedContext, box: np.ndarray, wanted: np.ndarray) -> np.n
     return None if (box[0] > box[1]).any() or box[0].max() == np.inf or box[1].min() == -np.inf else box
 
 
-def _rows(search: RecordedContext, box: np.ndarray, spread: float) -> Polyhedron:
+def _rows(search: RecordedContext, box: np.ndarray, spread: float, ceiling: float) -> Polyhedron:
     x = search.incumbent.x
     tangents = search.tangents.around(
         np.zeros(box.shape[1]) if x is None else search.form.lifted(x), box, spread
     )
-    return search.relaxation.rows(box, tangents, search.ceiling)
+    return search.relaxation.rows(box, tangents, ceiling)
 
 
 def _closed(search: RecordedContext, box: np.ndarray, spread: float) -> np.ndarray | None:
     """Each LP bounds some ends, but for tiny multiples of the others. Together they bound the farthest."""
-    rows, chart = _rows(search, box, spread), search.chart
+    rows, chart = (
+        _rows(search, box, spread, search.ceiling + _ROOM * search.incumbent.allowance),
+        search.chart,
+    )
     directions, anchors = _directions(search, rows, box), np.where(np.isinf(box), np.clip(0, *box), box)
     if not directions:
         return box

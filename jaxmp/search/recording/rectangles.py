@@ -127,6 +127,7 @@ class _Sweeper(Sweeper):
     def sweep(
         self, nodes: Sequence[Node], warm_starts: Sequence[np.ndarray | None]
     ) -> list[tuple[Swept, Report]]:
+        """The kernel's word on each node, with only the bound and the ends that a step can show."""
         found = []
         for i, (node, (swept, report)) in enumerate(
             zip(nodes, super().sweep(nodes, warm_starts), strict=True)
