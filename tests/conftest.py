@@ -76,3 +76,10 @@ def spatial_stage():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(shapes, "layout_of", layout_of)
         yield
+
+
+@pytest.fixture
+def on_the_cpu():
+    """For a test of what only a CPU does, on a machine whose default device may be another."""
+    with jax.default_device(jax.devices("cpu")[0]):
+        yield

@@ -261,7 +261,7 @@ def test_the_readmes_bold_figures_are_in_the_tables_that_it_links_to():
 def results(tmp_path, monkeypatch):
     monkeypatch.setattr(publish, "RESULTS", tmp_path)
     for module in (timing, campaign):
-        monkeypatch.setattr(module, "hardware", lambda: "an abacus")
+        monkeypatch.setattr(module, "hardware", lambda *_: "an abacus")
     return tmp_path
 
 

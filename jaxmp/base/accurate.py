@@ -15,7 +15,7 @@ from jaxmp.base import matrices
 from jaxmp.base.arrays import Array, dense, namespace
 from jaxmp.base.tolerances import EPS
 
-_LEAST_EXPONENT = -900  # keeps the spacing of a slice's grid from underflowing
+_LEAST_POWER = 2.0**-900  # keeps the spacing of a slice's grid from underflowing
 FEW_ENTRIES = 10_000  # dense arithmetic on these is quicker than making a few sparse matrices
 _MANTISSA_BITS = 52  # of float64: a sum of products of two slices must fit in them
 
@@ -62,8 +62,7 @@ def affine_parts(A: Array, x: Array, offset: Array) -> tuple[Array, Array]:
     """Two vectors whose sum is A·x + offset. An infinite offset gives NaN."""
     xp = namespace(x)
     A = dense(A) if math.prod(A.shape) <= FEW_ENTRIES else A
-    mantissas, exponents = xp.frexp(x)
-    sizes = xp.where(x == 0, 0.0, xp.ldexp(xp.ones_like(x), exponents))
+    mantissas, sizes = _mantissas_and_powers(x)
     columns = matrices.scaled(A, columns=sizes) if sp.issparse(A) else A * sizes
     return _product_parts(columns, mantissas, offset)
 
@@ -123,6 +122,13 @@ def _product_parts(A: Array, X: Array, offset: Array) -> tuple[Array, Array]:
     return total, first_error + second_error + (A1 @ X3 + A2 @ (X2 + X3) + A3 @ X)
 
 
+def _mantissas_and_powers(values: Array) -> tuple[Array, Array]:
+    """The powers of two are quotients, since JAX's `ldexp` is inexact on a GPU. That of 0 is 0."""
+    xp = namespace(values)
+    mantissas = xp.frexp(values)[0]
+    return mantissas, xp.where(xp.isfinite(values), values / xp.where(values == 0, 1.0, mantissas), 1.0)
+
+
 def _row_slices(A: Array, bits: int) -> tuple[Array, ...]:
     if not sp.issparse(A):
         return _slices(A, abs(A).max(axis=1, keepdims=True, initial=0), bits)
@@ -135,7 +141,7 @@ def _row_slices(A: Array, bits: int) -> tuple[Array, ...]:
 def _slices(values: Array, largest: Array, bits: int) -> tuple[Array, Array, Array]:
     """Three parts that sum to `values`. The first two have `bits` bits, on grids that `largest` sets."""
     xp = namespace(values)
-    grid = xp.ldexp(xp.ones_like(largest), xp.maximum(xp.frexp(largest)[1], _LEAST_EXPONENT) - bits)
+    grid = xp.maximum(_mantissas_and_powers(largest)[1], _LEAST_POWER) * 2.0**-bits
     first = xp.rint(values / grid) * grid
     rest, finer = values - first, grid * 2.0**-bits
     second = xp.rint(rest / finer) * finer

@@ -48,6 +48,7 @@ class Stage:
         self._shape, self._options, platform = shape, options, platform_of(device)
         lanes, affordable = lanes_for(shape, platform), _LONGEST_CALL / (shape.steps * shape.step_seconds)
         self.capacity = lanes if lanes > 1 else int(np.clip(affordable, 1, _MOST_INSTANCES))
+        self.has_lanes = lanes > 1
         self._compiled: Any = None
 
         def program() -> Program:

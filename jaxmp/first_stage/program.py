@@ -23,15 +23,15 @@ from jaxmp.problem import Problem
 # On a CPU, the instances that one kernel solves in turn. Between kernels XLA spreads its copying over the
 # cores, at a cost of some 50 microseconds.
 _RUN = 16
-_MOST_LANES = 4096  # about the threads that a GPU runs at once
+MOST_LANES = 2**14  # a step costs a GPU its launches, which are the same for any number of lanes
 _ARRAYS_KEPT = 4  # by the search over a polyhedron. The spatial one keeps a basis for each box that waits
-_LANE_ENTRIES = 2**22  # of all lanes' tableaus: 32 MB, and the search keeps a few arrays of that size
+_LANE_ENTRIES = 2**24  # of all lanes' tableaus: 128 MB, and the search keeps a few arrays of that size
 
 
 def lanes_for(shape: Shape, platform: str) -> int:
     """How many instances advance together. Each lane waits for the slowest, so on a CPU there is one."""
     entries = shape.entries * (1 if shape.layout is None else DEPTH // _ARRAYS_KEPT)
-    return 1 if platform == "cpu" else min(_MOST_LANES, _LANE_ENTRIES // entries)
+    return 1 if platform == "cpu" else min(MOST_LANES, _LANE_ENTRIES // entries)
 
 
 def solve_stack(

@@ -165,7 +165,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "expm1": _entrywise(lambda u: e.exp(u) - 1.0),
     "log": _entrywise(e.log),
     "log1p": _entrywise(lambda u: e.log(1.0 + u)),
-    "log2": _entrywise(lambda u: e.log(u) / _LN2),
+    "log2": _entrywise(lambda u: e.quotient(e.log(u), _LN2)),
     "logistic": _entrywise(lambda u: e.quotient(1.0, 1.0 + e.exp(-u))),
     "abs": _entrywise(e.absolute),
     "max": _entrywise(lambda u, v: e.maximum([u, v]), 2),

@@ -11,9 +11,10 @@ import numpy as np
 
 from jaxmp.base import waiting
 from jaxmp.base.compiling.executables import COMPILE_SECONDS, MOST_KEPT
-from jaxmp.base.compiling.settings import chosen_device, mode
+from jaxmp.base.compiling.settings import chosen_device, mode, platform_of
 from jaxmp.base.machine import cores
 from jaxmp.first_stage.calls import Sorted, Stage
+from jaxmp.first_stage.program import MOST_LANES
 from jaxmp.first_stage.shapes import Shape, has_convex_terms, is_spatial, shape_of
 from jaxmp.pipeline.options import Options
 from jaxmp.problem import Problem
@@ -61,7 +62,9 @@ class Local:
 
     def run(self, ledger: Ledger) -> Answers:
         is_generator = ledger.count is None
-        chunks = ledger.chunks(_READ_AHEAD, _READ_AHEAD_ENTRIES) if is_generator else ledger.chunks(_CHUNK)
+        has_lanes = (ledger.count or 0) > _CHUNK and platform_of(chosen_device(self._options.device)) != "cpu"
+        size = MOST_LANES if has_lanes else _CHUNK
+        chunks = ledger.chunks(_READ_AHEAD, _READ_AHEAD_ENTRIES) if is_generator else ledger.chunks(size)
         try:
             yield from self._lockstep.run(self._entries(chunks))
         finally:
@@ -83,12 +86,13 @@ class Local:
                     waited[places] = compiling
                     continue
                 is_staged[places] = True
-                size = min(stage.capacity, -(-len(places) // cores()))
+                workers = 1 if stage.has_lanes else cores()  # a call takes as long with few lanes as with all
+                size = min(stage.capacity, -(-len(places) // workers))
                 firsts = range(0, len(places), size)
-                sharing = float(np.clip(len(firsts) / cores(), 1, self._threads_per_core))
+                sharing = float(np.clip(len(firsts) / workers, 1, self._threads_per_core))
                 for first in firsts:
                     self._start(stage, chunk, places[first : first + size], compiling, sharing)
-                    yield from self._finish(leave=_CALLS_PER_CORE * cores())
+                    yield from self._finish(leave=1 if stage.has_lanes else _CALLS_PER_CORE * cores())
             for place in np.flatnonzero(~is_staged).tolist():
                 entry = chunk.entry(place)
                 if isinstance(entry, Task):

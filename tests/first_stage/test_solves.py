@@ -244,7 +244,7 @@ def test_a_failure_of_the_stage_costs_no_answer(opposed, monkeypatch, caplog):
 
 
 @pytest.mark.parametrize("as_stack", [False, True])
-def test_ctrl_c_keeps_the_calls_that_have_ended(opposed, monkeypatch, request, as_stack):
+def test_ctrl_c_keeps_the_calls_that_have_ended(opposed, monkeypatch, request, on_the_cpu, as_stack):
     call, entries, released = Stage.call, local._Call.entries, threading.Event()
     started, awaited = itertools.count(), itertools.count()
 

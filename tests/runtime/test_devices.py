@@ -78,7 +78,7 @@ def assert_lowers_for_cuda(problem, method, monkeypatch, wanted=None):
 
 
 @pytest.mark.parametrize(("bound", "n"), [("lifted", 12), ("shor", 18)])
-def test_compiled_strong_bounds_give_one_answer_on_any_number_of_cores(bound, n, monkeypatch):
+def test_compiled_strong_bounds_give_one_answer_on_any_number_of_cores(bound, n, monkeypatch, on_the_cpu):
     force(bound, monkeypatch.setattr)
     problem, results = box_qp(n, 100, 1), []
     for count in (1, 3):
@@ -164,4 +164,5 @@ assert used == {second}
 """
     # The solver's subprocess inherits these.
     environment = os.environ | {"JAX_TRANSFER_GUARD": "disallow", "JAX_NUM_CPU_DEVICES": "2"}
+    environment["JAX_PLATFORMS"] = "cpu"
     subprocess.run([sys.executable, "-c", script], check=True, env=environment)

@@ -43,6 +43,7 @@ for b in (-2.0, -3.0):
     assert jax.jit(jaxmp.solve)(problem).fun == 1 - b
 """
     flags = {"XLA_FLAGS": "--xla_cpu_enable_fast_math --xla_cpu_fast_math_honor_nans=false"}
+    flags["JAX_PLATFORMS"] = "cpu"
     done = subprocess.run(
         [sys.executable, "-c", script], env=os.environ | flags, capture_output=True, text=True, timeout=600
     )
@@ -50,7 +51,7 @@ for b in (-2.0, -3.0):
 
 
 @pytest.mark.parametrize(("is_fast", "expected"), [(False, 0), (True, 3)])
-def test_fast_math_in_the_options_of_a_jit(monkeypatch, is_fast, expected):
+def test_fast_math_in_the_options_of_a_jit(monkeypatch, on_the_cpu, is_fast, expected):
     """This first stage proves at once that the optimum is 0, which tells whether it was believed."""
 
     def credulous(shape, *_):
