@@ -787,6 +787,31 @@ class Combination:
         rest = [sag, -centre @ M @ centre, -UNDERFLOW, *(-2 * times(doubts, 2 * reach + np.abs(centre)))]
         self.constants.append(np.array([rest]))
 
+    def add_ratios(self, record: Record) -> None:
+        """Add A·ln v − B·ln u + α·a − β·v, for a = u − ρ·v. For each a ≥ 0 that is least at an end of v."""
+        table, z = self.table, self.table.columns(record, (2, *record.counts(1)), Kind.LOG, Kind.LOG)
+        (u, v), (A, B, rho, alpha, beta) = table.u[z], record.reals(5, z.shape[1])
+        is_concave = (np.minimum(B, alpha) >= 0) & (rho >= 0) & (B * (rho > 0) <= A)
+        require(self.sets == 1 and is_concave.all(), "it needs one set, and ratios that are concave in v")
+        for columns, *factors in (z[1], A, -1), (z[0], B, 1), (u, alpha, -1), (v, alpha, rho), (v, beta, 1):
+            self.add(columns, *factors)
+        variables, L = self.unfolded(np.append(u, v))
+        (U, V), box = np.split(L, 2), self.box[:, variables]
+        rows = np.array([U - rho[:, None] * V, V])
+        blur = 2 * EPS * (np.abs(rows) + np.abs(rho[:, None] * V)) * np.abs(box).max(axis=0)
+        low, high = (sum_below(least_product(side * rows[None].repeat(2, 0), box) - blur) for side in (1, -1))
+        ends, excess = np.array([low[1], -high[1]]), np.maximum([low[0], -high[0]], 0)
+        require((ends > 0).all() and (low[0] + rho * low[1] > 0).all(), "it needs positive factors")
+        edges = outward(excess[:, None] + rho * ends, 2 * EPS)
+        parts = [
+            least(Kind.LOG, np.ones(1), -B, alpha, edges),
+            A * np.log(ends),
+            -alpha * rho * ends,
+            -beta * ends,
+        ]
+        values = np.sum(parts, axis=0) - 2 * ELEMENTARY * np.abs(parts).sum(axis=0)
+        self.constants.append(np.append(values.min(axis=0), alpha * np.minimum(low[0], 0))[None])
+
     def add_lifted(self, record: Record) -> None:
         """Add Σ κ·(t − t̄)² − Σ λ·(x − x̄)², for t = Cx + d. That is at most 0 if Λ − CᵀKC is semidefinite.
 
@@ -877,7 +902,7 @@ class Proof:
     def follow(self, record: Record) -> None:
         """One step. In an empty box only the shape of the tree matters."""
         require(self.boxes, "the proof has ended before it")
-        require(record.letter in b"epcoqlsdz", "its letter is unknown")
+        require(record.letter in b"epcoqlrsdz", "its letter is unknown")
         if record.letter == b"e":
             require(self.boxes.pop() is None, "its box is not shown to be empty")
         elif record.letter in b"dz":
@@ -917,7 +942,8 @@ class Proof:
                 _, operands, weights, _ = self.statement.columns[column]
                 size = np.abs(weights) @ np.minimum(np.abs(box[:, operands]).max(axis=0), 1)
                 equals = self.equals[self.keys[column]]
-                lowest = box[0, equals] = box[0, equals].max()
+                direct = sum_below(least_product(np.array([weights] * 2), box[:, operands]))
+                lowest = box[0, equals] = max(box[0, equals].max(), below(direct, 0))
                 require(lowest >= (lower or -NEGATIVE_FACTOR * size), f"{name} is not shown to keep its sign")
             self.is_linear = False
             if self.limits[-1].lower == np.inf or self.limits[-1].upper == -np.inf:
@@ -934,8 +960,9 @@ class Proof:
         else:
             require(record.letter in b"co" or not self.is_linear, "it comes too early")
             combination = Combination(self.table, box, record, self.is_linear)
-            if record.letter in b"ql":
-                (combination.add_quadratic if record.letter == b"q" else combination.add_lifted)(record)
+            if record.letter in b"qlr":
+                adders = combination.add_quadratic, combination.add_lifted, combination.add_ratios
+                adders[b"qlr".index(record.letter)](record)
             if record.letter == b"o":
                 combination.close_open_ends()
             combination.conclude(record)

@@ -15,11 +15,14 @@ import numpy as np
 
 import jaxmp
 from experiments.benchmarks.batches import FIRST_SEED, stacked
+from experiments.benchmarks.power_control import BIT
 from experiments.benchmarks.timing import WAITING, fresh_process, hardware, print_table, timed
 from experiments.instances import families
+from jaxmp.problem import instance
 
 _SHARING = WAITING | {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}  # or the first process takes most of the GPU
 _WARMING_NODES = 400  # enough for a lone solve to reach, and so to compile, all its kernels
+_WARMING_COUNT = 64  # instances, likewise
 _LIMIT = 30.0  # seconds for a lone solve
 _ROUNDING = 1e-9  # by which one device's point may pass the other's bound, relative to its value
 
@@ -43,6 +46,8 @@ WORK = {
     "opposed (8, 20, 40)": Work(_opposed(8, 20, 40), _seeds(2_000)),
     "pooling": Work(families.pooling, _seeds(10_000)),
     "bits per joule": Work(families.energy, _seeds(4_000)),
+    "power control, 8 users": Work(functools.partial(families.rayleigh, 8), _seeds(10_000), BIT / 100),
+    "path loss, 12 users": Work(functools.partial(families.path_loss, 12), _seeds(1), BIT / 100),
     "opposed (21, 20, 100)": Work(_opposed(21, 20, 100), range(105, 106)),
     "opposed (25, 20, 100)": Work(_opposed(25, 20, 100), range(102, 103)),
 }
@@ -57,7 +62,8 @@ def _problems(name: str) -> jaxmp.Problem:
 def solve(name: str, platform: str, is_warming: bool) -> tuple[jaxmp.Result, float]:
     options: dict[str, Any] = {"device": jax.devices(platform)[0], "tol": WORK[name].tol, "progress": False}
     if len(WORK[name].seeds) > 1:
-        return timed(jaxmp.solve_batch, _problems(name), **options)
+        problems = instance(_problems(name), slice(_WARMING_COUNT if is_warming else None))
+        return timed(jaxmp.solve_batch, problems, **options)
     node_limit = _WARMING_NODES if is_warming else None
     return timed(jaxmp.solve, _problems(name), time_limit=_LIMIT, node_limit=node_limit, **options)
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from experiments.instances.models import haverly
-from jaxmp import Function, Linear, Problem, ProductConstraint, random_problem
+from jaxmp import Function, Linear, Problem, Product, ProductConstraint, random_problem
 
 NOISE = 0.1  # at each receiver
 
@@ -64,3 +64,22 @@ FAMILIES: dict[str, Callable[[int], Problem]] = {
     "ratios": ratios,
     "bits per joule": energy,
 }
+
+
+def power_control(table: np.ndarray, noise: float) -> Problem:
+    """The sum rate, in nats as its logarithm, where receiver i hears sender j with the gain table[i, j]."""
+    cross, exponents = table - np.diag(table.diagonal()), np.repeat([1.0, -1.0], len(table))
+    return Problem(Product(np.vstack([table, cross]), noise, exponents), bounds=(0, 1), maximize=True)
+
+
+def rayleigh(users: int, seed: int) -> Problem:
+    return power_control(np.random.default_rng([seed, users]).exponential(size=(users, users)), 0.01)
+
+
+def path_loss(users: int, seed: int) -> Problem:
+    """Senders in a square of 500 m, with receivers within 60 m on either axis. Gains are over noise."""
+    rng = np.random.default_rng([seed, users, 1])
+    senders = rng.uniform(0, 500, (users, 2))
+    receivers = senders + rng.uniform(-60, 60, (users, 2))
+    kilometres = (np.linalg.norm(receivers[:, None] - senders, axis=2) + 5) / 1000
+    return power_control(0.78 * kilometres**-3.76 * rng.exponential(size=(users, users)), 1.0)

@@ -189,6 +189,24 @@ def with_quadratic_constraints(seed: int) -> Problem:
     return problem.replace(objective=objective, quadratic_constraints=constraints, integrality=integers)
 
 
+def few_variables(seed: int) -> Problem:
+    """Many factors over a box alone. Some are multiples of others but for a term or two, of either sign."""
+    rng = np.random.default_rng([seed, 27])
+    n, count = rng.integers(1, 5), 4
+    lower = rng.choice([0.0, 0.0, -1.0, 0.3], n)
+    upper = lower + rng.choice([1.0, 1.0, 2.5, 0.0], n, p=[0.4, 0.3, 0.25, 0.05])
+    below = rng.exponential(size=(count, n)) * rng.choice([1, 1, 1, 0, rng.choice([1, -1])], (count, n))
+    excess = rng.exponential(size=(count, n)) * (rng.random((count, n)) < 0.4) * rng.choice([1, 1, 1, -1])
+    C = np.vstack([below + excess * 10 ** rng.uniform(-1, 1), below])
+    d = np.tile(10 ** rng.uniform(-2, 0, count), 2) - np.minimum(C * lower, C * upper).sum(axis=1)
+    weights = np.tile(rng.choice([1.0, 0.5, 2.0], count), 2) if rng.random() < 0.7 else rng.random(2 * count)
+    order, scales = rng.permutation(2 * count), rng.choice([1.0, 1.0, 3.0, 0.1], 2 * count)
+    product = Product(
+        (scales[:, None] * C)[order], (scales * d)[order], (weights * np.repeat([1, -1], count))[order]
+    )
+    return Problem(product, bounds=np.column_stack([lower, upper]), maximize=bool(rng.random() < 0.75))
+
+
 KINDS: dict[str, Callable[[int], Problem]] = {
     "families": from_families,
     "wider": wider,
@@ -197,6 +215,7 @@ KINDS: dict[str, Callable[[int], Problem]] = {
     "integers": with_integers,
     "bilinear": with_quadratic_constraints,
     "sparse": small_model,
+    "few": few_variables,
 }
 
 

@@ -81,6 +81,7 @@ PROBLEMS = (
     lambda: families.limited_products(1),
     lambda: families.energy(1, 2),
     lambda: _box_qp(1),
+    lambda: families.rayleigh(3, 1),
 )
 
 
@@ -97,7 +98,7 @@ def _value(problem: Problem, result: jaxmp.Result) -> float:
 
 def mutated_proof(records: list[Record], kind: str, rng: np.random.Generator) -> list[Record]:
     """If it has no record for that kind, it stays as it is."""
-    letters = {"leaf dropped": b"e", "split changed": b"d", "point moved": b"b"}.get(kind, b"tspcoql")
+    letters = {"leaf dropped": b"e", "split changed": b"d", "point moved": b"b"}.get(kind, b"tspcoqlr")
     places = [
         i
         for i, each in enumerate(records)

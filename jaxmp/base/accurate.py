@@ -60,7 +60,6 @@ def affine(A: Array, x: Array, offset: Array) -> Array:
 
 def affine_parts(A: Array, x: Array, offset: Array) -> tuple[Array, Array]:
     """Two vectors whose sum is A·x + offset. An infinite offset gives NaN."""
-    xp = namespace(x)
     A = dense(A) if math.prod(A.shape) <= FEW_ENTRIES else A
     mantissas, sizes = _mantissas_and_powers(x)
     columns = matrices.scaled(A, columns=sizes) if sp.issparse(A) else A * sizes

@@ -16,7 +16,7 @@ _OVERTIME = 0.25  # seconds: many times what the few LPs take that make a point 
 BOUNDERS = (
     *("first stage", "polygon", "lifted", "sweeps", "closed form", "lp", "milp", "shor", "ratios"),
     *("piecewise", "branch-reduce", "outer-space"),
-    *("propagation", "multipliers", "planes", "cuts", "probing", "enumeration"),
+    *("propagation", "multipliers", "planes", "cuts", "probing", "enumeration", "boxes"),
 )
 
 

@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxmp.base.arrays import Array, namespace
 
@@ -48,6 +49,31 @@ def branch(
     return jax.lax.cond(holds, if_so, if_not, state)
 
 
+def repeat(xp: Any, goes_on: Callable[[State], Array], step: Callable[[State], State], state: State) -> State:
+    if xp is not np:
+        return jax.lax.while_loop(goes_on, step, state)
+    while goes_on(state):
+        state = step(state)
+    return state
+
+
 def stored(matrix: Array) -> Array:
     """XLA would otherwise fold the making of a matrix into its product, which then takes a slow path."""
     return matrix if isinstance(matrix, np.ndarray) else jax.lax.optimization_barrier(matrix)
+
+
+def fenced(arrays: State) -> State:
+    """An array or a tuple of them, which XLA would otherwise work out again inside each loop that reads it.
+
+    On a CPU it drops a barrier before it fuses loops, but it stops at a call that it may not inline.
+    """
+    if not isinstance(arrays[0] if isinstance(arrays, tuple) else arrays, jax.Array):
+        return arrays
+    return jax.lax.platform_dependent(
+        arrays,
+        cpu=lambda arrays: set_xla_metadata(_barrier(arrays), inlineable="false"),
+        default=jax.lax.optimization_barrier,
+    )
+
+
+_barrier = jax.jit(jax.lax.optimization_barrier)

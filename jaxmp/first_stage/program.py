@@ -11,6 +11,7 @@ import numpy as np
 from jaxmp.base.arrays import Array
 from jaxmp.base.compiling import ieee
 from jaxmp.base.compiling.one_kernel import one_kernel
+from jaxmp.first_stage.boxes import CAPACITY
 from jaxmp.first_stage.gate import OPEN
 from jaxmp.first_stage.records import record_of
 from jaxmp.first_stage.shapes import Shape
@@ -31,6 +32,7 @@ _LANE_ENTRIES = 2**24  # of all lanes' tableaus: 128 MB, and the search keeps a 
 def lanes_for(shape: Shape, platform: str) -> int:
     """How many instances advance together. Each lane waits for the slowest, so on a CPU there is one."""
     entries = shape.entries * (1 if shape.layout is None else DEPTH // _ARRAYS_KEPT)
+    entries += CAPACITY * (2 * shape.n + 1) // _ARRAYS_KEPT if shape.ratios else 0
     return 1 if platform == "cpu" else min(MOST_LANES, _LANE_ENTRIES // entries)
 
 
@@ -43,7 +45,7 @@ def solve_stack(
     """
     size = max(len(leaf) for leaf in jax.tree.leaves((problem, x0)))
     width = min(_RUN if lanes == 1 else lanes, size)
-    solve = _solver(shape.has_convex, shape.layout, lanes == 1)
+    solve = _solver(shape.has_convex, shape.ratios, shape.layout, lanes == 1)
 
     def solve_at(stack: Any, index: Array, allowed: Allowed) -> Array:
         instance = jax.tree.map(lambda leaf: leaf[index if len(leaf) > 1 else 0], stack)
@@ -91,9 +93,9 @@ def _take(stack: Any, first: Array, count: int) -> Any:
 
 
 @functools.lru_cache(maxsize=64)
-def _solver(has_convex: bool, layout: Layout | None, is_alone: bool) -> Callable[..., Any]:
+def _solver(has_convex: bool, ratios: int, layout: Layout | None, is_alone: bool) -> Callable[..., Any]:
     """Kept, so that JAX traces the stage once for each shape."""
     fuse = one_kernel if is_alone else lambda function: function
     if layout is not None:
         return jax.jit(functools.partial(spatial_stage, layout=layout, fuse=fuse))
-    return jax.jit(functools.partial(first_stage, has_convex=has_convex, fuse=fuse))
+    return jax.jit(functools.partial(first_stage, has_convex=has_convex, ratios=ratios, fuse=fuse))

@@ -16,7 +16,7 @@ from jaxmp.first_stage.tree import Stack
 from jaxmp.first_stage.vectors import take
 from jaxmp.lowering.squares import floor_for
 
-_PROGRESS = 0.02  # of the allowed gap: a point that gains less on the incumbent is not worth a descent
+PROGRESS = 0.02  # of the allowed gap: a point that gains less on the incumbent is not worth a descent
 _BLIND_SHARE = 1e-4  # of the floor that the units suggest, where every term is 0 at the only point known
 # A quadratic with more concave directions gets this part of the steps. Its tree is tiny, or far too large.
 _MOST_CONCAVE, _PART_FOR_MORE = 8, 8
@@ -57,7 +57,8 @@ class _Loop(NamedTuple):
 
 
 def search(form: DenseForm, start: Array, limits: Stopping) -> Found:
-    """Minimise the form, starting from the coordinates `start`."""
+    """Minimise the form, from the point `start`."""
+    start = form.matrix[: form.p] @ start
     if not form.is_product:
         is_hard = jnp.sum(form.concave) > _MOST_CONCAVE
         limits = limits._replace(steps=jnp.where(is_hard, limits.steps // _PART_FOR_MORE, limits.steps))
@@ -116,9 +117,9 @@ def _floor(form: DenseForm, root: Enclosure, v: Array, limits: Stopping) -> Arra
 
 def _descended(form: DenseForm, artificial: Enclosure, state: _Loop, limits: Stopping) -> _Loop:
     """A descent may overrun the limit on steps, so that the last incumbent is not lost."""
-    accuracy = _PROGRESS * limits.tol * (1.0 if form.is_product else state.floor) / form.p
+    accuracy = PROGRESS * limits.tol * (1.0 if form.is_product else state.floor) / form.p
     end = descend(form, artificial, state.tableau, state.t, 2 * limits.steps, accuracy)
-    solution = end.solution._replace(point=_refined(form, end.tableau, end.solution.point))
+    solution = end.solution._replace(point=refined(form, end.tableau, end.solution.point))
     best = jnp.fmin(state.best, jnp.where(solution.is_optimal, form.value(solution.point), jnp.inf))
     return state._replace(
         tableau=end.tableau,
@@ -130,7 +131,7 @@ def _descended(form: DenseForm, artificial: Enclosure, state: _Loop, limits: Sto
     )
 
 
-def _refined(form: DenseForm, tableau: Tableau, v: Array) -> Array:
+def refined(form: DenseForm, tableau: Tableau, v: Array) -> Array:
     """The point after a step of iterative refinement, which removes the tableau's drift from it."""
     residuals = jnp.pad(v[: form.k] - form.matrix @ v[form.k :], (0, len(tableau.nonbasic)))
     moves = take(residuals, tableau.nonbasic)
@@ -152,7 +153,7 @@ def _rooted(form: DenseForm, artificial: Enclosure, state: _Loop, limits: Stoppi
 
 
 def _offered(form: DenseForm, state: _Loop, value: Array, t: Array, limits: Stopping) -> _Loop:
-    is_better = value < state.best - _PROGRESS * _allowance(form, state, limits)
+    is_better = value < state.best - PROGRESS * _allowance(form, state, limits)
     return state._replace(
         best=jnp.where(is_better, value, state.best),
         t=jnp.where(is_better, t, state.t),

@@ -22,6 +22,7 @@ from jaxmp.problem import (
     structure_of,
 )
 from jaxmp.search import padding
+from jaxmp.search.boxes.ratios import count_for
 
 # Each shape costs seconds to compile, while padding costs microseconds, so the steps are wide.
 _TERMS = (4, 6, 8, 12, 16, 20)
@@ -33,6 +34,8 @@ _STEPS_PER_SIZE = 100  # the budget, per term and per row or variable
 _STEPS_PER_CHOICE = 1000  # that of the spatial search, per atom or integer and per column
 _MOST_TERMS_FUNDED = 10  # a quadratic has a term per variable, but only a few concave ones can be searched
 _STEP_SECONDS, _ENTRY_SECONDS = 1e-6, 1.2e-9  # a step's cost: fixed, and per entry of the tableau
+_BOX_STEP_SECONDS = 1.2e-7  # the same for the search of boxes, per ratio and variable
+_BOX_SECONDS = 0.25  # its budget. The host has to start again, but is no slower
 _SHARE_OF_LIMITS = 0.5  # of the time and the nodes. The rest is kept for the best-first search
 _WIDEST_TOL = 1.0  # with more, a quadratic's cut-off could rise as its incumbent improves
 _MOST_NODES = 2**31 - 1
@@ -65,6 +68,7 @@ class Shape(NamedTuple):
     has_convex: bool
     layout: Layout | None = None  # for the spatial search, which pads nothing
     structure: Hashable = None  # of its problems
+    ratios: int = 0  # for the search of boxes
 
     @property
     def terms(self) -> int:
@@ -85,10 +89,14 @@ class Shape(NamedTuple):
     @property
     def step_seconds(self) -> float:
         """An estimate, so that no answer depends on the clock."""
+        if self.ratios:
+            return _BOX_STEP_SECONDS * self.ratios * self.n
         return _STEP_SECONDS + _ENTRY_SECONDS * self.entries
 
     @property
     def steps(self) -> int:
+        if self.ratios:
+            return int(_BOX_SECONDS / self.step_seconds)
         if self.layout is not None:
             choices = self.layout.columns - self.n + sum(self.layout.family.is_integer)
             return _STEPS_PER_CHOICE * min(1 + choices, _MOST_TERMS_FUNDED) * self.layout.columns
@@ -119,6 +127,9 @@ def shape_of(problem: Problem, options: Options) -> Shape | None:
         if layout is None:
             return None
         return Shape(type(f), 0, *rows, layout.n, problem.maximize, True, layout, structure_of(problem))
+    if ratios := _ratios_for(problem):
+        p, n = padding.padded(f.C.shape[-2], 8), padding.padded(problem.bounds.shape[-2])
+        return Shape(Product, p, 0, 0, n, problem.maximize, True, ratios=ratios)
     p = 0 if isinstance(f, Quadratic) else _next(f.C.shape[-2], _TERMS)
     rows = _next(problem.b_ub.shape[-1], _INEQUALITIES), _next(problem.b_eq.shape[-1], _EQUALITIES)
     n = _next(problem.bounds.shape[-2], _VARIABLES)
@@ -127,6 +138,22 @@ def shape_of(problem: Problem, options: Options) -> Shape | None:
     kind = SumOfProducts if isinstance(f, Linear) else type(f)
     shape = Shape(kind, p, *rows, n, problem.maximize, has_convex_terms(problem))
     return shape if _beats_the_sweeps(shape) else None
+
+
+def _ratios_for(problem: Problem) -> int:
+    """0 but for a product over a box alone. Where the values can be seen, no factor may reach 0."""
+    f, bounds = problem.objective, problem.bounds
+    if not isinstance(f, Product) or any(constraint_counts(problem)):
+        return 0
+    if not (count := count_for(f.gamma, bounds.shape[-2])) or not isinstance(bounds, np.ndarray):
+        return count
+    if not np.isfinite(bounds).all():
+        return 0
+    if not (isinstance(f.C, np.ndarray) and isinstance(f.d, np.ndarray)):
+        return count
+    with np.errstate(all="ignore"):
+        least = np.minimum(f.C * bounds[..., None, :, 0], f.C * bounds[..., None, :, 1]).sum(axis=-1) + f.d
+    return count * bool((least > 0).all())
 
 
 def is_spatial(problem: Problem) -> bool:

@@ -19,6 +19,7 @@ from jaxmp.base.labels import NO_CONFLICT
 from jaxmp.base.statuses import Reason, details_of
 from jaxmp.base.tolerances import NOISE
 from jaxmp.first_stage import lowering
+from jaxmp.first_stage.boxes import ratios_for, search_boxes
 from jaxmp.first_stage.gate import Claimed, Staged, Work, checked, refutation, with_emptiness
 from jaxmp.first_stage.lowering import Dense, Scaled
 from jaxmp.first_stage.search import Found, Stopping, search
@@ -46,14 +47,20 @@ class Allowed(NamedTuple):
     nodes: Array
 
 
-def first_stage(problem: Problem, x0: Array, allowed: Allowed, has_convex: bool, fuse: Fuse) -> Staged:
+def first_stage(
+    problem: Problem, x0: Array, allowed: Allowed, has_convex: bool, ratios: int, fuse: Fuse
+) -> Staged:
     """Lower, search and check one dense problem over a polyhedron.
 
-    An `x0` of NaN is no start. `has_convex` is False only if a product has no convex term. `fuse` wraps each
-    step, to compile it as one kernel.
+    An `x0` of NaN is no start. `has_convex` is False only if a product has no convex term. With a count
+    of `ratios` it divides x. `fuse` wraps each step, to compile it as one kernel.
     """
     scaled, restated, start, limits = fuse(functools.partial(_lowered, has_convex))(problem, x0, allowed)
-    found = fuse(search)(restated.form, start, limits)
+    if ratios:
+        paired = fuse(functools.partial(ratios_for, ratios))(restated.form)
+        found = fuse(search_boxes)(restated.form, paired, start, limits)
+    else:
+        found = fuse(search)(restated.form, start, limits)
     return fuse(_verified)(problem, scaled, restated, found, allowed.tol)
 
 
@@ -115,7 +122,7 @@ def _with_conflict(problem: Problem, staged: Staged) -> tuple[Array, Array]:
 def _lowered(
     has_convex: bool, problem: Problem, x0: Array, allowed: Allowed
 ) -> tuple[Scaled, Dense, Array, Stopping]:
-    """The problem in its units and as a `DenseForm`, the first t, and the limits. Bad values get no steps."""
+    """The problem in its units and as a `DenseForm`, the start, and the limits. Bad values get no steps."""
     scaled, has_start = lowering.scaled(problem), jnp.all(jnp.isfinite(x0))
     scaled = scaled._replace(is_valid=scaled.is_valid & (has_start | jnp.all(jnp.isnan(x0))))
     restated = lowering.lowered(problem, scaled, has_convex)
@@ -125,7 +132,7 @@ def _lowered(
     start = jnp.where(has_start, jnp.clip(jnp.append(x0 / scaled.unit, 1.0), lower, upper), middle)
     steps = jnp.where(scaled.is_valid, allowed.steps, 0)
     limits = Stopping(allowed.search_tol, restated.value_unit, restated.variation, steps, allowed.nodes)
-    return scaled, restated, form.matrix[: form.p] @ start, limits
+    return scaled, restated, start, limits
 
 
 def _verified(problem: Problem, scaled: Scaled, restated: Dense, found: Found, tol: Array) -> Staged:

@@ -67,7 +67,9 @@ class Searcher(NamedTuple):
         return Incumbent(subproblem, allowance, target, self.accepted, self.findings.trail)
 
     def kernels(self, budget: Budget) -> Kernels:
-        return Kernels(self.options.batch_size or DEFAULT_BATCH_SIZE, self.run_kernel, budget)
+        return Kernels(
+            self.options.batch_size or DEFAULT_BATCH_SIZE, self.run_kernel, budget, self.options.device
+        )
 
     def new_search(self, subproblem: Subproblem, incumbent: Incumbent) -> Search:
         kernels = self.kernels(subproblem.region.budget)

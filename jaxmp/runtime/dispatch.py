@@ -18,7 +18,7 @@ from jaxmp.base.compiling.program import Program, shapes_of
 from jaxmp.base.compiling.settings import actual_device, chosen_device, kernel_settings, mode, platform_of
 from jaxmp.base.machine import cores
 from jaxmp.pipeline.options import Options
-from jaxmp.runtime.rectangles import map_rectangles, run_in_numpy
+from jaxmp.runtime.rectangles import map_rectangles, run_in_numpy, stages_of
 from jaxmp.search.kernel_calls import Kernel, KernelCall
 
 Results = tuple[np.ndarray, ...]
@@ -88,6 +88,7 @@ class Dispatcher:
         return wanted.get(wait=wait, seconds_left=left)
 
     def _admit(self, request: KernelCall) -> tuple["_Pool", int]:
+        """A slot for a new kernel's data, which is free again once that kernel is gone."""
         kernel = request.kernel
         shapes = tuple(array.shape for array in (*kernel.leaves, *(part[0] for part in request.rows)))
         key = kernel.function, kernel.capacity, kernel.structure, shapes
@@ -95,7 +96,9 @@ class Dispatcher:
         if pool is None:
             for old in [old for old, pools in self._pools.items() if all(pool.is_idle() for pool in pools)]:
                 del self._pools[old]
-            pool = _Pool(request, chosen_device(self._options.device), self._shared)
+            pool = (_Resident if kernel.is_resident else _Pool)(
+                request, chosen_device(self._options.device), self._shared
+            )
             self._pools.setdefault(key, []).append(pool)
         slot = pool.admit(kernel)
         self._per_node[pool.executable] += kernel.seconds
@@ -179,6 +182,30 @@ class _Pool:
         for buffer, part in zip(buffers, parts, strict=True):
             buffer[:count] = part
         return [control, *buffers]
+
+
+class _Resident(_Pool):
+    """For one search, whose state goes from call to call as it is."""
+
+    def __init__(self, request: KernelCall, device: Any, shared: bool) -> None:
+        kernel, self._device, self._slots, self.free = request.kernel, device, 1, [0]
+        data = jax.tree.unflatten(kernel.structure, kernel.leaves)
+        arguments = shapes_of(data, *(row for [row] in request.rows))
+        [function] = stages_of(kernel.function)
+        key = function, *jax.tree.leaves(arguments), device
+        self.executable = executable(key, lambda: Program(function, (), arguments, device))
+
+    def admit(self, kernel: Kernel) -> int:
+        self._data = jax.tree.unflatten(kernel.structure, kernel.leaves)
+        return self.free.pop()
+
+    def serve(
+        self, compiled: Any, members: list[tuple[int, KernelCall]], threads: Executor | None = None
+    ) -> Iterator[Any]:
+        [(_, request)] = members
+        with kernel_settings(), jax.transfer_guard_device_to_host("allow"):
+            resident, *others = compiled(self._data, *(row for [row] in request.rows))
+            return iter([tuple([row] for row in (resident, *jax.device_get(others)))])
 
 
 def _seconds_left(requests: Sequence[KernelCall]) -> float:

@@ -112,7 +112,7 @@ class Local:
                 alike.setdefault(shape._replace(has_convex=True), []).append(places)
         for shape, groups in alike.items():
             members = np.concatenate(groups)
-            if shape not in self._stages and not chunk.any(has_convex_terms, members):
+            if shape not in self._stages and not shape.ratios and not chunk.any(has_convex_terms, members):
                 shape = shape._replace(has_convex=False)
             start = time.perf_counter()
             stage = self._stages.get(shape) or self._new_stage(shape, chunk.stack(members[:1]), len(members))

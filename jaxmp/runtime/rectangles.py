@@ -23,7 +23,7 @@ def run_in_numpy(call: KernelCall) -> tuple[np.ndarray, ...]:
     kernel, deadline = call.kernel, time.perf_counter() + call.seconds_left
     data, rows = jax.tree.unflatten(kernel.structure, kernel.leaves), tuple(map(np.array, call.rows))
     with np.errstate(all="ignore"), blas.one_thread():
-        for stage in _stages(kernel.function):
+        for stage in stages_of(kernel.function):
             again = np.ones(len(rows[0]), bool)
             while again.any():
                 places = np.flatnonzero(again)
@@ -39,12 +39,12 @@ def run_in_numpy(call: KernelCall) -> tuple[np.ndarray, ...]:
 
 def map_rectangles(function: Stages, width: int, pool: Any, control: Array, *rows: Array) -> tuple:
     """Apply each stage to the rectangles. `control` has their slots in the pool, then their count."""
-    for stage in _stages(function):
+    for stage in stages_of(function):
         rows = _map_stage(stage, width, pool, control, rows)
     return rows
 
 
-def _stages(function: Stages) -> tuple[Callable[..., tuple], ...]:
+def stages_of(function: Stages) -> tuple[Callable[..., tuple], ...]:
     return function if isinstance(function, tuple) else (function,)
 
 

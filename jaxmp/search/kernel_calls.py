@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxmp.base.arrays import Array
 from jaxmp.base.budget import Budget
+from jaxmp.base.compiling.settings import chosen_device, platform_of
 
 Stages = Callable[..., tuple] | tuple[Callable[..., tuple], ...]
 
@@ -31,12 +32,21 @@ class Kernel:
     only for tiny kernels: groups of 16 sweeps take three to eight times as long as they do in turn.
     `seconds` is an estimate of NumPy's time for one rectangle. With a `numpy_width` over 1, the function
     must also take up to that many rectangles on a leading axis.
+
+    One that `is_resident` gets a single row, as lists of one array. Its first result stays on the device.
     """
 
     def __init__(
-        self, function: Stages, data: Any, capacity: int, width: int, seconds: float, numpy_width: int = 1
+        self,
+        function: Stages,
+        data: Any,
+        capacity: int,
+        width: int,
+        seconds: float,
+        numpy_width: int = 1,
+        is_resident: bool = False,
     ) -> None:
-        self.numpy_width = numpy_width
+        self.numpy_width, self.is_resident = numpy_width, is_resident
         self.function, self.capacity, self.width, self.seconds = function, capacity, width, seconds
         self.leaves: list[np.ndarray] = jax.tree.leaves(data)
         self.structure = jax.tree.structure(data)
@@ -64,6 +74,10 @@ class Kernels(NamedTuple):
     batch_size: int  # the nodes that a round splits, and so half of the most in a call
     run_kernel: RunKernel
     budget: Budget
+    device: Any = None  # as the user gave it
+
+    def is_on_cpu(self) -> bool:
+        return platform_of(chosen_device(self.device)) == "cpu"
 
     def new(
         self, function: Stages, data: Any, width: int = 1, seconds: float = _CLOSED_FORM, numpy_width: int = 1

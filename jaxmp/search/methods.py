@@ -11,6 +11,7 @@ from jaxmp.search.bounders.milp.bounder import Milp
 from jaxmp.search.bounders.polygon import Polygon
 from jaxmp.search.bounders.shor.bounder import Shor
 from jaxmp.search.bounders.sweeps.bounder import Sweeps
+from jaxmp.search.boxes.tree import Boxes
 from jaxmp.search.node import Node
 from jaxmp.search.root import find_root
 
@@ -21,7 +22,10 @@ class Method:
     root: Callable[[Search, Sequence[Bounder]], Node] = find_root
     rival: Shor | None = None  # it gets a tree of its own, once it is due
     refines: bool = True  # the incumbent, once the search has ended
+    boxes: Boxes | None = None
 
 
-AUTO = Method((Polygon(), Lifted(unless=Shor()), Sweeps(), ClosedForm(), Lp(), Milp()), rival=Shor())
+AUTO = Method(
+    (Polygon(), Lifted(unless=Shor()), Sweeps(), ClosedForm(), Lp(), Milp()), rival=Shor(), boxes=Boxes()
+)
 CHORD = Method((CompiledClosedForm(), Lp(), Milp()))

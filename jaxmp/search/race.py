@@ -1,14 +1,16 @@
-"""One search by a method. Its tree may be joined by a rival's, which divides something else.
+"""One search by a method. Its tree may be joined by a rival's or a search of boxes, which divide x.
 
-The two share the incumbent. Each is complete, so the better bound counts.
+They share the incumbent. Each is complete, so the better bound counts.
 """
 
 import dataclasses
 import math
+from typing import Any
 
 from jaxmp.base.budget import Budget
 from jaxmp.search.bounder import Search
 from jaxmp.search.bounders.shor.bounder import Shor
+from jaxmp.search.boxes.tree import BoxTree
 from jaxmp.search.methods import Method
 from jaxmp.search.node import Node
 from jaxmp.search.root import finite_box_of
@@ -43,15 +45,18 @@ class Race:
             _Contender(Tree(search, bounders, [root], search.kernels.batch_size, memory_limit))
         ]
         self._rival = method.rival if method.rival and method.rival.suits(search.subproblem) else None
+        self._ahead: BoxTree | None = None
+        self._boxes_from = math.inf if method.boxes is None else method.boxes.first_split(search.subproblem)
         self._has_begun = False
 
     @property
     def bound(self) -> float:
-        return max(self._known_bound, *(contender.tree.bound for contender in self._contenders))
+        return max(self._known_bound, self.leader.bound)
 
     @property
-    def leader(self) -> Tree:
-        return max((contender.tree for contender in self._contenders), key=lambda tree: tree.bound)
+    def leader(self) -> Any:
+        trees: list[Any] = [*(contender.tree for contender in self._contenders), *filter(None, [self._ahead])]
+        return max(trees, key=lambda tree: tree.bound)
 
     def is_finished(self) -> bool:
         """The rival cannot tell when it is stuck, so it does not outlast the method's own tree."""
@@ -61,14 +66,15 @@ class Race:
     def step(self) -> Round:
         """Run one round. A rival's nodes are not shown."""
         search, budget = self._search, self._search.budget
+        if self._method.boxes and budget.splits - self._first_split >= self._boxes_from:
+            self._ahead, self._boxes_from = self._method.boxes.tree(search, self._memory_limit), math.inf
+        if self._ahead and not self._ahead.is_finished():
+            self._step(self._ahead)
+            self._first_split = budget.splits
+            return Round()
         running = (contender for contender in self._contenders if not contender.tree.is_finished())
         contender, before = min(running, key=lambda each: each.charged), _work(budget)
-        is_leader, ended = contender.tree.bound >= self.bound, contender.tree.step()
-        self._has_begun = True
-        budget.enter("polish")
-        if not budget.is_spent():  # or it would stop the search before this round's bound is noted
-            search.polisher.follow_up()
-        budget.enter("other")
+        is_leader, ended = contender.tree.bound >= self.bound, self._step(contender.tree)
         self._charge(contender, _work(budget) - before, is_leader)
         if (
             self._rival
@@ -83,6 +89,14 @@ class Race:
         if self._method.refines:
             self._search.polisher.finish()
         self._search.budget.enter("setup")
+
+    def _step(self, tree: Tree | BoxTree) -> Round:
+        ended, budget, self._has_begun = tree.step(), self._search.budget, True
+        budget.enter("polish")
+        if not budget.is_spent():  # or it would stop the search before this round's bound is noted
+            self._search.polisher.follow_up()
+        budget.enter("other")
+        return ended
 
     def _start_rival(self, rival: Shor) -> None:
         search, self._rival = self._search, None

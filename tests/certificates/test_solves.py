@@ -146,6 +146,18 @@ def test_infeasibility(changes, path):
     assert result.status == Status.INFEASIBLE and found.is_infeasible and not len(found.x)
 
 
+def test_a_factor_that_is_also_a_row_with_a_huge_limit_keeps_its_sign(path):
+    problem = Problem(Product([[0, 1.75], [2, 0]]), A_ub=[[1.75, 2], [2, 0]], b_ub=[4e14, 2.5e14])
+    assert proved(problem, path)[1].bound == 0
+
+
+@pytest.mark.parametrize("problem", [families.rayleigh(4, 0), families.path_loss(3, 1)])
+def test_the_bound_on_boxes_is_recorded(problem, path):
+    result, found, letters = proved(problem, path)
+    assert result.success and b"rd" in letters and b"cd" not in letters
+    assert found.log_bound == approx(scip.solve(problem).value, abs=1e-5)
+
+
 def test_a_zero_factor_needs_only_the_signs(path):
     result, found, _ = proved(Problem(Product([[1, 0], [1, 1]], [0, 1]), bounds=(0, 1)), path)
     assert result.success and found.value == found.bound == 0

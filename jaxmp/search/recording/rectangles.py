@@ -32,6 +32,7 @@ from jaxmp.search.heuristics.polish import Polisher
 from jaxmp.search.methods import Method
 from jaxmp.search.node import Disjunction, Node, Report, Split
 from jaxmp.search.recording import steps
+from jaxmp.search.recording.boxes import RecordedBoxes
 from jaxmp.search.recording.recorder import Recorder
 from jaxmp.search.recording.spatial import RecordedContext
 from jaxmp.search.subproblem import Block, Subproblem
@@ -332,5 +333,11 @@ def search_of(context: RecordedContext, box: np.ndarray, given: np.ndarray) -> t
     if point is not None and subproblem.concave.any():
         polisher.descend(point)
     bounders = _Lifted(unless=Shor()), _Sweeps(), _Lp()
-    method = Method(bounders, lambda *_: Node(root, point=point), _Shor(), refines=False)
-    return Search(subproblem, context.incumbent, polisher, context.kernels, scribe), method
+    method, kernels = (
+        Method(bounders, lambda *_: Node(root, point=point), _Shor(), refines=False),
+        context.kernels,
+    )
+    if RecordedBoxes().suits(subproblem):
+        method = dataclasses.replace(method, bounders=(RecordedBoxes(),))
+        kernels = kernels._replace(batch_size=RecordedBoxes.round_size)
+    return Search(subproblem, context.incumbent, polisher, kernels, scribe), method
