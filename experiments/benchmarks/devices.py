@@ -4,10 +4,11 @@ python -m experiments.devices
 """
 
 import argparse
-import contextlib
 import functools
+import itertools
 import os
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -15,15 +16,16 @@ import numpy as np
 
 import jaxmp
 from experiments.benchmarks.batches import FIRST_SEED, stacked
+from experiments.benchmarks.large_p import ACCELERATOR_BATCH
 from experiments.benchmarks.power_control import BIT
-from experiments.benchmarks.timing import WAITING, fresh_process, hardware, print_table, timed
+from experiments.benchmarks.timing import WAITING, hardware, print_table, timed
 from experiments.instances import families
+from jaxmp.base.machine import cores
 from jaxmp.problem import instance
 
-_SHARING = WAITING | {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}  # or the first process takes most of the GPU
 _WARMING_NODES = 400  # enough for a lone solve to reach, and so to compile, all its kernels
 _WARMING_COUNT = 64  # instances, likewise
-_LIMIT = 30.0  # seconds for a lone solve
+_LIMIT = 20.0  # seconds for a lone solve
 _ROUNDING = 1e-9  # by which one device's point may pass the other's bound, relative to its value
 
 
@@ -42,11 +44,9 @@ def _seeds(count: int) -> range:
 
 
 WORK = {
-    "opposed (4, 10, 20)": Work(_opposed(4, 10, 20), _seeds(20_000)),
-    "opposed (8, 20, 40)": Work(_opposed(8, 20, 40), _seeds(2_000)),
-    "pooling": Work(families.pooling, _seeds(10_000)),
-    "bits per joule": Work(families.energy, _seeds(4_000)),
-    "power control, 8 users": Work(functools.partial(families.rayleigh, 8), _seeds(10_000), BIT / 100),
+    "opposed (4, 10, 20)": Work(_opposed(4, 10, 20), _seeds(16_000)),
+    "pooling": Work(families.pooling, _seeds(9_000)),
+    "power control, 8 users": Work(functools.partial(families.rayleigh, 8), _seeds(7_000), BIT / 100),
     "path loss, 12 users": Work(functools.partial(families.path_loss, 12), _seeds(1), BIT / 100),
     "opposed (21, 20, 100)": Work(_opposed(21, 20, 100), range(105, 106)),
     "opposed (25, 20, 100)": Work(_opposed(25, 20, 100), range(102, 103)),
@@ -59,13 +59,14 @@ def _problems(name: str) -> jaxmp.Problem:
     return stacked(problems) if len(problems) > 1 else problems[0]
 
 
-def solve(name: str, platform: str, is_warming: bool) -> tuple[jaxmp.Result, float]:
+def solve(name: str, platform: str, is_warming: bool = False) -> tuple[jaxmp.Result, float]:
     options: dict[str, Any] = {"device": jax.devices(platform)[0], "tol": WORK[name].tol, "progress": False}
     if len(WORK[name].seeds) > 1:
         problems = instance(_problems(name), slice(_WARMING_COUNT if is_warming else None))
         return timed(jaxmp.solve_batch, problems, **options)
-    node_limit = _WARMING_NODES if is_warming else None
-    return timed(jaxmp.solve, _problems(name), time_limit=_LIMIT, node_limit=node_limit, **options)
+    options |= {"node_limit": _WARMING_NODES} if is_warming else {"time_limit": _LIMIT}
+    batch_size = None if platform == "cpu" else ACCELERATOR_BATCH
+    return timed(jaxmp.solve, _problems(name), batch_size=batch_size, **options)
 
 
 def contradict(first: jaxmp.Result, second: jaxmp.Result, maximize: bool) -> bool:
@@ -78,27 +79,26 @@ def contradict(first: jaxmp.Result, second: jaxmp.Result, maximize: bool) -> boo
 
 
 def rows(names: list[str], platform: str) -> Iterator[list[Any]]:
-    """Each work has a process for each device. They all compile at once, and then are timed one by one."""
-    with contextlib.ExitStack() as stack:
-        cores = len(os.sched_getaffinity(0))
-        pairs = [(name, each) for name in names for each in ("cpu", platform)]
-        processes = [stack.enter_context(fresh_process(cores, _SHARING)) for _ in pairs]
-        for warming in [own.submit(solve, *pair, True) for pair, own in zip(pairs, processes, strict=True)]:
-            warming.result()
-        runs = (own.submit(solve, *pair, False).result() for pair, own in zip(pairs, processes, strict=True))
-        for name in names:
-            (on_cpu, cpu_seconds), (on_device, seconds) = next(runs), next(runs)
-            if contradict(on_cpu, on_device, WORK[name].instance(0).maximize):
-                raise SystemExit(f"{name}: the CPU has {on_cpu}, but the {platform} has {on_device}")
-            proved = [np.count_nonzero(result.success) for result in (on_cpu, on_device)]
-            yield [name, len(WORK[name].seeds), *proved, cpu_seconds, seconds, cpu_seconds / seconds]
+    """All compile at once, in threads, and are then timed one by one."""
+    with ThreadPoolExecutor(cores()) as threads:
+        list(
+            threads.map(
+                lambda pair: solve(pair[0], pair[1], True), itertools.product(names, {"cpu", platform})
+            )
+        )
+    for name in names:
+        (on_cpu, cpu_seconds), (on_device, seconds) = (solve(name, each) for each in ("cpu", platform))
+        if contradict(on_cpu, on_device, _problems(name).maximize):
+            raise SystemExit(f"{name}: the CPU has {on_cpu}, but the {platform} has {on_device}")
+        proved = [np.count_nonzero(result.success) for result in (on_cpu, on_device)]
+        yield [name, len(WORK[name].seeds), *proved, cpu_seconds, seconds, cpu_seconds / seconds]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--only", nargs="+", choices=WORK, default=list(WORK), metavar="WORK")
     names = parser.parse_args().only
-    os.environ.update(_SHARING)
+    os.environ.update(WAITING)
     device = jax.devices()[0]
     print(hardware(device))
     header = ["Work", "Instances", "CPU proves", "Device proves", "CPU s", "Device s", "Ratio"]

@@ -5,15 +5,13 @@ from concurrent.futures import Executor
 from contextlib import closing
 from typing import Any
 
-import numpy as np
-
 from jaxmp.pipeline.options import Options
 from jaxmp.problem import Problem
 from jaxmp.result import Result, labelled, merge
 from jaxmp.runtime.executor import Shipper
 from jaxmp.runtime.ledger import Ledger, deliver
 from jaxmp.runtime.local import Local
-from jaxmp.runtime.tasks import Answers
+from jaxmp.runtime.tasks import Answers, one_by_one
 
 
 def run_batch(problems: Any, x0: Any, executor: Executor | None, options: Options) -> Result:
@@ -30,9 +28,7 @@ def stream(
     settings = Options(**options)
     ledger = Ledger(problems, x0, settings)
     with closing(_answers(ledger, executor, settings)) as answers:
-        for index, result in answers:
-            pairs = zip(index.tolist(), result, strict=True) if np.ndim(index) else [(index, result)]
-            yield from ((i, labelled(each, ledger.take_labels(i))) for i, each in pairs)
+        yield from ((i, labelled(each, ledger.take_labels(i))) for i, each in one_by_one(answers))
 
 
 def _answers(ledger: Ledger, executor: Executor | None, options: Options) -> Answers:

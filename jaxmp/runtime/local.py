@@ -62,8 +62,7 @@ class Local:
 
     def run(self, ledger: Ledger) -> Answers:
         is_generator = ledger.count is None
-        has_lanes = (ledger.count or 0) > _CHUNK and platform_of(chosen_device(self._options.device)) != "cpu"
-        size = MOST_LANES if has_lanes else _CHUNK
+        size = _CHUNK if platform_of(self._options.device) == "cpu" else MOST_LANES
         chunks = ledger.chunks(_READ_AHEAD, _READ_AHEAD_ENTRIES) if is_generator else ledger.chunks(size)
         try:
             yield from self._lockstep.run(self._entries(chunks))
@@ -131,9 +130,8 @@ class Local:
             wait &= least_on_host >= COMPILE_SECONDS
         if options.must_repeat and not wait and mode() != "wait":
             return None
-        stage = Stage(
-            shape, chosen_device(options.device) if wait or options.device else None, example, options
-        )
+        # Unless it is asked for, an accelerator gets no stage: the cores of a CPU are quicker.
+        stage = Stage(shape, options.device and chosen_device(options.device), example, options)
         if stage.is_ready(wait=wait, count=count):
             self._stages = dict([*self._stages.items(), (shape, stage)][-MOST_KEPT:])
             return stage

@@ -61,6 +61,11 @@ Answers = Generator[tuple[Any, Result], None, None]
 Entries = Iterator[tuple[Any, Task | Result]]
 
 
+def one_by_one(answers: Answers) -> Iterator[tuple[int, Result]]:
+    for index, result in answers:
+        yield from zip(index.tolist(), result, strict=True) if np.ndim(index) else [(index, result)]
+
+
 def task_for(problem: Problem, x0: np.ndarray | None, options: Options, head_start: HeadStart | None) -> Task:
     if x0 is not None:
         options = dataclasses.replace(options, x0=without_padding(x0, len(problem.bounds)))

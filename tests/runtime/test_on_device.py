@@ -107,3 +107,13 @@ def test_it_lowers_for_cuda(objective):
     )
     assert "tensor<64x16x12xf64>" in text or "tensor<64x23x12xf64>" in text  # a tableau for each lane
     assert "lapack" not in text and "xla_cpu_small_call" not in text
+
+
+def test_what_an_accelerators_lanes_leave_gets_the_first_stage_again():
+    problems = [jaxmp.random_problem("opposed", 4, 10, 20, seed) for seed in range(3)]
+    request = Request(Options(), np.dtype(float), (None,))
+    instances = [host._Open(problem, None, None) for problem in problems]
+    for starts_again in (False, True):
+        answers = host.HostSolver(request, starts_again)._solve(instances)
+        results = [wire.receive(answer.result) for answer in answers]
+        assert all(each.status == 0 and (each.stats.lp_solves == 0) == starts_again for each in results)

@@ -46,7 +46,7 @@ class DeviceSolver:
         unknown = self._unknown(packed, batch, Reason.INTERRUPTED)
 
         def ask_host() -> list[Answer]:
-            solver = HostSolver(self.request)
+            solver = HostSolver(self.request, starts_again=platform != "cpu")
             return primitives.call_host(solver, depth, platform, unknown, packed, wire.pack(stages))
 
         if None in shapes:

@@ -26,8 +26,9 @@ from jaxmp.problem import Problem
 from jaxmp.problem.kinks import smoothed, smoothed_at
 from jaxmp.result import Result
 from jaxmp.runtime.ledger import Ledger, deliver
+from jaxmp.runtime.local import Local
 from jaxmp.runtime.lockstep import Lockstep
-from jaxmp.runtime.tasks import Answers
+from jaxmp.runtime.tasks import Answers, one_by_one
 from jaxmp.runtime.transforms import wire, worker
 from jaxmp.runtime.transforms.answers import Answer, Pairs, Request
 
@@ -45,6 +46,7 @@ class HostSolver:
     """Answers the instances that the first stage left open, or never had. The other answers are unknown."""
 
     request: Request
+    starts_again: bool = False  # with the first stage, since an accelerator's has had only part of its budget
 
     def __call__(self, depth: int, packed: Pairs, packed_stages: tuple[Staged | None, ...]) -> list[Answer]:
         """Send the open instances to the worker, and put its answers in their places."""
@@ -78,9 +80,8 @@ class HostSolver:
         """What the worker does."""
         problems, starts, head_starts = map(list, zip(*instances, strict=True))
         options = self.request.options
-        results = dict(
-            deliver(Ledger(problems, starts, options), _BestFirst(head_starts, options), options.progress)
-        )
+        runner = Local(options) if self.starts_again else _BestFirst(head_starts, options)
+        results = dict(one_by_one(deliver(Ledger(problems, starts, options), runner, options.progress)))
         return [self._answer(problem, results.pop(index)) for index, problem in enumerate(problems)]
 
     def _answer(self, problem: Problem, result: Result) -> Answer:
