@@ -40,11 +40,12 @@ COUNT, PEERS, FIRST_SEED = 1000, 150, 50_000
 AGREEMENT = 1e-5  # SCIP's points may miss a row by 1e-6, which is worth up to this in the objective
 
 
+def instance(row: Row, seed: int) -> jaxmp.Problem:
+    return signed_sum(*row[1:], seed) if row[0] == "signed sum" else jaxmp.random_problem(*row, seed)
+
+
 def instances(row: Row, count: int, first: int = FIRST_SEED) -> list[jaxmp.Problem]:
-    seeds = range(first, first + count)
-    return [
-        signed_sum(*row[1:], s) if row[0] == "signed sum" else jaxmp.random_problem(*row, s) for s in seeds
-    ]
+    return [instance(row, seed) for seed in range(first, first + count)]
 
 
 def stacked(problems: list[jaxmp.Problem]) -> jaxmp.Problem:

@@ -16,7 +16,6 @@ import numpy as np
 
 import jaxmp
 from experiments.benchmarks.batches import FIRST_SEED, stacked
-from experiments.benchmarks.large_p import ACCELERATOR_BATCH
 from experiments.benchmarks.power_control import BIT
 from experiments.benchmarks.timing import WAITING, hardware, print_table, timed
 from experiments.instances import families
@@ -65,8 +64,7 @@ def solve(name: str, platform: str, is_warming: bool = False) -> tuple[jaxmp.Res
         problems = instance(_problems(name), slice(_WARMING_COUNT if is_warming else None))
         return timed(jaxmp.solve_batch, problems, **options)
     options |= {"node_limit": _WARMING_NODES} if is_warming else {"time_limit": _LIMIT}
-    batch_size = None if platform == "cpu" else ACCELERATOR_BATCH
-    return timed(jaxmp.solve, _problems(name), batch_size=batch_size, **options)
+    return timed(jaxmp.solve, _problems(name), **options)
 
 
 def contradict(first: jaxmp.Result, second: jaxmp.Result, maximize: bool) -> bool:

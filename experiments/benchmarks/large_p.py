@@ -17,7 +17,6 @@ from experiments.benchmarks.timing import WAITING, hardware, on_one_core_and_two
 from experiments.judges import scip
 
 ROWS, VARIABLES = 20, 100
-ACCELERATOR_BATCH = 256  # rectangles split in a round; a CPU keeps its default
 _WARMING_NODES = 400  # enough to reach the lifted bound, and so to compile both kernels
 
 
@@ -38,10 +37,9 @@ def peer_row(p: int, seed: int, limit: float) -> list[Any]:
 
 def rows(device: Any, arguments: argparse.Namespace, axes: Any, colour: str) -> Iterator[list[Any]]:
     """A row for each p, which is also drawn. A run that reaches the limit is a cross."""
-    options = {"device": device, "batch_size": None if device.platform == "cpu" else ACCELERATOR_BATCH}
     medians = []
     for p in arguments.factors:
-        runs = [solved(p, seed, arguments.limit, **options) for seed in arguments.seeds]
+        runs = [solved(p, seed, arguments.limit, device=device) for seed in arguments.seeds]
         for result, seconds in runs:
             axes.semilogy(p, seconds, colour + ("o" if result.success else "x"), alpha=0.6)
         medians.append(statistics.median(seconds for _, seconds in runs))

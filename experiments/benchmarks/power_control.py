@@ -23,8 +23,8 @@ from jaxmp.problem import product_of
 
 BIT = math.log(2)
 ROWS = [  # the channels, their users and their number, and tol
-    (families.rayleigh, 8, 1000, BIT / 100),
-    (families.rayleigh, 12, 200, BIT / 100),
+    (families.rayleigh, 8, 300, BIT / 100),
+    (families.rayleigh, 12, 60, BIT / 100),
     (families.rayleigh, 16, 200, BIT / 100),
     (families.path_loss, 8, 200, 1e-4),
 ]
@@ -50,13 +50,13 @@ def measure(family: Any, users: int, count: int, tol: float, source: Path | None
     problems = [family(users, seed) for seed in range(FIRST_SEED, FIRST_SEED + count)]
     jaxmp.solve_batch(problems[:40], tol=tol, progress=False)
     results, seconds = timed(jaxmp.solve_batch, problems, tol=tol, progress=False)
-    boxes, peer = results.stats.nodes.sum(), list[Any](["", ""])
+    boxes, peer = results.stats.nodes.sum(), list[Any](["", "", ""])
     if source is not None and family is families.rayleigh and users <= _MOST_FOR_THE_BASELINE:
         rates, their_seconds, has_finished = by_baseline(source, problems, tol)
         is_beaten = has_finished * (results.log_fun / BIT > rates + tol / BIT + _ROUNDING)
         if (rates > results.log_bound / BIT + _ROUNDING).any() or is_beaten.any():
             raise SystemExit(f"with {users} users the baseline has {rates}, but jaxmp has {results}")
-        peer = [1000 * their_seconds.mean(), their_seconds.sum() / seconds]
+        peer = [1000 * their_seconds.mean(), 1000 * np.median(their_seconds), their_seconds.sum() / seconds]
     name = "Rayleigh, 0.01 bit" if family is families.rayleigh else f"Path loss, `tol={tol:g}`"
     return [
         name,
@@ -83,6 +83,7 @@ def main() -> None:
         "Proved",
         "ms",
         "Baseline ms",
+        "Its median",
         "Ratio",
         "Boxes",
         "Million boxes a second",

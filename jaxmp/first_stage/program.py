@@ -25,7 +25,7 @@ from jaxmp.problem import Problem
 # cores, at a cost of some 50 microseconds.
 _RUN = 16
 MOST_LANES = 2**14  # a step costs a GPU its launches, which are the same for any number of lanes
-# All lanes wait for the slowest in each loop, and a call cannot be interrupted. These take a GPU some seconds.
+# All lanes wait for the slowest in each loop, and a call cannot be interrupted. These take a GPU seconds.
 _MOST_STEPS_IN_LANES = 3000
 _ARRAYS_KEPT = 4  # by the search over a polyhedron. The spatial one keeps a basis for each box that waits
 _LANE_ENTRIES = 2**24  # of all lanes' tableaus: 128 MB, and the search keeps a few arrays of that size

@@ -33,6 +33,7 @@ from jaxmp.search.tree import Tree
 _PATIENCE = 100  # rounds without any bound, after which an open region is given up
 _NEGATIVE_FACTOR = 1e-10  # of its terms: a tenth of what the checker lets pass
 _MOST_PROBED = 12  # coordinates whose ends get LPs, if no kernel will find them
+_PROBING_SLACK = 1e-3  # in scaled units: a root that is so much wider costs nothing
 _TINY_VARIABLES = 6  # with no more, the first nodes get no sweeps
 _MARGIN, _OPEN_MARGIN = (
     (1 - PRUNING_SHARE) / 2,
@@ -157,7 +158,7 @@ class Prover:
         if (root.box[0, t] < least).any():
             self._narrow(root, finite_root(root.search, root.box))
             wanted[0, t] = root.box[0, t] <= 0
-            self._narrow(root, probed(root.search, root.box, wanted))
+            self._narrow(root, probed(root.search, root.box, wanted, _NEGATIVE_FACTOR))
         for column, lower, *_ in factors:
             own = table.columns[column]
             terms = zip(own.operands, own.weights, strict=True) if column > table.n else [(column, 1.0)]
@@ -200,7 +201,7 @@ class Prover:
         wanted[:, t] = (np.abs(root.box[:, t]) > FAR) | (len(t) <= _MOST_PROBED and form.n <= _TINY_VARIABLES)
         wanted[0, t] |= self._problem.objective.is_logarithmic & (root.box[0, t] <= 0)
         if wanted.any():
-            self._narrow(root, probed(root.search, root.box, wanted))
+            self._narrow(root, probed(root.search, root.box, wanted, _PROBING_SLACK))
             self._narrow(root, root.search.narrowed(root.box, 3))
         search, method = rectangles.search_of(root.search, root.box, self.exact.bounds / units)
         self._recorder.keep(self.start)

@@ -7,8 +7,10 @@ import pytest
 import scipy.sparse as sp
 from jax import jit
 
-from jaxmp import Problem, Product, Quadratic, Status, solve, solve_batch
-from jaxmp.runtime.transforms import host, worker
+from jaxmp import Problem, Product, Quadratic, Status, random_problem, solve, solve_batch
+from jaxmp.pipeline.options import Options
+from jaxmp.runtime.transforms import host, wire, worker
+from jaxmp.runtime.transforms.answers import Request
 from tests.runtime.test_gradients import difference, example, outputs
 
 
@@ -110,7 +112,7 @@ def test_it_lowers_for_cuda(objective):
 
 
 def test_what_an_accelerators_lanes_leave_gets_the_first_stage_again():
-    problems = [jaxmp.random_problem("opposed", 4, 10, 20, seed) for seed in range(3)]
+    problems = [random_problem("opposed", 4, 10, 20, seed) for seed in range(3)]
     request = Request(Options(), np.dtype(float), (None,))
     instances = [host._Open(problem, None, None) for problem in problems]
     for starts_again in (False, True):

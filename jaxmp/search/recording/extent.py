@@ -40,12 +40,12 @@ def finite_root(search: RecordedContext, box: np.ndarray) -> np.ndarray | None:
     return found
 
 
-def probed(search: RecordedContext, box: np.ndarray, wanted: np.ndarray) -> np.ndarray | None:
-    """With the ends that are `wanted` (2, columns) from LPs."""
+def probed(search: RecordedContext, box: np.ndarray, wanted: np.ndarray, slack: float) -> np.ndarray | None:
+    """With the ends that are `wanted` (2, columns) from LPs, which are solved again if they miss by `slack`."""
     box, rows = box.copy(), _rows(search, box, 1.0, search.ceiling)
     for side, j in np.argwhere(wanted):
         sign = 1.0 - 2 * side
-        value = search.solve(rows, None, sign * (np.arange(box.shape[1]) == j), 0.0).proof.value
+        value = search.solve(rows, None, sign * (np.arange(box.shape[1]) == j), slack).proof.value
         box[side, j] = sign * max(sign * box[side, j], value)
     box = whole_box(box, search.form.steps)
     return None if (box[0] > box[1]).any() or box[0].max() == np.inf or box[1].min() == -np.inf else box
