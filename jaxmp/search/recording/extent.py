@@ -41,7 +41,7 @@ def finite_root(search: RecordedContext, box: np.ndarray) -> np.ndarray | None:
 
 
 def probed(search: RecordedContext, box: np.ndarray, wanted: np.ndarray, slack: float) -> np.ndarray | None:
-    """With the ends that are `wanted` (2, columns) from LPs, which are solved again if they miss by `slack`."""
+    """With the ends that are `wanted` (2, columns) from LPs, each solved again if it misses by `slack`."""
     box, rows = box.copy(), _rows(search, box, 1.0, search.ceiling)
     for side, j in np.argwhere(wanted):
         sign = 1.0 - 2 * side
