@@ -245,4 +245,4 @@ def _beats_the_sweeps(shape: Shape) -> bool:
         return True
     if shape.n <= 103:
         return shape.terms <= 8 or (shape.terms <= 20 and shape.rows <= 20)
-    return shape.terms <= 4
+    return shape.terms <= 4 or (shape.terms <= 8 and shape.rows > 52)
