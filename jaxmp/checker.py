@@ -282,7 +282,7 @@ class Algebra:
             self.work += sum(len(str(coefficient)) // DIGITS for coefficient in forms[-1].values())
             if column.kind is Kind.QUOTIENT or p < 0 or column.kind is Kind.LOG:
                 conditions["logarithm" if column.kind is Kind.LOG else "not 0", key_of(operands[-1])] = j
-            is_strict = column.kind is Kind.LOG and column.operands[0] not in factors
+            is_strict = column.kind is Kind.LOG and int(column.operands[0]) not in factors
             if is_strict or column.kind is Kind.ENTROPY or p % 1:
                 conditions["at least 0", key_of(operands[0])] = j
         return list(map(key_of, forms)), conditions

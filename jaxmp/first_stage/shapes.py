@@ -145,7 +145,8 @@ def _ratios_for(problem: Problem) -> int:
     f, bounds = problem.objective, problem.bounds
     if not isinstance(f, Product) or any(constraint_counts(problem)):
         return 0
-    if not (count := count_for(f.gamma, bounds.shape[-2])) or not isinstance(bounds, np.ndarray):
+    weights = problem.sign * f.gamma if isinstance(f.gamma, np.ndarray) else f.gamma
+    if not (count := count_for(weights, bounds.shape[-2])) or not isinstance(bounds, np.ndarray):
         return count
     if not np.isfinite(bounds).all():
         return 0

@@ -158,6 +158,13 @@ def test_the_bound_on_boxes_is_recorded(problem, path):
     assert found.log_bound == approx(scip.solve(problem).value, abs=1e-5)
 
 
+def test_boxes_that_rounding_keeps_open_are_given_up(path):
+    f = families.rayleigh(3, 0).objective
+    far = Problem(Product(f.C, f.d - 1e7 * f.C.sum(axis=1), f.gamma), bounds=(1e7, 1e7 + 1), maximize=True)
+    with pytest.warns(RuntimeWarning, match="rounding"):
+        assert jaxmp.solve(far, certificate=path, node_limit=50_000).success
+
+
 def test_a_zero_factor_needs_only_the_signs(path):
     result, found, _ = proved(Problem(Product([[1, 0], [1, 1]], [0, 1]), bounds=(0, 1)), path)
     assert result.success and found.value == found.bound == 0

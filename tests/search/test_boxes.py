@@ -13,6 +13,7 @@ from experiments.instances.families import path_loss, rayleigh
 from experiments.instances.ordinary import few_variables
 from experiments.judges import scip
 from jaxmp import Problem, Product, Status
+from jaxmp.base.budget import Budget
 from jaxmp.base.logarithm import log
 from jaxmp.search.boxes.bound import planes_of, values_at
 from jaxmp.search.boxes.ratios import count_for, ratios_of
@@ -23,7 +24,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def ratios_for(problem):
     f, weights = problem.objective, problem.sign * problem.objective.gamma
     return ratios_of(
-        f.C, f.d, weights, np.float64(0), *problem.bounds.T, count_for(weights, len(problem.bounds))
+        f.C, f.d, weights, np.float64(0), *problem.bounds.T, count_for(weights, len(problem.bounds)) or 8
     )
 
 
@@ -109,3 +110,17 @@ def test_a_factor_that_reaches_zero_is_left_to_rectangles():
     product = Product(np.vstack([f.C, np.eye(1, 3)]), np.append(f.d, 0), np.append(f.gamma, 1))
     result = jaxmp.solve(Problem(product, bounds=(0, 1), maximize=True))
     assert result.success and "boxes" not in result.bounders
+
+
+def test_a_product_that_is_convex_but_for_one_factor_is_left_to_rectangles():
+    C = np.random.default_rng(0).uniform(-1, 1, (33, 16))
+    product = Product(C, 0.1 - np.minimum(C, 0).sum(axis=1), np.append(1, -np.ones(32)))
+    result = jaxmp.solve(Problem(product, bounds=(0, 1)), node_limit=500)
+    assert result.success and "boxes" not in result.bounders
+
+
+def test_a_round_is_no_longer_than_the_time_that_is_left(monkeypatch):
+    """On a clock by which a box takes a millisecond."""
+    monkeypatch.setattr(Budget, "elapsed", lambda budget: budget.nodes / 1000)
+    result = jaxmp.solve(path_loss(9, 0), time_limit=7)
+    assert result.status == Status.TIME_LIMIT and 7000 <= result.stats.nodes < 7100

@@ -18,6 +18,7 @@ from jaxmp.search import padding
 
 _MOST_VARIABLES, MOST_FACTORS = 24, 96  # a step's code, and so the time to compile it, grows with them
 _LEAST_FACTORS, _FACTORS_PER_VARIABLE = 6, 2  # with fewer, rectangles are as quick
+_CONCAVE_PER_VARIABLE = 0.75  # likewise, since they divide only the concave terms
 
 
 class Affine(NamedTuple):
@@ -53,7 +54,7 @@ def count_for(weights: Array, n: int) -> int:
         return 0
     if not isinstance(weights, np.ndarray):
         return padding.padded(p)
-    if not (weights.max() > 0 > weights.min()):
+    if not weights.min() < 0 or np.mean((weights > 0).sum(axis=-1)) < _CONCAVE_PER_VARIABLE * n:
         return 0
     ordered = np.sort(weights, axis=-1)
     return padding.padded(p // 2 if (ordered == -ordered[..., ::-1]).all() else p)

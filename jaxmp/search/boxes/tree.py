@@ -10,7 +10,7 @@ from jaxmp.base.arrays import Array, dense, namespace
 from jaxmp.base.budget import Tally
 from jaxmp.base.compiling.one_kernel import one_kernel
 from jaxmp.base.flow import repeat
-from jaxmp.base.tolerances import PRUNING_SHARE
+from jaxmp.base.tolerances import PRUNING_SHARE, TINY
 from jaxmp.form.atoms.log import Log
 from jaxmp.search import padding
 from jaxmp.search.bounder import Search
@@ -104,8 +104,10 @@ class BoxTree:
         budget.start_round(1)
         budget.enter("kernel")
         start, most = budget.working_seconds(), min(self._round, budget.node_limit - budget.nodes + 1)
-        gap, self._round = _GAP_SHARE * incumbent.allowance, min(4 * self._round, self._sizes.round)
-        known = min(incumbent.value, search.cutoff + PRUNING_SHARE * incumbent.allowance)
+        gap = _GAP_SHARE * incumbent.allowance
+        known = min(
+            self._frontier.value, incumbent.value, search.cutoff + PRUNING_SHARE * incumbent.allowance
+        )
         state = self._frontier._replace(value=np.float64(known), nodes=np.int32(0), splits=np.int32(0))
         rows = [*state, np.array([gap, most])]
         self._kernel.seconds = _NUMPY_SECONDS * most
@@ -116,7 +118,10 @@ class BoxTree:
             budget.screened + int(state.nodes),
         )
         budget.splits += int(state.splits)
-        budget.count(NAME, Tally(state.nodes, budget.working_seconds() - start, state.nodes - state.splits))
+        seconds = budget.working_seconds() - start
+        budget.count(NAME, Tally(state.nodes, seconds, state.nodes - state.splits))
+        affordable = int(state.nodes) * (budget.time_limit - budget.elapsed()) / (seconds + TINY)
+        self._round = int(max(1, min(4 * self._round, self._sizes.round, affordable)))
 
         least, self._can_step = rest[-1]
         self.bound = max(self.bound, min(least, state.value - gap))

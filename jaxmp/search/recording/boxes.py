@@ -17,8 +17,6 @@ from jaxmp.search.node import Next, Node, Report, split_at
 from jaxmp.search.recording import steps
 from jaxmp.search.subproblem import Subproblem
 
-_MOST_DEPTH = 400  # splits, past which it is rounding that keeps a box open
-
 
 @dataclasses.dataclass(frozen=True)
 class RecordedBoxes(Bounder[Any]):
@@ -34,14 +32,17 @@ class RecordedBoxes(Bounder[Any]):
         return Boxes().ratios(search.subproblem)
 
     def bound(self, search: Search, state: Ratios, nodes: Sequence[Node]) -> Iterator[Report]:
+        """All the nodes at once, in NumPy."""
         n, ends = search.subproblem.n, np.array([node.box.x for node in nodes]).transpose(1, 2, 0)
         lower, upper = padding.pad(ends, (2, state.a.slopes.shape[1], len(nodes)))
         planes = planes_of(state, lower, upper)
         lower, upper = planes.reduced(lower, upper, search.cutoff)
         edges, positions = split_of(lower, upper, planes.strains)
+        middle = (lower + upper) / 2
+        can_close = planes_of(state, middle, middle).bound >= search.cutoff  # or else rounding keeps it open
         records = _steps(search.scribe, state, planes.alpha, planes.beta)
         for i, (node, step) in enumerate(zip(nodes, records, strict=True)):
-            split = split_at("x", edges[i], positions[i]) if node.depth < _MOST_DEPTH else None
+            split = split_at("x", edges[i], positions[i]) if can_close[i] else None
             box = node.box._replace(x=Ends(lower[:n, i], upper[:n, i]))
             yield Report(
                 float(np.fmax(planes.bound[i], -np.inf)), box, next=Next.SPLIT, split=split, steps=step
