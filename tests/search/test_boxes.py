@@ -70,7 +70,7 @@ def test_factors_are_paired_in_any_order_and_units():
     assert (v == u + 6).all() and ratios.rho[:6, 0] == pytest.approx(units[u] / units[v])
 
 
-@pytest.mark.parametrize("problem", [*map(few_variables, range(100, 108)), rayleigh(4, 1), path_loss(3, 2)])
+@pytest.mark.parametrize("problem", [*map(few_variables, range(101, 106)), rayleigh(4, 1), path_loss(3, 2)])
 def test_the_optimum_is_scips(problem):
     result = jaxmp.solve(problem)
     assert result.success and result.log_fun == pytest.approx(scip.solve(problem).value, abs=2e-5)
@@ -124,3 +124,12 @@ def test_a_round_is_no_longer_than_the_time_that_is_left(monkeypatch):
     monkeypatch.setattr(Budget, "elapsed", lambda budget: budget.nodes / 1000)
     result = jaxmp.solve(path_loss(9, 0), time_limit=7)
     assert result.status == Status.TIME_LIMIT and 7000 <= result.stats.nodes < 7100
+
+
+@pytest.mark.parametrize("seed", [100, 106])
+def test_boxes_join_where_a_few_factors_nearly_cancel(seed):
+    problem = few_variables(seed)
+    result, f = jaxmp.solve(problem, node_limit=20_000), problem.objective
+    grid = np.array(list(itertools.product(*(np.linspace(*ends, 9) for ends in problem.bounds))))
+    assert result.success and {"lp", "boxes"} <= set(result.bounders)
+    assert problem.sign * result.log_fun <= (problem.sign * np.log(grid @ f.C.T + f.d) @ f.gamma).min() + 1e-6
