@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxmp.base.arrays import Array
+from jaxmp.base.flow import fenced
 from jaxmp.first_stage.vectors import take, total
 
 _FEASIBLE = 1e-10  # how far a basic variable may be outside its box
@@ -158,6 +159,7 @@ def _stepped(now: _Iterate, program: BoxedProgram) -> _Iterate:
         column = jnp.where(is_blocked, column, jnp.argmax(curvatures).astype(jnp.int32))
         is_exchange |= take(curvatures, column) > own_curvature
 
+    length, is_exchange, is_blocked, is_empty = fenced((length, is_exchange, is_blocked, is_empty))
     tableau = tableau._replace(at_upper=tableau.at_upper ^ (unflipped != ratios), steps=tableau.steps + 1)
     cost_shift = now.cost_shift + jnp.where(jnp.arange(len(now.cost_shift)) == now.row, sign * length, 0.0)
     moved = now._replace(tableau=tableau, reduced=now.reduced + sign * length * row, cost_shift=cost_shift)
@@ -194,7 +196,8 @@ def _exchanged(now: _Iterate, row: Array, column: Array, is_exchange: Array, is_
     old_column = jax.lax.dynamic_index_in_dim(entries, column, 1, keepdims=False)
     down = old_column / jnp.where(leaves, old_column, 1.0)
     across = jnp.where(enters, 1.0, -row) / jnp.where(enters, row, pivot)
-    entries = jnp.where(leaves[:, None] | enters, 0.0, entries) + down[:, None] * across
+    kept_rows, kept_columns = fenced((1.0 - leaves, 1.0 - enters))  # products are quicker than a choice
+    entries = entries * kept_rows[:, None] * kept_columns + down[:, None] * across
     variables = jnp.arange(k + n)
     place = jnp.where(is_exchange & (variables == leaving), k + column, place)
     place = jnp.where(is_exchange & (variables == entering), now.row, place)
