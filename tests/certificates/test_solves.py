@@ -165,6 +165,14 @@ def test_boxes_that_rounding_keeps_open_are_given_up(path):
         assert jaxmp.solve(far, certificate=path, node_limit=50_000).success
 
 
+def test_a_gap_under_the_rounding_of_the_objectives_constant_gets_no_certificate(path):
+    f = Linear([500000000.5, 399999999], -5e8)
+    problem = Problem(f, A_ub=[[-5, -4]], b_ub=[-5], bounds=[(0, 3), (0, 1)], integrality=1)
+    with pytest.warns(RuntimeWarning, match="rounding"):
+        assert jaxmp.solve(problem, certificate=path).fun == 0.5 and not path.exists()
+    assert proved(problem, path, tol=1e-4)[1].bound == approx(0.5, abs=1e-4)
+
+
 def test_a_zero_factor_needs_only_the_signs(path):
     result, found, _ = proved(Problem(Product([[1, 0], [1, 1]], [0, 1]), bounds=(0, 1)), path)
     assert result.success and found.value == found.bound == 0

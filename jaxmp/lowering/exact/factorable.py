@@ -27,6 +27,7 @@ from jaxmp.lowering.exact.statement import Goal, Row
 
 _ATOMS = {Operator.EXP: Exp(), Operator.LOG: Log(), Operator.ENTROPY: Entropy(), Operator.ABS: Size()}
 _ROUNDINGS = 8  # times those of the checker's sums, so that its boxes stay within the search's
+_OFFSET_SUM = 7  # the roundings that the checker charges to the sum which adds the offset to the goal
 _MOST_BITS = 8  # by which a high power's unit may differ from 1
 
 
@@ -84,7 +85,7 @@ def lowered(table: Table, goal: Goal, rows: list[Row], known: Known, x_units: np
         ),
         operations=operations,
         constant=float(constants[0] + goal.offset),
-        margin=float(doubts[0] + goal.margin + _ROUNDINGS * EPS * abs(goal.offset)),
+        margin=float(doubts[0] + goal.margin + _ROUNDINGS * _OFFSET_SUM * EPS * abs(goal.offset)),
         stride=goal.stride if not constants[0] else 0.0,
     )
     return Lowered(form, Chart(own, units[own], sums, factors), all(is_signed))
