@@ -122,7 +122,7 @@ def _product_parts(A: Array, X: Array, offset: Array) -> tuple[Array, Array]:
 
 
 def _mantissas_and_powers(values: Array) -> tuple[Array, Array]:
-    """The powers of two are quotients, since JAX's `ldexp` is inexact on a GPU. That of 0 is 0."""
+    """The powers of two are quotients, since JAX's `ldexp` need not be exact on a GPU. That of 0 is 0."""
     xp = namespace(values)
     mantissas = xp.frexp(values)[0]
     return mantissas, xp.where(xp.isfinite(values), values / xp.where(values == 0, 1.0, mantissas), 1.0)
