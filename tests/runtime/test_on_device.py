@@ -111,7 +111,7 @@ def test_it_lowers_for_cuda(objective):
     assert "lapack" not in text and "xla_cpu_small_call" not in text
 
 
-def test_what_an_accelerators_lanes_leave_gets_the_first_stage_again():
+def test_what_an_accelerators_lanes_leave_gets_the_first_stage_again(compiled):
     problems = [random_problem("opposed", 4, 10, 20, seed) for seed in range(3)]
     request = Request(Options(), np.dtype(float), (None,))
     instances = [host._Open(problem, None, None) for problem in problems]
