@@ -28,7 +28,8 @@ import struct
 import sys
 from collections.abc import Container, Iterator
 from decimal import Decimal
-from typing import Any, BinaryIO, NamedTuple
+from io import BufferedReader
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -93,8 +94,6 @@ def require(condition: Any, complaint: str) -> None:
 
 
 # ---- Columns, and the problem in columns of its own ----
-
-
 class Column(NamedTuple):
     kind: Kind
     operands: Array  # columns
@@ -253,7 +252,6 @@ def indices(given: Any, end: int) -> Array:
 
 
 # ---- Which columns are equal: exact arithmetic ----
-
 Polynomial = dict[tuple[int, ...], Decimal]  # the coefficient of each product of up to two symbols
 
 
@@ -327,8 +325,6 @@ def key_of(polynomial: Polynomial) -> frozenset:
 
 
 # ---- Intervals. An array of them has the lower ends at [0], and the upper ends at [1] ----
-
-
 def times(a: Array, b: Array) -> Array:
     """With 0·∞ = 0."""
     return np.where((a == 0) | (b == 0), 0.0, a * b)
@@ -379,16 +375,13 @@ def branches(kind: Kind, p: Array, t: Array) -> Iterator[tuple[float, Array, Arr
         yield side, np.where(is_even, 1.0, side), np.array([lower, upper + 0.0]), exists
 
 
-def value_of(kind: Kind, p: Array, s: Array) -> Array:
-    if kind in (Kind.LOG, Kind.ENTROPY):
-        return np.log(s) if kind is Kind.LOG else times(s, np.log(s))
-    return np.exp(s) if kind is Kind.EXP else s**p
-
-
-def where_slope_is(kind: Kind, p: Array, slope: Array) -> Array:
-    if kind is Kind.POWER:
-        return (slope / p) ** (1 / (p - 1))
-    return np.log(slope) if kind is Kind.EXP else np.exp(slope - 1) if kind is Kind.ENTROPY else 1 / slope
+CURVES: dict[Kind, Any] = {  # φ(s) for s in a branch, and the s at which φ has a given slope
+    Kind.POWER: (lambda s, p: s**p, lambda slope, p: (slope / p) ** (1 / (p - 1))),
+    Kind.EXP: (lambda s, _: np.exp(s), lambda slope, _: np.log(slope)),
+    Kind.LOG: (lambda s, _: np.log(s), lambda slope, _: 1 / slope),
+    Kind.ENTROPY: (lambda s, _: times(s, np.log(s)), lambda slope, _: np.exp(slope - 1)),
+    Kind.ABS: (lambda s, _: s, lambda slope, _: 1 / slope),
+}
 
 
 def least(kind: Kind, p: Array, a: Array, b: Array, t: Array, is_integer: Array = False) -> Array:
@@ -399,13 +392,13 @@ def least(kind: Kind, p: Array, a: Array, b: Array, t: Array, is_integer: Array 
     if kind is Kind.LOG and (t[0] < 0).any():  # only b·t changes under 0
         under = times(np.maximum(b, 0), np.minimum(t[0], 0))
         return sum_below(np.stack([least(kind, p, a, b, np.maximum(t, 0), is_integer), under], axis=-1))
-    found = np.array(1 / UNDERFLOW)
+    found, (value_of, where_slope_is) = np.array(1 / UNDERFLOW), CURVES[kind]
     for side, sign, (lower, upper), exists in branches(kind, p, t):
         curved, straight = (0 * a, a + side * b) if kind is Kind.ABS else (sign * a, side * b)
-        inner = np.fmin(np.fmax(where_slope_is(kind, p, -straight / curved), lower), upper)
+        inner = np.fmin(np.fmax(where_slope_is(-straight / curved, p), lower), upper)
         near = (np.where(is_integer, whole(inner), inner) for whole in (np.floor, np.ceil))
         points = np.array(np.broadcast_arrays(lower, upper, *near))
-        parts = np.array([times(curved, value_of(kind, p, points)), times(straight, points)])
+        parts = np.array([times(curved, value_of(points, p)), times(straight, points)])
         values = parts.sum(axis=0) - ELEMENTARY * np.abs(np.where(np.isinf(parts), 0, parts)).sum(axis=0)
         outgrows = (p > 1) | (kind in (Kind.EXP, Kind.ENTROPY))  # which decides ∞ − ∞
         values = np.where(np.isnan(values), np.where(outgrows, parts[0], parts[1]), values).min(axis=0)
@@ -465,8 +458,6 @@ def power_of_two(sizes: Array) -> Array:
 
 
 # ---- The file ----
-
-
 class Record:
     """A letter, and its whole and real numbers, which are taken in turn."""
 
@@ -488,26 +479,20 @@ class Record:
         return numbers
 
 
-def records_of(file: BinaryIO) -> Iterator[Record]:
+def records_of(file: BufferedReader) -> Iterator[Record]:
     """The length and the checksum are tested first, so damage is found at once. No proof rests on them."""
     require(file.read(len(MAGIC)) == MAGIC, "it is no certificate")
     require(len(head := file.read(44)) == 44, "it is cut off")
     version, length, checksum = struct.unpack("<IQ32s", head)
     require(version == VERSION, f"it has format version {version}, but this checker reads {VERSION}")
-    start, digest = file.tell(), hashlib.sha256()
-    require(file.seek(0, os.SEEK_END) == start + length, "it is cut off, or has grown")
-    file.seek(start)
-    while chunk := file.read(2**20):
-        digest.update(chunk)
-    require(digest.digest() == checksum, "it has been altered: its checksum is wrong")
+    require(os.fstat(file.fileno()).st_size == (start := file.tell()) + length, "it is cut off, or has grown")
+    require(hashlib.file_digest(file, "sha256").digest() == checksum, "its checksum shows it to be altered")
     file.seek(start)
     while head := file.read(9):
         require(len(head) == 9, "its last record is cut off")
         letter, wholes, reals = struct.unpack("<cII", head)
         require(wholes + reals <= MOST_NUMBERS, "a record is too large")
-        require(
-            len(data := file.read(4 * wholes + 8 * reals)) == 4 * wholes + 8 * reals, "a record is cut off"
-        )
+        require(len(data := file.read(size := 4 * wholes + 8 * reals)) == size, "a record is cut off")
         yield Record(letter, np.frombuffer(data, "<u4", wholes), np.frombuffer(data[4 * wholes :], "<f8"))
 
 
@@ -529,8 +514,6 @@ def columns_of(record: Record, n: int) -> list[Column]:
 
 
 # ---- The steps ----
-
-
 class Empty(Exception):
     """The box has no point."""
 
@@ -803,12 +786,8 @@ class Combination:
         ends, excess = np.array([low[1], -high[1]]), np.maximum([low[0], -high[0]], 0)
         require((ends > 0).all() and (low[0] + rho * low[1] > 0).all(), "it needs positive factors")
         edges = outward(excess[:, None] + rho * ends, 2 * EPS)
-        parts = [
-            least(Kind.LOG, np.ones(1), -B, alpha, edges),
-            A * np.log(ends),
-            -alpha * rho * ends,
-            -beta * ends,
-        ]
+        in_u = least(Kind.LOG, np.ones(1), -B, alpha, edges)
+        parts = [in_u, A * np.log(ends), -alpha * rho * ends, -beta * ends]
         values = np.sum(parts, axis=0) - 2 * ELEMENTARY * np.abs(parts).sum(axis=0)
         self.constants.append(np.append(values.min(axis=0), alpha * np.minimum(low[0], 0))[None])
 
@@ -969,8 +948,6 @@ class Proof:
 
 
 # ---- The point, and the whole ----
-
-
 def ranges_at(statement: Statement, x: Array) -> Array:
     """(2, columns, 2): each column's ends at x, and those if each term may be off by `FEASIBILITY`."""
     ends = np.empty((2, len(statement.columns), 2))

@@ -8,6 +8,7 @@ A model counts if a plain solve proves it in 5 s. Its certified solve has a minu
 import argparse
 import statistics
 import sys
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -24,6 +25,7 @@ from jaxmp import Problem, Status
 
 CERTIFIED_LIMIT = 60.0
 SEED = 3  # not used for tuning
+HARD, NODE_LIMITS = ("opposed", 25, 20, 100), (50, 200, 800, 3200)
 
 
 class Cost(NamedTuple):
@@ -67,6 +69,19 @@ def _problems() -> Iterator[tuple[str, Problem]]:
     )
 
 
+def by_size() -> list[list[Any]]:
+    """Proofs of one problem, which node limits cut short at different sizes."""
+    problem, rows = jaxmp.random_problem(*HARD, SEED), []
+    with tempfile.TemporaryDirectory() as folder:
+        for limit in NODE_LIMITS:
+            jaxmp.solve(
+                problem, certificate=(path := Path(folder, "proof")), node_limit=limit, progress=False
+            )
+            megabytes, seconds = path.stat().st_size / 1e6, timed(jaxmp.check, problem, path)[1]
+            rows.append([limit, megabytes, seconds, seconds / megabytes])
+    return rows
+
+
 def of_folder(folder: Path) -> list[Any]:
     """A row of the table. The models that are not certified are printed on the way."""
     costs, count = [], 0
@@ -89,7 +104,7 @@ def of_folder(folder: Path) -> list[Any]:
 
 
 def main() -> None:
-    """Print a table for the rows, and one for the folders."""
+    """Print a table for the rows, one for the size of a file, and one for the folders."""
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("folders", nargs="*", type=Path, metavar="FOLDER")
     folders, rows = parser.parse_args().folders, list[list[Any]]()
@@ -110,6 +125,8 @@ def main() -> None:
     solving, checking = (statistics.geometric_mean(row[i] for row in rows) for i in (3, 5))
     header = ["Row", "Plain s", "Certified s", "Ratio", "Checking s", "Checking ÷ certified", "File kB"]
     print_table("certificates", header, [*rows, ["Geometric mean", "", "", solving, "", checking, ""]])
+    header = ["Node limit", "File MB", "Checking s", "Seconds for each MB"]
+    print_table("checking-by-size", header, in_fresh_process(by_size))
     header = [
         "Models",
         "Proved",

@@ -61,13 +61,15 @@ def solve_stack(
 
         return jax.lax.fori_loop(start, stop, solve_next, results)
 
+    # LLVM's time grows faster than a kernel's length, and the spatial stage is long. With a kernel for each
+    # of its steps it compiles in two thirds of the time, and takes 20 microseconds more an instance.
+    run = one_kernel(in_turn) if shape.layout is None else in_turn
+
     def solve_group(number: Array, results: Array) -> Array:
         first = jnp.minimum(number * width, size - width)  # so the last group may overlap the one before
         group, stop = _take((problem, x0), first, width), jnp.minimum(count - first, width)
         if lanes == 1:
-            new = one_kernel(in_turn)(
-                group, allowed, number * width - first, stop, _take(results, first, width)
-            )
+            new = run(group, allowed, number * width - first, stop, _take(results, first, width))
         else:
             indices = jnp.minimum(jnp.arange(width), stop - 1)
             new = jax.vmap(solve_at, (None, 0, None))(group, indices, allowed)

@@ -25,7 +25,7 @@ def path(tmp_path):
 
 
 def test_it_is_short():
-    assert len((ROOT / "jaxmp" / "checker.py").read_text().splitlines()) < 1100
+    assert len((ROOT / "jaxmp" / "checker.py").read_text().splitlines()) < 1060
 
 
 @pytest.mark.parametrize("name", ["pooling", "lifted", "shor", "formula"])
@@ -218,7 +218,7 @@ def test_the_rules_for_an_atom_hold_in_high_precision(kind, p):
             checker.least(kind, exponents, a, b, edges),
             checker.image(kind, exponents, edges, edges),
         )
-        stationary = np.nan_to_num(checker.where_slope_is(kind, exponents, -b / a))
+        stationary = np.nan_to_num(checker.CURVES[kind][1](-b / a, exponents))
         for i, t in itertools.product(range(count), [-200, -0.5, 0.01, 3, 200, None]):
             t = np.clip(np.clip(stationary[i] if t is None else t, *edges[:, i]), -300, 300)
             if edges[0, i] <= t <= edges[1, i] and (z := exact_value(kind, p, t)) is not None:
