@@ -12,7 +12,7 @@ import jax.numpy as jnp
 
 from jaxmp.base.arrays import Array
 from jaxmp.base.flow import fenced
-from jaxmp.first_stage.vectors import take, total
+from jaxmp.first_stage.vectors import greatest_at, least_at, take, total
 
 _FEASIBLE = 1e-10  # how far a basic variable may be outside its box
 _LEAST_PIVOT = 1e-9  # smaller entries of the tableau are taken for rounding
@@ -42,6 +42,7 @@ class Tableau(NamedTuple):
     nonbasic: Array  # (n,)
     place: Array  # (k + n,): each variable's index in the basic ones followed by the nonbasic ones
     at_upper: Array  # (n,): which end each nonbasic variable is at
+    lengths: Array  # (k,): 1 plus the squares of each row of `entries`, as pivots have updated it
     steps: Array  # the pivots and solves so far
 
 
@@ -66,7 +67,7 @@ class _Iterate(NamedTuple):
 def first_tableau(matrix: Array) -> Tableau:
     k, n = matrix.shape
     indices = jnp.arange(k + n, dtype=jnp.int32)
-    return Tableau(matrix, indices[:k], indices[k:], indices, jnp.zeros(n, bool), jnp.int32(0))
+    return Tableau(matrix, indices[:k], indices[k:], indices, jnp.zeros(n, bool), 1 + total(matrix**2), jnp.int32(0))
 
 
 def solve(
@@ -105,7 +106,7 @@ def rows_of(tableau: Tableau, count: int) -> Array:
 
 def _priced(now: _Iterate, program: BoxedProgram, accuracy: Array) -> _Iterate:
     """The iterate with its point, its bound, and the basic variable of the steepest edge."""
-    entries, basic, nonbasic, _, at_upper, _ = now.tableau
+    entries, basic, nonbasic, _, at_upper, lengths, _ = now.tableau
     outside = jnp.where(at_upper, take(program.upper, nonbasic), take(program.lower, nonbasic))
     curved: Array = 0.0
     if program.inverse_curvature is not None:
@@ -125,7 +126,7 @@ def _priced(now: _Iterate, program: BoxedProgram, accuracy: Array) -> _Iterate:
         is_missed = ~(misses**2 <= jnp.maximum(_FEASIBLE**2, 2 * inverse_curvature * accuracy))
         curved -= jnp.sum(now.cost_shift * (centre + inverse_curvature * now.cost_shift / 2))
     misses = jnp.where(is_missed, misses, 0.0)
-    row = jnp.argmax(misses**2 / (1 + total(entries**2))).astype(jnp.int32)
+    row = greatest_at(misses**2 / lengths)
     values, bound = jnp.concatenate([inside, outside]), now.reduced @ outside + curved
     return now._replace(values=values, row=row, miss=take(misses, row), bound=bound)
 
@@ -134,9 +135,8 @@ def _stepped(now: _Iterate, program: BoxedProgram) -> _Iterate:
     """One dual step: the chosen basic variable's cost moves for as long as that raises the bound."""
     tableau, sign = now.tableau, jnp.sign(now.miss)
     sides = jnp.where(tableau.at_upper, sign, -sign)
-    # The rates at which the reduced costs approach 0. The division makes XLA copy the row, not the tableau.
-    rates = take(tableau.entries, now.row) / sides
-    row = rates * sides
+    row = fenced(take(tableau.entries, now.row))  # or XLA would copy the tableau to read it again
+    rates = row * sides  # at which the reduced costs approach 0
     widths = take(program.upper - program.lower, tableau.nonbasic)
     curvatures, own_curvature = jnp.zeros_like(row), 0.0
     if program.inverse_curvature is not None:
@@ -180,30 +180,38 @@ def ratio_test(ratios: Array, gains: Array, miss: Array, curvature: Array) -> tu
     def flip(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         column, left, ratios = state
         ratios = jnp.where(jnp.arange(len(ratios)) == column, jnp.inf, ratios)
-        return jnp.argmin(ratios).astype(jnp.int32), left - take(gains, column), ratios
+        return least_at(ratios), left - take(gains, column), ratios
 
-    return jax.lax.while_loop(can_flip, flip, (jnp.argmin(ratios).astype(jnp.int32), miss, ratios))
+    return jax.lax.while_loop(can_flip, flip, (least_at(ratios), miss, ratios))
 
 
 def _exchanged(now: _Iterate, row: Array, column: Array, is_exchange: Array, is_blocked: Array) -> _Iterate:
     """The pivot on `now.row` and `column`, or nothing unless `is_exchange`."""
-    entries, basic, nonbasic, place, at_upper, steps = now.tableau
+    entries, basic, nonbasic, place, at_upper, lengths, steps = now.tableau
     k, n = entries.shape
     leaves, enters = is_exchange & (jnp.arange(k) == now.row), is_exchange & (jnp.arange(n) == column)
     leaving, entering = take(basic, now.row), take(nonbasic, column)
-    # Each vector ends in a division, which XLA will not repeat for every entry. So it updates in place.
     pivot = jnp.where(is_exchange, take(row, column), jnp.inf)
-    old_column = jax.lax.dynamic_index_in_dim(entries, column, 1, keepdims=False)
-    down = old_column / jnp.where(leaves, old_column, 1.0)
-    across = jnp.where(enters, 1.0, -row) / jnp.where(enters, row, pivot)
-    kept_rows, kept_columns = fenced((1.0 - leaves, 1.0 - enters))  # products are quicker than a choice
+    down = jnp.where(leaves, 1.0, jax.lax.dynamic_index_in_dim(entries, column, 1, keepdims=False)) * (1 / pivot)
+    across = jnp.where(enters, 1.0, -row)
+    # Fenced, so that XLA updates in place. Products are quicker than a choice.
+    down, across, kept_rows, kept_columns = fenced((down, across, 1.0 - leaves, 1.0 - enters))
     entries = entries * kept_rows[:, None] * kept_columns + down[:, None] * across
+    lengths = jnp.where(is_exchange, _lengths_after(lengths, entries, down, across, pivot, now.row), lengths)
     variables = jnp.arange(k + n)
     place = jnp.where(is_exchange & (variables == leaving), k + column, place)
     place = jnp.where(is_exchange & (variables == entering), now.row, place)
     basic, nonbasic = jnp.where(leaves, entering, basic), jnp.where(enters, leaving, nonbasic)
     return now._replace(
-        tableau=Tableau(entries, basic, nonbasic, place, jnp.where(enters, now.miss > 0, at_upper), steps),
+        tableau=Tableau(entries, basic, nonbasic, place, jnp.where(enters, now.miss > 0, at_upper), lengths, steps),
         reduced=jnp.where(enters, -take(now.cost_shift, now.row), now.reduced),
         cost_shift=jnp.where(leaves, jnp.where(is_blocked, 0.0, -take(now.reduced, column)), now.cost_shift),
     )
+
+
+def _lengths_after(lengths: Array, entries: Array, down: Array, across: Array, pivot: Array, row: Array) -> Array:
+    """Those of the new `entries`, by one product with them. Their squares would take three passes."""
+    overlaps = entries @ across
+    own = take(overlaps, row) * pivot
+    others = lengths + down * (2 * overlaps - down * (own + pivot**2))
+    return jnp.fmax(jnp.where(jnp.arange(len(down)) == row, 1 + own / pivot**2, others), 1 + down**2)
