@@ -31,7 +31,7 @@ class Root(NamedTuple):
 
 
 class _Narrowing(NamedTuple):
-    tableau: Tableau
+    steps: Array
     root: Root
     wanted: Array  # (2, len(v)): the lower and upper ends that still need an LP
 
@@ -39,7 +39,10 @@ class _Narrowing(NamedTuple):
 def find_root(
     form: DenseForm, artificial: Enclosure, tableau: Tableau, value: Array, t: Array, most_steps: Array
 ) -> tuple[Tableau, Root]:
-    """The root for an incumbent of this value and these coordinates."""
+    """The root for an incumbent of this value and these coordinates.
+
+    Each LP starts from the incumbent's tableau, which is nearer to its end than the last LP's is.
+    """
     p, k = form.p, form.k
     lower, upper = affine_range(form.matrix[:p], 0.0, form.lower[k:], form.upper[k:])
     is_artificial = jnp.stack([form.lower[k:] < -ARTIFICIAL_BOUND, form.upper[k:] > ARTIFICIAL_BOUND])
@@ -55,10 +58,10 @@ def find_root(
     )
     wanted = jnp.concatenate([on_t, jnp.zeros((2, k - p), bool), is_artificial], axis=1)
 
-    tableau, root, _ = jax.lax.while_loop(
+    steps, root, _ = jax.lax.while_loop(
         lambda now: now.wanted.any() & now.root.is_proven,
-        lambda now: _narrowed(form, now, most_steps),
-        _Narrowing(tableau, Root(box, jnp.asarray(True), value, t), wanted),
+        lambda now: _narrowed(form, tableau, now, most_steps),
+        _Narrowing(tableau.steps, Root(box, jnp.asarray(True), value, t), wanted),
     )
     lower, upper, is_proven = root.box.lower[:p], root.box.upper[:p], root.is_proven
     if form.is_product:
@@ -67,7 +70,7 @@ def find_root(
         upper = _upper_ends_under(form, lower, upper, root.value)
     box = box_around(form, root.box.lower[k:], root.box.upper[k:])
     box = box.with_ends(jnp.maximum(lower, box.lower[:p]), jnp.minimum(upper, box.upper[:p]))
-    return tableau, root._replace(box=box, is_proven=is_proven)
+    return tableau._replace(steps=steps), root._replace(box=box, is_proven=is_proven)
 
 
 def holds(form: DenseForm, root: Enclosure, v: Array, best: Array) -> Array:
@@ -107,7 +110,7 @@ def _upper_ends_under(form: DenseForm, lower: Array, upper: Array, value: Array)
     return jnp.where(form.concave & jnp.all(lower >= 0) & (cut < upper), cut, upper)
 
 
-def _narrowed(form: DenseForm, now: _Narrowing, most_steps: Array) -> _Narrowing:
+def _narrowed(form: DenseForm, start: Tableau, now: _Narrowing, most_steps: Array) -> _Narrowing:
     """One LP: for the sum of all variables with one artificial bound, or else for the last wanted end."""
     box, wanted = now.root.box, now.wanted
     is_x = jnp.arange(len(box.lower)) >= form.k
@@ -115,7 +118,7 @@ def _narrowed(form: DenseForm, now: _Narrowing, most_steps: Array) -> _Narrowing
     order = 2 * jnp.arange(len(is_x)) + jnp.arange(2)[:, None]
     chosen = jnp.where(together.any(), together, order == jnp.max(jnp.where(wanted, order, 0)))
     cost = 1.0 * chosen[0] - chosen[1]
-    tableau, solution = simplex.solve(now.tableau, BoxedProgram(cost, box.lower, box.upper), most_steps)
+    tableau, solution = simplex.solve(start._replace(steps=now.steps), BoxedProgram(cost, box.lower, box.upper), most_steps)
 
     # Each chosen variable is at most this far from its other end.
     highest = jnp.maximum(cost * box.lower, cost * box.upper)
@@ -139,4 +142,4 @@ def _narrowed(form: DenseForm, now: _Narrowing, most_steps: Array) -> _Narrowing
         jnp.where(is_better, value, now.root.value),
         jnp.where(is_better, solution.point[: form.p], now.root.t),
     )
-    return _Narrowing(tableau, root, wanted & ~chosen)
+    return _Narrowing(tableau.steps, root, wanted & ~chosen)
