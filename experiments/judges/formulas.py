@@ -159,7 +159,8 @@ def _fault_of_the_point(model: Model, result: jaxmp.Result) -> str:
     for tree, lb, ub in (model.objective, result.fun, result.fun), *model.constraints:
         with np.errstate(all="ignore"):
             levels = [value(tree, x.astype(kind), np) for kind in (float, np.longdouble)]
-            slack = _POINT_SLACK * max(1, abs(levels[0])) + 100 * abs(levels[0] - levels[1])
+            spread = np.nan_to_num(abs(levels[0] - levels[1]), posinf=np.inf)  # one alone may be defined
+            slack = _POINT_SLACK * max(1, abs(levels[0])) + 100 * spread
         if not any(lb <= level <= ub or lb - slack <= level <= ub + slack for level in levels):
             return f"a value at {x} is {levels[0]}, and not from {lb} to {ub}"
     return ""

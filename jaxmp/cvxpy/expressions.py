@@ -63,6 +63,7 @@ class Translator:
     def __init__(self, variables: Variables, signed_powers: bool) -> None:
         self.space, self._variables, self._signed_powers = Space(variables.n), variables, signed_powers
         self.signed_bases: dict[Value, Any] = {}  # of those powers, each with one of them
+        self._indexed_before: set[int] = set()
         self._known: dict[int, tuple[Any, np.ndarray]] = {}  # by id, with the expression so that the id stays
 
     def of(self, expression: Any) -> np.ndarray:
@@ -98,7 +99,7 @@ class Translator:
             entries, axis = (entries.ravel(), 0) if expression.axis is None else (entries, expression.axis)
             return np.frompyfunc(cumulative, 2, 1).accumulate(entries, axis=axis)
         if isinstance(expression, index):
-            return expression.numeric([self.of(expression.args[0])])
+            return self._indexed(expression)
         if isinstance(expression, MulExpression) and all(each.variables() for each in expression.args):
             return self._matrix_product(expression)
         return self._affine(expression) if isinstance(expression, AffAtom) else self._other(expression)
@@ -132,11 +133,19 @@ class Translator:
             )
         if isinstance(expression, GeoMean):  # its gradient at 1 is its exponents
             copy, [(_, stand_in)] = _with_stand_ins(expression, 1.0)
-            powers = (map(e.power, *pair) for pair in _rows_of(_jacobian(copy, stand_in), entries))
-            return np.array([e.product_of(list(each)) for each in powers], object).reshape(
-                expression.shape, order="F"
-            )
+            exponents = _jacobian(copy, stand_in)
+            means = [e.product_of(list(map(e.power, *pair))) for pair in _rows_of(exponents, entries)]
+            return _keeping_domains(means, entries.ravel(order="F"), exponents.indices, expression.shape)
         raise Unsupported(expression, f"{type(expression).__name__} is none of the {_TAKEN}")
+
+    def _indexed(self, expression: index) -> Any:
+        """The first index into an array keeps the domains of its other entries."""
+        [whole], entries = expression.args, self.of(expression.args[0])
+        if id(whole) in self._indexed_before:
+            return expression.numeric([entries])
+        self._indexed_before.add(id(whole))
+        used = np.ravel(expression.numeric([np.arange(entries.size).reshape(entries.shape)]), order="F")
+        return _keeping_domains(entries.ravel()[used].tolist(), entries.ravel(), used, expression.shape)
 
     def _power(self, whole: Power, u: Value, exponent: float) -> Value:
         has_domain = not (exponent == 0 or (exponent >= 1 and math.log2(exponent) % 1 == 0))  # as in cvxpy
@@ -162,10 +171,15 @@ class Translator:
         offsets = np.ravel(dense(copy.value), order="F").tolist()
         pairs = zip(_rows_of(matrix, entries), offsets, strict=True)
         sums = [e.total([*values, offset], [*weights, 1.0]) for (values, weights), offset in pairs]
-        if sums:  # the domains of the entries that have no weight
-            unused = entries[np.bincount(matrix.indices, minlength=len(entries)) == 0].tolist()
-            sums[0] = e.total([sums[0], *unused], [1.0] + [0.0] * len(unused))
-        return np.array(sums, object).reshape(expression.shape, order="F")
+        return _keeping_domains(sums, entries, matrix.indices, expression.shape)
+
+
+def _keeping_domains(results: list[Value], entries: np.ndarray, used: np.ndarray, shape: Any) -> np.ndarray:
+    """The results, by columns, as an array. The first has the domains of the entries that are not `used`."""
+    if results:
+        unused = np.delete(entries, used).tolist()
+        results[0] = e.total([results[0], *unused], [1.0] + [0.0] * len(unused))
+    return np.array(results, object).reshape(shape, order="F")
 
 
 def _with_domain(value: Value, nonnegative: Value) -> Value:

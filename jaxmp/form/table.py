@@ -1,6 +1,7 @@
 """The columns of a certificate, in the user's units, and where a factorable form stands among them."""
 
 import enum
+from collections.abc import Callable
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -28,6 +29,17 @@ class Operator(enum.IntEnum):
     LOG = 6
     ENTROPY = 7
     ABS = 8
+
+
+_OPERATIONS: dict[Operator, Callable[[float, float, float], float]] = {
+    Operator.PRODUCT: lambda u, v, _: u * v,
+    Operator.QUOTIENT: lambda u, v, _: u / v,
+    Operator.POWER: lambda u, _, p: np.power(max(u, 0) if p % 1 else u, p),
+    Operator.EXP: lambda u, *_: np.exp(u),
+    Operator.LOG: lambda u, *_: np.log(max(u, 0)),
+    Operator.ENTROPY: lambda u, *_: u * np.log(u) if u > 0 else 0.0,
+    Operator.ABS: lambda u, *_: abs(u),
+}
 
 
 class Column(NamedTuple):
@@ -90,6 +102,17 @@ class Table:
                 Column(operator, np.array(operands), exponent=exponent, is_integer=is_integer)
             )
         return self._known[key]
+
+    def values(self, x: np.ndarray) -> np.ndarray:
+        """Of all the columns, roughly. One under `SMALL` is 0, and an operand is kept within its domain."""
+        values = np.pad(np.append(1.0, x), (0, len(self.columns) - 1 - self.n))
+        for j, (operator, operands, weights, p, _) in enumerate(self.columns):
+            if operator is Operator.SUM:
+                values[j] = weights @ values[operands]
+            elif operator is not Operator.VARIABLE:
+                values[j] = _OPERATIONS[operator](values[operands[0]], values[operands[-1]], p)
+            values[j] *= not abs(values[j]) < SMALL
+        return values
 
     def monomial(self, i: int, j: int) -> int:
         """For two variables, either of which may be the constant."""

@@ -8,7 +8,7 @@ import numpy as np
 from jaxmp.base.budget import Budget
 from jaxmp.base.tolerances import FAR, PRUNING_SHARE
 from jaxmp.form.factorable.form import Role
-from jaxmp.form.table import LARGE, Uncertifiable
+from jaxmp.form.table import LARGE, Operator, Uncertifiable
 from jaxmp.lowering.exact.derivation import MOST_UNFOLDED, Derivations
 from jaxmp.lowering.exact.factorable import Known, Lowered, lowered
 from jaxmp.lowering.exact.implied_rows import cycle_rows, multiplied_rows
@@ -17,7 +17,7 @@ from jaxmp.lowering.exact.statement import Goal, Row, exact_statement
 from jaxmp.lowering.scaling import scale
 from jaxmp.lowering.squares import floor_for
 from jaxmp.pipeline.options import Options
-from jaxmp.problem import Problem, is_polyhedral
+from jaxmp.problem import Problem, has_formulas, is_polyhedral
 from jaxmp.result import Result
 from jaxmp.search.incumbent import Incumbent
 from jaxmp.search.kernel_calls import Kernels
@@ -135,6 +135,8 @@ class Prover:
         value = float(problem.sign * (result.log_fun if is_product else result.fun))
         if not value < np.inf or np.abs(result.x).max() > LARGE:
             raise Uncertifiable("the best point is huge, or the objective has no finite logarithm there")
+        if has_formulas(problem) and not self._is_in_range(result.x):
+            raise Uncertifiable("the best point is so near a pole that its numbers are out of range")
         if is_product or abs(value) >= 1:
             return Target(result.x, value, 1.0 if is_product else abs(value), tol)
         form = lowered(self.exact.table, self.exact.goal, [], self._known, self._units).form
@@ -144,6 +146,15 @@ class Prover:
         ) and 0 < result.gap < np.inf:
             floor = min(distance / result.gap, 1.0)
         return Target(result.x, value, max(abs(value), float(floor)), tol)
+
+    def _is_in_range(self, x: np.ndarray) -> bool:
+        """Whether each operation is finite at x for the checker. Only a product's factor may be 0."""
+        table, factors = self.exact.table, {each.column for each in self.exact.factors}
+        return all(
+            abs(value) < LARGE or column.operands[0] in factors
+            for column, value in zip(table.columns, table.values(x), strict=True)
+            if column.operator > Operator.SUM
+        )
 
     def _show_signs(self) -> None:
         """From the polyhedron alone. The factors' sum is its objective, so that the form has them all."""

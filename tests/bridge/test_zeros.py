@@ -167,3 +167,15 @@ def test_decimals_that_cancel_leave_no_row():
     y = cp.Variable(bounds=[1, 4])
     for cancelled in 0.1 * y + 0.2 * y - 0.3 * y, np.array([0.1, 0.2, -0.3]) @ cp.hstack([y, y, y]):
         assert cp.Problem(cp.Maximize(y), [cancelled <= 0]).solve(method="jaxmp") == 4
+
+
+@pytest.mark.parametrize(
+    "selected",
+    [lambda both: both[0], lambda both: cp.geo_mean(both, [1, 0]), lambda both: np.array([1, 0]) @ both],
+    ids=["index", "geo_mean", "weights"],
+)
+def test_an_entry_that_is_left_out_keeps_its_domain(selected):
+    x = cp.Variable(2, bounds=[-1, 4])
+    problem = cp.Problem(cp.Maximize(selected(cp.sqrt(x)) - x[1]))
+    assert problem.solve(method="jaxmp") == pytest.approx(2, abs=1e-5)
+    assert problem.solve(solver="CLARABEL") == pytest.approx(2, abs=1e-5)

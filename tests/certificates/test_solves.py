@@ -204,6 +204,10 @@ def test_ctrl_c_in_the_second_search_proves_what_was_reached(path, monkeypatch):
     [
         (Problem(Linear([-1])), "unbounded"),
         (Problem(Linear([1, 1e-70]), bounds=(0, 1)), "size of a coefficient"),
+        (
+            Problem(jaxmp.Function(lambda x: ((2 * x[0]) ** 0.3) ** -1 * x[0], 1), bounds=(0, 1)),
+            "near a pole",
+        ),
     ],
 )
 def test_where_there_is_none_it_says_why_and_keeps_the_old_file(problem, cause, path):
