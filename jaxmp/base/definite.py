@@ -6,8 +6,12 @@ import jax
 import numpy as np
 from scipy.linalg import lapack
 
-from jaxmp.base.arrays import Array
-from jaxmp.base.flow import stored
+from jaxmp.base.arrays import Array, namespace
+from jaxmp.base.flow import iterate, stored
+
+_SQUARINGS = 7  # with k equal eigenvalues on top, the estimate is then high by the 256th root of k
+_LARGEST_SHIFT = 1e3  # each doubling of a shift takes one more. Beyond this, float32 would show too little
+_TINY = np.float32(1e-30)
 
 
 def inverse(matrix: Array) -> Array:
@@ -31,6 +35,31 @@ def cholesky(matrices: Array) -> Array:
 def solve_definite(matrices: Array, vectors: Array) -> Array:
     """M⁻¹v for each matrix and vector, in float64. It is finite only if M has a Cholesky factor."""
     return _each(_solve, matrices, vectors)
+
+
+def largest_eigenvalue(matrices: Array, shifts: Array) -> Array:
+    """Of each symmetric matrix, whose least one is over −shift. It is an estimate, a little too high.
+
+    The norm of a high power of the shifted matrix shows it, and squaring soon gets there.
+    """
+    xp = namespace(matrices)
+    start = (matrices + shifts[:, None, None] * xp.eye(matrices.shape[-1])).astype(np.float32)
+    count = _SQUARINGS + xp.log2(1 + xp.max(xp.where(shifts < _LARGEST_SHIFT, shifts, 0))).round().astype(int)
+
+    def norms_of(powers: Array) -> Array:
+        return xp.sqrt(powers.reshape(len(powers), -1) ** 2 @ xp.ones(powers[0].size, np.float32)) + _TINY
+
+    def squared(index: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        powers, norms, logs = state
+        units = powers * (1 / norms)[:, None, None]
+        return (
+            (powers := units @ units),
+            (norms := norms_of(powers)),
+            logs + xp.log(norms) / 2.0 ** (index + 1),
+        )
+
+    norms = norms_of(start)
+    return xp.exp(iterate(xp, count, squared, (start, norms, xp.log(norms.astype(float))))[2]) - shifts
 
 
 def _cholesky(matrix: Array) -> Array:

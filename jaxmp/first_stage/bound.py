@@ -9,9 +9,12 @@ so its least value on a box is a sum of one-variable minima. Rounding is charged
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxmp.base.arrays import Array
+from jaxmp.base.flow import fenced
 from jaxmp.base.tolerances import EPS
 from jaxmp.first_stage.form import DenseForm, Enclosure
 from jaxmp.first_stage.simplex import Tableau, rows_of
@@ -49,14 +52,14 @@ def chords(form: DenseForm, lower: Array, upper: Array) -> Chords:
 
 def least_cost(form: DenseForm, box: Enclosure, cost: Array, y: Array) -> Array:
     """The bound on the linear function cost·v."""
-    rates = cost + _rates_of(form, y)
+    rates = cost + rates_of(form.matrix, y)
     return total(jnp.minimum(rates * box.lower, rates * box.upper)) - _margin(form, box, cost, y)
 
 
 def objective_bound(form: DenseForm, box: Enclosure, lines: Chords, y: Array) -> Proof:
     """The bound on the objective: chords for its concave terms, and its convex terms as they are."""
     cost = form.costs(lines.slopes)
-    rates = cost + _rates_of(form, y)
+    rates = cost + rates_of(form.matrix, y)
     margin = _margin(form, box, cost, y) + _share(form) * lines.size
     constant = jnp.sum(lines.intercepts) - margin - form.error @ box.sizes[form.k :] ** 2
     return Proof(constant + _least_sum(form, box, rates), rates, constant)
@@ -70,43 +73,51 @@ def reduced_ends(
     The tableau's row of tⱼ is a direction for y that changes no other basic variable's rate. A step
     along it gives tⱼ a rate of its own, which then cuts off the tⱼ that lift the bound too far.
     """
-    p, k = form.p, form.k
-    place, own = tableau.place[:k], jnp.eye(p, k)
+    p, k, place = form.p, form.k, tableau.place[: form.k]
     on_rows = jnp.where(place < k, 0.0, take(rows_of(tableau, p).T, jnp.maximum(place - k, 0)).T)
-    directions = own - on_rows
-    changes = _rates_of(form, directions)
-    margins = _share(form) * (jnp.abs(directions) @ box.sizes[:k])
+    directions = jnp.eye(p, k) - on_rows
 
     # How far each variable can move off its cheaper end, and in which direction, before the cut-off.
     slack, prices = cutoff - proof.bound, jnp.abs(proof.rates)
     reach = jnp.minimum(box.upper - box.lower, slack / jnp.maximum(prices, _TINY))
     moves = jnp.where(proof.rates > 0, reach, -reach)
-    others = jnp.where(jnp.eye(p, len(moves), dtype=bool), 0.0, changes)
-    either_way: Array = 0.0
+    spreads = jnp.zeros(p)  # the same for the convex terms, which can move either way
     if form.has_convex:
         t = _convex_minimisers(form, box, proof.rates[:p])
-        spread = jnp.where(form.convex, jnp.sqrt(slack / 2 / form.curvatures(t)), 0.0)
-        either_way = jnp.max(jnp.abs(others[:, :p]) * spread, axis=1)
+        spreads = jnp.where(form.convex, jnp.sqrt(slack / 2 / form.curvatures(t)), 0.0)
         moves = jnp.where(jnp.pad(form.convex, (0, len(moves) - p)), 0.0, moves)
 
-    ends = []
-    for side in (-1.0, 1.0):
-        rise = jnp.maximum(jnp.max(side * others * moves, axis=1), either_way)
-        steps = jnp.minimum(slack / jnp.maximum(rise, _TINY), _LONGEST_STEP)
-        rates = proof.rates - side * steps[:, None] * changes
-        room = cutoff - (proof.constant - steps * margins + _least_sum(form, box, rates))
-        rate = side * (proof.rates[:p] - side * steps * jnp.sum(changes[:, :p] * own[:, :p], axis=1))
-        near, far = (box.lower[:p], box.upper[:p]) if side > 0 else (box.upper[:p], box.lower[:p])
-        length = jnp.maximum(room, 0) / rate + 4 * EPS * box.sizes[:p]
-        is_cut = form.concave & (rate > 0) & (length < side * (far - near))
-        ends.append(jnp.where(is_cut, near + side * length, far))
-    return jnp.minimum(*ends), ends[1]
+    def ends_of(j: Array) -> Array:
+        """By one step each way, as long as the variable that rises most along it allows."""
+        direction, own = take(directions, j), jnp.stack([take(box.lower, j), take(box.upper, j)])
+        changes, margin = (
+            fenced(rates_of(form.matrix, direction)),
+            _share(form) * (abs(direction) @ box.sizes[:k]),
+        )
+        rises, sides = jnp.where(jnp.arange(len(moves)) == j, 0.0, changes * moves), np.array([-1.0, 1.0])
+        either_way = jnp.max(abs(changes[:p]) * spreads, initial=_TINY)
+        rise = jnp.maximum(jnp.stack([-jnp.min(rises), jnp.max(rises)]), either_way)
+        steps = jnp.minimum(slack / rise, _LONGEST_STEP)
+        rates = proof.rates - (sides * steps)[:, None] * changes
+        room = cutoff - (proof.constant - steps * margin + _least_sum(form, box, rates))
+        rate = sides * (take(proof.rates, j) - sides * steps * take(changes, j))
+        length = jnp.maximum(room, 0) / rate + 4 * EPS * take(box.sizes, j)
+        return jnp.where((rate > 0) & (length < own[1] - own[0]), own[::-1] + sides * length, own)
 
-
-def _rates_of(form: DenseForm, y: Array) -> Array:
-    return jnp.concatenate(
-        [-y, y @ form.matrix if y.ndim == 1 else jnp.stack([r @ form.matrix for r in y])], axis=-1
+    ends, order = jnp.stack([box.lower[:p], box.upper[:p]]), jnp.arange(p)
+    lower, upper = jax.lax.fori_loop(
+        0,
+        p,
+        lambda j, ends: jax.lax.cond(
+            take(form.concave, j), lambda: jnp.where(order == j, ends_of(j)[:, None], ends), lambda: ends
+        ),
+        ends,
     )
+    return jnp.minimum(lower, upper), upper
+
+
+def rates_of(matrix: Array, y: Array) -> Array:
+    return jnp.concatenate([-y, y @ matrix])
 
 
 def _least_sum(form: DenseForm, box: Enclosure, rates: Array) -> Array:

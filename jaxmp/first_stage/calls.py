@@ -26,7 +26,7 @@ _MOST_INSTANCES = 128  # in a call on a CPU; with these, starting it costs a few
 _LONGEST_CALL = 2.0  # seconds, if every instance should use up its budget. A call cannot be interrupted
 
 # With few factors, a first problem is usually solved before the stage would be loaded.
-_FEW_FACTORS, _WORTH_LOADING = 4, 0.05  # the second in seconds spent without it
+_FEW_FACTORS, _WORTH_LOADING = 8, 0.05  # the second in seconds spent without it
 
 # LLVM's higher levels take half as long again to compile, and gain nothing here.
 _CPU_OPTIONS: Any = {"xla_backend_optimization_level": 1}

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxmp.base.arrays import Array
-from jaxmp.first_stage import simplex
+from jaxmp.first_stage import sifting, simplex
 from jaxmp.first_stage.form import DenseForm, Enclosure, next_anchor, relaxation
 from jaxmp.first_stage.simplex import BoxedProgram, Tableau, Vertex
 from jaxmp.first_stage.vectors import take
@@ -33,7 +33,7 @@ def descend(
 
     def step(now: Descent) -> Descent:
         program = relaxation(form, box, form.slopes(now.anchor), now.anchor)
-        tableau, solution = simplex.solve(now.tableau, program, most_steps, accuracy=accuracy)
+        tableau, solution = sifting.solve(form.matrix, now.tableau, program, most_steps, accuracy=accuracy)
         t = solution.point[: form.p]
         reached = next_anchor(form, now.anchor, t)
         allowed = _AT_REST * (jnp.abs(reached) + (0 if form.is_product else 1))

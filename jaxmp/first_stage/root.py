@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxmp.base.arrays import Array
 from jaxmp.base.polyhedron import affine_range
 from jaxmp.base.tolerances import EPS, ROUNDING
-from jaxmp.first_stage import simplex
+from jaxmp.first_stage import sifting
 from jaxmp.first_stage.bound import least_cost
 from jaxmp.first_stage.form import ARTIFICIAL_BOUND, DenseForm, Enclosure, box_around
 from jaxmp.first_stage.simplex import BoxedProgram, Tableau
@@ -118,7 +118,9 @@ def _narrowed(form: DenseForm, start: Tableau, now: _Narrowing, most_steps: Arra
     order = 2 * jnp.arange(len(is_x)) + jnp.arange(2)[:, None]
     chosen = jnp.where(together.any(), together, order == jnp.max(jnp.where(wanted, order, 0)))
     cost = 1.0 * chosen[0] - chosen[1]
-    tableau, solution = simplex.solve(start._replace(steps=now.steps), BoxedProgram(cost, box.lower, box.upper), most_steps)
+    tableau, solution = sifting.solve(
+        form.matrix, start._replace(steps=now.steps), BoxedProgram(cost, box.lower, box.upper), most_steps
+    )
 
     # Each chosen variable is at most this far from its other end.
     highest = jnp.maximum(cost * box.lower, cost * box.upper)

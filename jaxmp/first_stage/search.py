@@ -11,7 +11,8 @@ from jaxmp.first_stage import tree as trees
 from jaxmp.first_stage.descent import descend
 from jaxmp.first_stage.form import DenseForm, Enclosure, artificial_box
 from jaxmp.first_stage.root import find_root, holds
-from jaxmp.first_stage.simplex import Tableau, Vertex, first_tableau
+from jaxmp.first_stage.sifting import first_tableau
+from jaxmp.first_stage.simplex import Tableau, Vertex, by_variable
 from jaxmp.first_stage.tree import Stack
 from jaxmp.first_stage.vectors import take
 from jaxmp.lowering.squares import floor_for
@@ -66,7 +67,7 @@ def search(form: DenseForm, start: Array, limits: Stopping) -> Found:
     tree = trees.planted(start, start, start)
     nothing = Vertex(artificial.lower, jnp.zeros(form.k), no, no)
     state = _Loop(
-        first_tableau(form.matrix),
+        first_tableau(form.matrix, jnp.clip(0, form.lower, form.upper)[form.k :]),
         tree,
         artificial,
         no,
@@ -133,9 +134,9 @@ def _descended(form: DenseForm, artificial: Enclosure, state: _Loop, limits: Sto
 
 def refined(form: DenseForm, tableau: Tableau, v: Array) -> Array:
     """The point after a step of iterative refinement, which removes the tableau's drift from it."""
-    residuals = jnp.pad(v[: form.k] - form.matrix @ v[form.k :], (0, len(tableau.nonbasic)))
+    residuals = jnp.pad(v[: form.k] - form.matrix @ v[form.k :], (0, len(v) - form.k))
     moves = take(residuals, tableau.nonbasic)
-    x = (v + take(jnp.concatenate([tableau.entries @ moves, moves]), tableau.place))[form.k :]
+    x = (v + by_variable(tableau, jnp.concatenate([tableau.entries @ moves, moves])))[form.k :]
     return jnp.concatenate([form.matrix @ x, x])
 
 

@@ -29,11 +29,13 @@ _TERMS = (4, 6, 8, 12, 16, 20)
 _INEQUALITIES = (12, 20, 32, 52, 72, 100)
 _EQUALITIES = (0, 4, 12, 32)
 _VARIABLES = (11, 27, 43, 63, 103, 151, 203)  # with the column of constants, a multiple of 4
+_SIFTED = (503, 1003, 2003)  # more variables, for a product alone
 
 _STEPS_PER_SIZE = 100  # the budget, per term and per row or variable
+_STEPS_IF_CONTESTED = 15  # where it wins on easy instances, and the sweeps do on hard ones
 _STEPS_PER_CHOICE = 1000  # that of the spatial search, per atom or integer and per column
 _MOST_TERMS_FUNDED = 10  # a quadratic has a term per variable, but only a few concave ones can be searched
-_STEP_SECONDS, _ENTRY_SECONDS = 1e-6, 1.2e-9  # a step's cost: fixed, and per entry of the tableau
+_STEP_SECONDS, _ENTRY_SECONDS = 1e-6, 0.7e-9  # a step's cost: fixed, and per entry of the tableau
 _BOX_STEP_SECONDS = 1.2e-7  # the same for the search of boxes, per ratio and variable
 _BOX_SECONDS = 0.25  # its budget. The host has to start again, but is no slower
 _SHARE_OF_LIMITS = 0.5  # of the time and the nodes. The rest is kept for the best-first search
@@ -100,7 +102,9 @@ class Shape(NamedTuple):
         if self.layout is not None:
             choices = self.layout.columns - self.n + sum(self.layout.family.is_integer)
             return _STEPS_PER_CHOICE * min(1 + choices, _MOST_TERMS_FUNDED) * self.layout.columns
-        return _STEPS_PER_SIZE * min(self.terms, _MOST_TERMS_FUNDED) * (self.rows + self.n)
+        size = min(self.terms, _MOST_TERMS_FUNDED) * (self.rows + min(self.n, _VARIABLES[-1]))
+        is_contested = self.terms > 8 and self.rows > 20 and self.n > 63
+        return size * (_STEPS_IF_CONTESTED if is_contested else _STEPS_PER_SIZE)
 
     def of_array(self, path: str, own: tuple[int, ...]) -> tuple[int, ...]:
         """The padded shape of the array with that name in a problem."""
@@ -117,11 +121,13 @@ def shape_of(problem: Problem, options: Options) -> Shape | None:
         options.method != "auto"
         or options.callback
         or options.time_limit == 0
-        or problem.bounds.shape[-2] > _VARIABLES[-1]
+        or problem.bounds.shape[-2] > _SIFTED[-1]
     ):
         return None
     problem = as_product(undisguised(problem, in_outline=True))
     f = problem.objective
+    if problem.bounds.shape[-2] > _VARIABLES[-1] and not (isinstance(f, Product) and is_polyhedral(problem)):
+        return None
     if not is_polyhedral(problem):
         layout, rows = layout_of(problem), constraint_counts(problem)[:2]
         if layout is None:
@@ -132,7 +138,7 @@ def shape_of(problem: Problem, options: Options) -> Shape | None:
         return Shape(Product, p, 0, 0, n, problem.maximize, True, ratios=ratios)
     p = 0 if isinstance(f, Quadratic) else _next(f.C.shape[-2], _TERMS)
     rows = _next(problem.b_ub.shape[-1], _INEQUALITIES), _next(problem.b_eq.shape[-1], _EQUALITIES)
-    n = _next(problem.bounds.shape[-2], _VARIABLES)
+    n = _next(problem.bounds.shape[-2], _VARIABLES + _SIFTED)
     if min(p, *rows, n) < 0:
         return None
     kind = SumOfProducts if isinstance(f, Linear) else type(f)
@@ -245,5 +251,7 @@ def _beats_the_sweeps(shape: Shape) -> bool:
     if shape.n <= 63:
         return True
     if shape.n <= 103:
-        return shape.terms <= 8 or (shape.terms <= 20 and shape.rows <= 20)
+        return shape.terms <= 8 or (shape.terms <= 20 and shape.rows <= 52)
+    if shape.n > _VARIABLES[-1]:
+        return shape.terms <= 4 and shape.rows <= 32
     return shape.terms <= 4 or (shape.terms <= 8 and shape.rows > 52)

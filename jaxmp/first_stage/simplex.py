@@ -44,6 +44,7 @@ class Tableau(NamedTuple):
     at_upper: Array  # (n,): which end each nonbasic variable is at
     lengths: Array  # (k,): 1 plus the squares of each row of `entries`, as pivots have updated it
     steps: Array  # the pivots and solves so far
+    parked: Array = None  # with `sifting`, the values of the variables that have no column, and else 0
 
 
 class Vertex(NamedTuple):
@@ -67,7 +68,9 @@ class _Iterate(NamedTuple):
 def first_tableau(matrix: Array) -> Tableau:
     k, n = matrix.shape
     indices = jnp.arange(k + n, dtype=jnp.int32)
-    return Tableau(matrix, indices[:k], indices[k:], indices, jnp.zeros(n, bool), 1 + total(matrix**2), jnp.int32(0))
+    return Tableau(
+        matrix, indices[:k], indices[k:], indices, jnp.zeros(n, bool), 1 + total(matrix**2), jnp.int32(0)
+    )
 
 
 def solve(
@@ -89,8 +92,15 @@ def solve(
     end = jax.lax.while_loop(goes_on, lambda now: _priced(_stepped(now, program), program, accuracy), start)
     place = end.tableau.place
     rates = take(jnp.concatenate([-end.cost_shift, end.reduced]), place[:k])
-    solution = Vertex(take(end.values, place), program.cost[:k] - rates, end.miss == 0, end.is_empty)
+    point = by_variable(end.tableau, end.values)
+    point = point if tableau.parked is None else point + tableau.parked
+    solution = Vertex(point, program.cost[:k] - rates, end.miss == 0, end.is_empty)
     return end.tableau, solution._replace(is_optimal=solution.is_optimal & ~end.is_empty)
+
+
+def by_variable(tableau: Tableau, values: Array) -> Array:
+    """From values for the basic variables and then the nonbasic ones. A parked one gets 0."""
+    return take(jnp.append(values, 0.0), tableau.place)
 
 
 def reduced_costs(tableau: Tableau, cost: Array) -> Array:
@@ -106,7 +116,7 @@ def rows_of(tableau: Tableau, count: int) -> Array:
 
 def _priced(now: _Iterate, program: BoxedProgram, accuracy: Array) -> _Iterate:
     """The iterate with its point, its bound, and the basic variable of the steepest edge."""
-    entries, basic, nonbasic, _, at_upper, lengths, _ = now.tableau
+    entries, basic, nonbasic, _, at_upper, lengths, *_ = now.tableau
     outside = jnp.where(at_upper, take(program.upper, nonbasic), take(program.lower, nonbasic))
     curved: Array = 0.0
     if program.inverse_curvature is not None:
@@ -187,29 +197,35 @@ def ratio_test(ratios: Array, gains: Array, miss: Array, curvature: Array) -> tu
 
 def _exchanged(now: _Iterate, row: Array, column: Array, is_exchange: Array, is_blocked: Array) -> _Iterate:
     """The pivot on `now.row` and `column`, or nothing unless `is_exchange`."""
-    entries, basic, nonbasic, place, at_upper, lengths, steps = now.tableau
+    entries, basic, nonbasic, place, at_upper, lengths, *others = now.tableau
     k, n = entries.shape
     leaves, enters = is_exchange & (jnp.arange(k) == now.row), is_exchange & (jnp.arange(n) == column)
     leaving, entering = take(basic, now.row), take(nonbasic, column)
     pivot = jnp.where(is_exchange, take(row, column), jnp.inf)
-    down = jnp.where(leaves, 1.0, jax.lax.dynamic_index_in_dim(entries, column, 1, keepdims=False)) * (1 / pivot)
+    down = jnp.where(leaves, 1.0, jax.lax.dynamic_index_in_dim(entries, column, 1, keepdims=False)) * (
+        1 / pivot
+    )
     across = jnp.where(enters, 1.0, -row)
     # Fenced, so that XLA updates in place. Products are quicker than a choice.
     down, across, kept_rows, kept_columns = fenced((down, across, 1.0 - leaves, 1.0 - enters))
     entries = entries * kept_rows[:, None] * kept_columns + down[:, None] * across
     lengths = jnp.where(is_exchange, _lengths_after(lengths, entries, down, across, pivot, now.row), lengths)
-    variables = jnp.arange(k + n)
+    variables = jnp.arange(len(place))
     place = jnp.where(is_exchange & (variables == leaving), k + column, place)
     place = jnp.where(is_exchange & (variables == entering), now.row, place)
     basic, nonbasic = jnp.where(leaves, entering, basic), jnp.where(enters, leaving, nonbasic)
     return now._replace(
-        tableau=Tableau(entries, basic, nonbasic, place, jnp.where(enters, now.miss > 0, at_upper), lengths, steps),
+        tableau=Tableau(
+            entries, basic, nonbasic, place, jnp.where(enters, now.miss > 0, at_upper), lengths, *others
+        ),
         reduced=jnp.where(enters, -take(now.cost_shift, now.row), now.reduced),
         cost_shift=jnp.where(leaves, jnp.where(is_blocked, 0.0, -take(now.reduced, column)), now.cost_shift),
     )
 
 
-def _lengths_after(lengths: Array, entries: Array, down: Array, across: Array, pivot: Array, row: Array) -> Array:
+def _lengths_after(
+    lengths: Array, entries: Array, down: Array, across: Array, pivot: Array, row: Array
+) -> Array:
     """Those of the new `entries`, by one product with them. Their squares would take three passes."""
     overlaps = entries @ across
     own = take(overlaps, row) * pivot

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxmp.base.arrays import Array
-from jaxmp.first_stage import simplex
+from jaxmp.first_stage import sifting
 from jaxmp.first_stage.bound import Chords, Proof, chords, objective_bound, reduced_ends
 from jaxmp.first_stage.form import DenseForm, Enclosure, next_anchor, relaxation
 from jaxmp.first_stage.simplex import Tableau, Vertex
@@ -74,7 +74,7 @@ def step(
     enough = jnp.where(tree.must_finish, jnp.inf, cutoff + _NEGLIGIBLE * allowance - constant)
     accuracy = jnp.where(tree.must_finish | (known == -jnp.inf), 0.0, _ACCURACY * (cutoff - known))
     accuracy = jnp.maximum(accuracy, _NEGLIGIBLE * allowance) / form.p
-    tableau, solution = simplex.solve(tableau, program, most_steps, enough, accuracy)
+    tableau, solution = sifting.solve(form.matrix, tableau, program, most_steps, enough, accuracy)
     proof = objective_bound(form, box, lines, solution.multipliers)
     bound = jnp.fmax(proof.bound, known)
 

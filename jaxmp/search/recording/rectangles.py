@@ -193,11 +193,10 @@ class _LiftedSweeper(_Sweeper):
         ends = np.array([[1.0], [-1.0]]) * depths.max(axis=1)
         is_cut = (ends != (lower, upper)) & (bound < cutoff)
         chosen = np.unique(np.append(depths.argmax(axis=1)[is_cut], values.argmax()))
-        own = chosen % len(rows)
-        combination = scribe.combination(np.hstack([cells.w[chosen], given.rows[own, p:]]))
+        combination = scribe.combination(np.hstack([cells.w[chosen], given.rows[chosen, p:]]))
         reals = (
             cells.kappa[chosen] / units[scribe.t] ** 2,
-            given.lam[own] / units[:n] ** 2,
+            given.lam[chosen] / units[:n] ** 2,
             cells.x_centre[chosen] * units[:n],
         )
         step = combination.step(

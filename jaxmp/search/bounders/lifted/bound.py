@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmp.base.arrays import Array, namespace
-from jaxmp.base.definite import cholesky, solve_definite
-from jaxmp.base.flow import times
+from jaxmp.base.definite import cholesky, largest_eigenvalue, solve_definite
+from jaxmp.base.flow import stored, times
 from jaxmp.base.polyhedron import rounding_of
 from jaxmp.base.tolerances import EPS, TINY
 from jaxmp.form.atoms.square import Square
@@ -24,8 +24,8 @@ from jaxmp.form.bound import row_maximum, signed
 from jaxmp.form.form import Form
 from jaxmp.form.reduction import Reduced, moved_inward
 
-# The best κ lies where definiteness ends, so an inexact one must be scaled down. Each share is tried.
-KAPPA_SHARES = np.array([0.999, 0.99, 0.9])
+# The best κ lies where definiteness ends, so a rough one is scaled down to this share of the way there.
+KAPPA_SHARE = 0.999
 _CELLS = 24  # of an edge. What hides in one is 1/576 of what the edge's chord hides
 _SAFETY = 8  # times the first-order rounding error of a product and a Cholesky factorisation
 _SHORT_OF_LEVEL = 1 - 1e-9  # of the way to where a line meets the level, to be clear of rounding
@@ -90,7 +90,7 @@ def share_above(near: Array, far: Array, level: Array) -> Array:
 
 
 def cells_of(form: Form, lower: Array, upper: Array, multipliers: Multipliers) -> Cells:
-    """The cells of R sets of multipliers, each with every one of `KAPPA_SHARES`."""
+    """The cells of R sets of multipliers."""
     xp, p, rounding = namespace(lower), len(lower), rounding_of(form.matrix)
     w, y = multipliers.rows[:, :p], signed(multipliers.rows[:, p:], form.row_lower, form.row_upper)
     multipliers = multipliers._replace(rows=xp.concatenate([w, y], axis=-1))
@@ -112,13 +112,12 @@ def cells_of(form: Form, lower: Array, upper: Array, multipliers: Multipliers) -
     distance = xp.maximum(xp.abs(upper - centre), xp.abs(lower - centre))
     rest -= xp.sum(xp.abs(kappa) * blur * (2 * distance + blur), axis=-1)
     rest = xp.where(is_definite & xp.isfinite(rest), rest, -xp.inf)
-    w, kappa, centre, x_centre = (each.reshape(rest.size, -1) for each in (w, kappa, centre, x_centre))
     grid, left, right = _lines(form, lower, upper, w, kappa, centre)
-    return Cells(rest.ravel(), grid, left, right, w, kappa, x_centre)
+    return Cells(rest, grid, left, right, w, kappa, x_centre)
 
 
 def _centred(form: Form, multipliers: Multipliers) -> tuple[Array, ...]:
-    """For each share of κ: whether Λ − CᵀKC is proved definite, κ, and the w and x̄ that are then best.
+    """Whether Λ − CᵀKC is proved definite, the scaled κ, and the w and x̄ that are then best.
 
     If RRᵀ is at least CΛ⁻¹Cᵀ, it suffices that I − RᵀKR is definite, which is only p × p.
     """
@@ -126,15 +125,17 @@ def _centred(form: Form, multipliers: Multipliers) -> tuple[Array, ...]:
     xp, p = namespace(lam), len(form.offset)
     C, identity, rounding = form.matrix[:p], xp.eye(p), _SAFETY * p * rounding_of(form.matrix)
     freedom = xp.where(form.x_upper > form.x_lower, xp.where(lam > 0, 1 / lam, xp.nan), 0.0)
-    gram = ((C * freedom[:, None, :]).reshape(-1, C.shape[1]) @ C.T).reshape(-1, p, p)
+    gram = (freedom @ stored((C.T[:, :, None] * C.T[:, None, :]).reshape(-1, p * p))).reshape(-1, p, p)
     diagonal = freedom @ (C * C).T
     root = cholesky(gram + identity * (rounding * diagonal + TINY)[:, None, :])
     margin = rounding * (1 + xp.sum(xp.abs(kappa) * diagonal, axis=-1))
     curvature = root.mT @ (kappa[:, :, None] * root)
-    small = (1 - margin)[:, None, None] * identity - KAPPA_SHARES[:, None, None, None] * curvature
+    largest = largest_eigenvalue(curvature, xp.sum(xp.maximum(-kappa, 0) * diagonal, axis=-1))
+    share = KAPPA_SHARE / xp.maximum(largest, 1)
+    small = (1 - margin)[:, None, None] * identity - share[:, None, None] * curvature
 
     # x̄ minimises r·x + Σ λ (x − lower)(x − upper) − Σ κ (t − centre)².
-    kappa = KAPPA_SHARES[:, None, None] * kappa
+    kappa = share[:, None] * kappa
     without = (form.x_lower + form.x_upper) / 2 - freedom * (form.cost + rows @ form.matrix) / 2
     miss = without @ C.T + form.offset - centre
     solved = solve_definite(small, _on_sets(kappa * miss, root))
@@ -143,8 +144,8 @@ def _centred(form: Form, multipliers: Multipliers) -> tuple[Array, ...]:
 
 
 def _on_sets(vectors: Array, matrices: Array) -> Array:
-    """Each set's vectors (shares, R, p) times its matrix (R, p, p)."""
-    return (vectors.swapaxes(0, 1) @ matrices).swapaxes(0, 1)
+    """Each set's vector (R, p) times its matrix (R, p, p)."""
+    return (vectors[:, None] @ matrices)[:, 0]
 
 
 def _lines(form: Form, lower: Array, upper: Array, w: Array, kappa: Array, centre: Array) -> tuple:

@@ -16,11 +16,10 @@ from jaxmp.search.subproblem import Subproblem
 _MOST_ROWS = 1000  # the preconditioner is dense in them
 _NUMPY_ENTRIES = 40_000  # in the iterates that NumPy sweeps at once; more would leave the cache
 _LEAST_ROWS, _LEAST_VARIABLES = 12, 24  # small problems are padded to one shape
-_SMALL_ENTRIES, _SMALL_SIZE = (
-    1000,
-    12,
-)  # up to these, every coordinate has its faces, which saves compilations
-_MEDIUM_ENTRIES = 10_000  # up to here, the count of faces is padded for the same reason
+# Spare faces cost less than a compilation for each count of concave coordinates, unless the matrix is large.
+_SMALL_ENTRIES, _SMALL_SIZE = 1000, 12  # up to these, every coordinate has its faces
+_MEDIUM_ENTRIES = 50_000
+_FEW_FACTORS = 8  # with no more, any count of concave ones is likely
 # With few variables to a row, an ascent's steps are cheap beside its preconditioner, so it takes more.
 _NARROW, _STEPS_IF_NARROW, _STEPS_IF_WIDE = 3, 32, 20
 _ROW_FREEDOM = 1.4  # most rows are slack, so their values may move more freely than the coordinates
@@ -129,14 +128,22 @@ def _first_ascents(data: SweepData, multipliers: np.ndarray, n: int) -> np.ndarr
 def faces_of(subproblem: Subproblem, size: int, entries: int, most: int) -> np.ndarray:
     """`SweepData.faces`: an ascent for the rectangle, and two for each of the `most` concave coordinates."""
     concave = np.flatnonzero(subproblem.concave)
-    if len(concave) > most:
-        by_weight = np.argsort(-np.abs(subproblem.form.on_z[0, concave]), kind="stable")
-        concave = concave[by_weight[:most]]
-    # In a small problem, spare faces cost less than a compilation for each count of concave coordinates.
-    count = len(concave) if subproblem.concave.all() or entries > _MEDIUM_ENTRIES else padded(len(concave))
-    if entries <= _SMALL_ENTRIES and size <= _SMALL_SIZE:
-        count = size
+    count = min(most, _face_count(subproblem, size, entries))
+    by_weight = np.argsort(-np.abs(subproblem.form.on_z[0, concave]), kind="stable")
+    concave = concave if len(concave) <= count else concave[by_weight[:count]]
     faces = np.zeros((1 + 2 * count, size), dtype=np.int8)
     first = 1 + 2 * np.arange(len(concave))
     faces[first, concave], faces[first + 1, concave] = -1, 1
     return faces
+
+
+def _face_count(subproblem: Subproblem, size: int, entries: int) -> int:
+    """Of the coordinates that get faces. The signs of exponents are data, and must seldom change it."""
+    p, concave = len(subproblem.d), int(subproblem.concave.sum())
+    if entries <= _SMALL_ENTRIES and size <= _SMALL_SIZE:
+        return size
+    if entries > _MEDIUM_ENTRIES or concave == p:
+        return concave
+    if not np.all(subproblem.form.atom.is_positive) or concave < p / 8:
+        return padded(concave)
+    return p if p <= _FEW_FACTORS or concave > 7 * p / 8 else 3 * p // 4
