@@ -16,7 +16,7 @@ import numpy as np
 
 from jaxmp.base.arrays import Array, namespace
 from jaxmp.base.definite import cholesky, largest_eigenvalue, solve_definite
-from jaxmp.base.flow import stored, times
+from jaxmp.base.flow import iterate, stored, times
 from jaxmp.base.polyhedron import rounding_of
 from jaxmp.base.tolerances import EPS, TINY
 from jaxmp.form.atoms.square import Square
@@ -26,6 +26,7 @@ from jaxmp.form.reduction import Reduced, moved_inward
 
 # The best κ lies where definiteness ends, so a rough one is scaled down to this share of the way there.
 KAPPA_SHARE = 0.999
+REDUCTIONS = 2  # by the same multipliers. Shorter edges raise the minima over t, so each helps the next
 _CELLS = 24  # of an edge. What hides in one is 1/576 of what the edge's chord hides
 _SAFETY = 8  # times the first-order rounding error of a product and a Cholesky factorisation
 _SHORT_OF_LEVEL = 1 - 1e-9  # of the way to where a line meets the level, to be clear of rounding
@@ -50,12 +51,24 @@ class Cells(NamedTuple):
     w: Array  # this and the next two are what the sets have come to
     kappa: Array
     x_centre: Array
+    centre: Array  # its image
 
 
 def tighten(form: Form, rectangle: Reduced, multipliers: Multipliers, cutoff: Array) -> Reduced:
     """Bound and shrink a finite rectangle by R sets of multipliers. Nonlinear rows are ignored."""
+    cells = cells_of(form, rectangle.lower, rectangle.upper, multipliers)
+
+    def reduce(_: Array, part: Reduced) -> Reduced:
+        return _reduced(form, part, cells, cutoff)
+
+    return iterate(namespace(rectangle.lower), REDUCTIONS, reduce, rectangle)
+
+
+def _reduced(form: Form, rectangle: Reduced, cells: Cells, cutoff: Array) -> Reduced:
+    """For a part of the rectangle that the cells were made for."""
     xp, (bound, lower, upper) = namespace(rectangle.lower), rectangle
-    _, grid, left, right, *_ = cells = cells_of(form, lower, upper, multipliers)
+    grid, left, right = _lines(form, lower, upper, cells.w, cells.kappa, cells.centre)
+    cells = cells._replace(grid=grid, left=left, right=right)
     values, level = values_and_levels(form, cells, cutoff)
     bound = xp.maximum(bound, xp.max(values))
     from_left, from_right = (
@@ -113,7 +126,7 @@ def cells_of(form: Form, lower: Array, upper: Array, multipliers: Multipliers) -
     rest -= xp.sum(xp.abs(kappa) * blur * (2 * distance + blur), axis=-1)
     rest = xp.where(is_definite & xp.isfinite(rest), rest, -xp.inf)
     grid, left, right = _lines(form, lower, upper, w, kappa, centre)
-    return Cells(rest, grid, left, right, w, kappa, x_centre)
+    return Cells(rest, grid, left, right, w, kappa, x_centre, centre)
 
 
 def _centred(form: Form, multipliers: Multipliers) -> tuple[Array, ...]:

@@ -14,7 +14,7 @@ from jaxmp.search.bounders.sweeps.kernel import after_sweep, swept_layout
 from jaxmp.search.branching import choose_split
 from jaxmp.search.kernel_calls import Repeat
 
-_SLAB = 0.1  # of an edge, in which an ascent holds the mean. On the face itself there would be no variance
+_SLAB = 0.05  # of an edge, in which an ascent holds the mean. On the face itself it would have no variance
 
 
 class LiftedData(NamedTuple):
