@@ -17,6 +17,7 @@ from experiments.judges import scip
 
 BOXES = [(20, 100), (30, 100), (40, 100), (50, 40), (60, 20)]  # variables, and density in percent
 BOX_SEEDS, BOX_LIMIT = (101, 102, 103), 30
+LARGE_SIZES, LARGE_DENSITIES, LARGE_REACH = (70, 80, 90, 100, 125), (25, 50, 75), 100  # as in Burer's set
 SEEDS, LIMIT = (201, 202, 203, 204, 205), 20
 
 
@@ -51,6 +52,18 @@ def boxes(n: int, density: int) -> list[Any]:
     return [n, density, mine, max(ours), theirs, unfinished, theirs / mine]
 
 
+def large_boxes(n: int) -> list[Any]:
+    """For each density, the seconds of each seed, or the gap that it leaves."""
+    jaxmp.solve(box_qp(n, LARGE_DENSITIES[-1], 0), node_limit=60, progress=False)  # compiles
+
+    def ending(density: int, seed: int) -> str:
+        problem = box_qp(n, density, seed, LARGE_REACH)
+        result, seconds = timed(jaxmp.solve, problem, time_limit=BOX_LIMIT, progress=False)
+        return f"{seconds:.2g}" if result.success else f"gap {result.gap:.1g}"
+
+    return [n, *(" / ".join(ending(density, seed) for seed in BOX_SEEDS) for density in LARGE_DENSITIES)]
+
+
 def with_concave_directions(concave: int, convex: int, n: int) -> list[Any]:
     """The range of seconds over the seeds that finish, and the others' gaps, beside SCIP on the first."""
     problems = [low_rank_qp(concave, convex, n, seed) for seed in SEEDS]
@@ -73,6 +86,8 @@ def main() -> None:
         print_table(f"warm-{folder.resolve().name}", header, in_fresh_process(compare, folder))
     header = ["n", "Density %", "Warm s", "Longest s", "SCIP s", "SCIP unfinished", "Ratio"]
     print_table("box-qps", header, (in_fresh_process(boxes, *shape) for shape in BOXES))
+    rows = (in_fresh_process(large_boxes, n, cores=2) for n in LARGE_SIZES)
+    print_table("large-box-qps", ["n", *(f"Density {each}%" for each in LARGE_DENSITIES)], rows)
     shapes = [(0, 200, 200), (2, 10, 50), (2, 10, 1000), (5, 10, 50), (10, 10, 50), (20, 10, 50)]
     rows = (in_fresh_process(with_concave_directions, *shape) for shape in shapes)
     print_table("concave-directions", ["Concave", "Convex", "n", "Warm s", "Gaps left", "SCIP s"], rows)

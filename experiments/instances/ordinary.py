@@ -72,12 +72,14 @@ def low_rank_qp(concave: int, convex: int, n: int, seed: int) -> jaxmp.Problem:
     return jaxmp.Problem(objective, A_ub=A, b_ub=A.sum(axis=1) / 2 + 1, bounds=(0, 1))
 
 
-def box_qp(n: int, density: int, seed: int) -> Problem:
-    """Maximise ½xᵀQx + q·x on [0, 1]ⁿ, with integers in [−50, 50] in q and in `density` percent of Q."""
+def box_qp(n: int, density: int, seed: int, reach: int = 50) -> Problem:
+    """Maximise ½xᵀQx + q·x on [0, 1]ⁿ, with integers to ±`reach` in q and to ±50 in `density` percent of Q."""
     rng = np.random.default_rng([n, density, seed])
     upper = np.triu(rng.integers(-50, 51, (n, n)) * (rng.random((n, n)) < density / 100))
     return Problem(
-        Quadratic(upper + np.triu(upper, 1).T, rng.integers(-50, 51, n)), bounds=(0, 1), maximize=True
+        Quadratic(upper + np.triu(upper, 1).T, rng.integers(-reach, reach + 1, n)),
+        bounds=(0, 1),
+        maximize=True,
     )
 
 

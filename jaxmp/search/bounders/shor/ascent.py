@@ -41,14 +41,12 @@ class Momentum(NamedTuple):
     run: Array  # steps since the momentum last led uphill
 
 
-def weighted(cuts: Cuts, weights: Array, k: int) -> Array:
-    """The symmetric (k, k) matrix of Σ weights · cuts, without their constants."""
+def weighted(cuts: Cuts, weights: Array, start: Array) -> Array:
+    """A square matrix plus Σ weights · cuts, without their constants. Only its symmetric part counts."""
     terms, entries = (cuts.signs * weights).ravel(), cuts.entries.ravel()
     if isinstance(terms, np.ndarray):
-        flat = np.bincount(entries, terms, k * k)
-    else:
-        flat = namespace(terms).zeros(k * k).at[entries].add(terms, mode="promise_in_bounds")
-    return (flat.reshape(k, k) + flat.reshape(k, k).T) / 2
+        return start + np.bincount(entries, terms, start.size).reshape(start.shape)
+    return start.ravel().at[entries].add(terms, mode="promise_in_bounds").reshape(start.shape)
 
 
 def extended(slacks: Array, vectors: Array) -> Array:
@@ -60,6 +58,7 @@ def ascend(on_sphere: Array, vectors: Array, weights: Array, *fields: Array) -> 
     """Better vectors and weights. `fields` are a `Setting`'s, and vectors `on_sphere` have the length 1."""
     xp, (matrix, slacks, constant, signs, entries, penalties, inertia) = namespace(vectors), Setting(*fields)
     cuts, size, transposed = Cuts(constant, signs, entries), len(matrix), stored(slacks.T)
+    objective = xp.pad(matrix, (0, len(slacks)))
     shortest = xp.where(on_sphere, TINY, 1.0)[:, None]
 
     def projected(vectors: Array) -> Array:
@@ -67,10 +66,10 @@ def ascend(on_sphere: Array, vectors: Array, weights: Array, *fields: Array) -> 
 
     def gradient_at(vectors: Array, weights: Array) -> tuple[Array, Array]:
         u = extended(slacks, vectors)
-        weights = xp.maximum(weights - penalties * cuts.values(u @ stored(u.T)), 0)
-        pull = weighted(cuts, weights, len(u)) @ u
-        gradient = matrix @ vectors - pull[:size]
-        return gradient - transposed @ pull[size:] if len(slacks) else gradient, weights
+        weights = xp.maximum(weights - penalties * cuts.values(u @ (across := stored(u.T))), 0)
+        lagrangian = weighted(cuts, -weights, objective)
+        on_u = (stored(lagrangian @ u) + stored(across @ lagrangian).T) / 2  # quicker than transposing it
+        return on_u[:size] + transposed @ on_u[size:] if len(slacks) else on_u, weights
 
     def update(_: Array, last: Momentum) -> Momentum:
         def step(_: Array, now: Momentum) -> Momentum:

@@ -30,7 +30,7 @@ class LessCuts(NamedTuple):
 
 def lagrangian_of(form: Homogeneous, cuts: Cuts, weights: np.ndarray) -> LessCuts:
     weights, lift = np.maximum(weights, 0), extended(form.slacks, np.eye(len(form.matrix)))
-    matrix = form.matrix - lift.T @ weighted(cuts, weights, len(lift)) @ lift
+    matrix = form.matrix - lift.T @ weighted(cuts, weights, np.zeros((len(lift),) * 2)) @ lift
     reach = np.abs(lift).sum(axis=1)
     sizes = cuts._replace(signs=np.abs(cuts.signs)).values(np.outer(reach, reach))
     size = weights @ sizes + np.abs(form.matrix).sum() + abs(form.constant)

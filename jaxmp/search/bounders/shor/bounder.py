@@ -19,6 +19,7 @@ from jaxmp.search.bounders.shor.reduction import narrowed
 from jaxmp.search.bounders.sweeps.plan import can_sweep
 from jaxmp.search.kernel_calls import Kernel
 from jaxmp.search.node import Next, Node, Report, Split, split_at
+from jaxmp.search.padding import VARIABLE_STEP, padded
 from jaxmp.search.subproblem import Subproblem
 
 _NUMPY_SECONDS, _NUMPY_SECONDS_PER_CUT = 4e-5, 3e-8  # in a step
@@ -64,7 +65,8 @@ class Shor(Bounder[Setup]):
     # The other tree's splits after which it joins in. In a box it is about exact; under rows it is not.
     splits_in_a_box: int = 3
     splits_under_rows: int = 300
-    rank: int = 16  # of the relaxation's matrix. With 12 the bound stalls under rows
+    least_rank: int = 16  # of the relaxation's matrix. With 12 the bound stalls under rows
+    variables_per_rank: int = 4  # with half of that rank, a dense QP in 125 variables takes thrice the nodes
     cuts_per_variable: int = 50  # and per slack. The pool is full only where the relaxation is about exact
     kick: float = 2e-3  # of the noise, so that directions that have died out can grow again
     first_penalty: float = 0.05
@@ -97,8 +99,9 @@ class Shor(Bounder[Setup]):
             f = f._replace(is_loose=np.zeros_like(f.is_loose), is_binary=np.zeros_like(f.is_loose))
         n, sides = len(f.linear), len(f.limits)
         pool = self.cuts_per_variable * (n + sides)
-        layout = Layout(Carried((1 + n, self.rank), (pool,), (pool,), (n,), (1 + n + sides,), (), ()))
-        noise = np.random.default_rng(0).standard_normal((1 + n, self.rank)) / np.sqrt(self.rank)
+        rank = max(self.least_rank, padded(n // self.variables_per_rank, VARIABLE_STEP))
+        layout = Layout(Carried((1 + n, rank), (pool,), (pool,), (n,), (1 + n + sides,), (), ()))
+        noise = np.random.default_rng(0).standard_normal((1 + n, rank)) / np.sqrt(rank)
         seconds = UPDATES * STEPS * (_NUMPY_SECONDS + _NUMPY_SECONDS_PER_CUT * pool)
         kernel = search.kernels.new(ascend, np.append(True, f.is_binary), seconds=seconds)
         return Setup(f, root.box.x, Catalogue(n, sides), layout, noise, kernel)

@@ -16,6 +16,7 @@ from jaxmp.base.arrays import Array
 
 _SIGNS = np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]], np.int8)
 _VIOLATED = 1e-9  # a smaller violation is rounding
+_BLOCK = 8192  # triples that are looked through at once, so that they stay in the cache
 _RENEWAL = 0.3  # the most of a pool that is new at once; more would throw the multipliers far off
 
 
@@ -36,7 +37,7 @@ class Catalogue:
 
     def __init__(self, n: int, sides: int) -> None:
         k = 1 + n + sides
-        a, b, c = np.array(list(itertools.combinations(range(1 + n), 3)), np.int32).reshape(-1, 3).T
+        a, b, c = np.array(list(itertools.combinations(range(1 + n), 3)), np.intp).reshape(-1, 3).T
         self._triples = np.array([a * k + b, a * k + c, b * k + c])
         slacks, variables = range(1 + n, k), range(1, 1 + n)
         others = [((0, 0, 0), (0, 0, 0))]
@@ -56,8 +57,10 @@ class Catalogue:
         triple, pattern = np.divmod(np.maximum(numbers - count, 0), len(_SIGNS))
         return Cuts(
             is_triangle.astype(float),
-            np.where(is_triangle, _SIGNS[pattern].T, self._others.signs[:, other]).astype(float),
-            np.where(is_triangle, self._triples[:, triple], self._others.entries[:, other]),
+            np.where(is_triangle, _SIGNS.T.take(pattern, 1), self._others.signs.take(other, 1)).astype(float),
+            np.where(is_triangle, self._triples.take(triple, 1), self._others.entries.take(other, 1)).astype(
+                np.int32
+            ),
         )
 
     def renewed(
@@ -68,14 +71,25 @@ class Catalogue:
         Only cuts among the entries of u that are `is_used` stay or enter.
         """
         products = np.where(np.outer(is_used, is_used), products, np.nan)
-        triangles = 1 + products.ravel()[self._triples].T @ _SIGNS.T
-        values = np.concatenate([self._others.values(products), triangles.ravel()])
-        stays = (weights > 0) & ~np.isnan(values[numbers])
-        values[numbers[stays]] = 0
-        new, room = np.flatnonzero(values < -_VIOLATED), np.flatnonzero(~stays)
-        count = min(len(new), len(room), int(_RENEWAL * len(numbers)))
-        if count < len(new):
-            new = new[np.argpartition(values[new], count)[:count]]
+        stays = (weights > 0) & ~np.isnan(self.cuts(numbers).values(products))
+        room = np.flatnonzero(~stays)
+        new = self._most_violated(products, numbers[stays], min(len(room), int(_RENEWAL * len(numbers))))
         numbers = np.where(stays, numbers, 0)
-        numbers[room[:count]] = new
+        numbers[room[: len(new)]] = new
         return numbers, np.where(stays, weights, 0.0)
+
+    def _most_violated(self, products: np.ndarray, known: np.ndarray, count: int) -> np.ndarray:
+        """Up to `count` cuts that are not `known`. Of three entries' four triangles, only one can fail."""
+        parts, first = [-self._others.values(products)], len(self._others.constant)
+        for start in range(0, self._triples.shape[1], _BLOCK):
+            a, b, c = products.take(self._triples[:, start : start + _BLOCK], mode="clip")
+            parts.append(np.maximum(abs(a + b) - c, abs(a - b) + c) - 1)
+        violations = np.concatenate(parts)
+        places = np.flatnonzero(violations > _VIOLATED)
+        if len(places) > (most := count + len(known)):
+            places = places[np.argpartition(-violations[places], most)[:most]]
+        places = places[np.argsort(-violations[places])]
+        numbers, triple = places.copy(), places[places >= first] - first
+        patterns = (products.take(self._triples[:, triple]).T @ _SIGNS.T).argmin(axis=1)
+        numbers[places >= first] = first + len(_SIGNS) * triple + patterns
+        return numbers[~np.isin(numbers, known)][:count]
