@@ -8,18 +8,22 @@ The other has whole sweeps of a search, ascent included.
 
 import argparse
 import os
+from typing import Any
+from unittest import mock
 
 import jax
 import matplotlib.figure
 import numpy as np
 
 import jaxmp
-from experiments.benchmarks.timing import WAITING, hardware, print_table, timed
+from experiments.benchmarks.timing import WAITING, hardware, in_fresh_process, print_table, timed
 from jaxmp.base.budget import Budget
 from jaxmp.form.reduction import tighten
 from jaxmp.lowering.joining import subproblem_of
 from jaxmp.lowering.logarithms import logarithms
 from jaxmp.lowering.scaling import scale
+from jaxmp.search.bounders.lifted.kernel import lifted_sweep
+from jaxmp.search.bounders.sweeps.sweeper import Sweeper
 
 SIZES, FACTORS = (1, 8, 64, 512), (5, 10, 20)
 
@@ -49,6 +53,30 @@ def sweep_rate(problem: jaxmp.Problem, size: int) -> float:
     return stats.nodes / stats.kernel_seconds
 
 
+def shares_of_the_peak() -> list[list[Any]]:
+    """The arithmetic of each kernel's matrix products over its whole time, beside one large product's."""
+    side, sweep, totals = 1024, Sweeper.sweep, dict[str, np.ndarray]()
+    multiply, matrix = jax.jit(lambda matrix: matrix @ matrix), jax.numpy.ones((side, side), np.float32)
+    peak = 2 * side**3 / timed(lambda: multiply(matrix).block_until_ready(), repeats=21)[1]
+
+    def counted(self: Sweeper, *arguments: Any) -> Any:
+        results, seconds = timed(sweep, self, *arguments)
+        count = sum(1 + report.repeats for _, report in results)
+        name = "lifted" if self._plan.stages is lifted_sweep else "sweeps"
+        totals[name] = totals.get(name, 0) + np.array([count, 2 * self._plan.work * count, seconds])
+        return results
+
+    problem = jaxmp.random_problem("opposed", 20, 20, 100, 0)
+    with mock.patch.object(Sweeper, "sweep", counted):
+        for _ in range(2):  # the first compiles
+            totals.clear()
+            jaxmp.solve(problem, node_limit=2000, device=jax.devices()[0], progress=False)
+    return [
+        [f"`{name}`", 1000 * seconds / count, work / seconds / 1e9, peak / 1e9, 100 * work / seconds / peak]
+        for name, (count, work, seconds) in totals.items()
+    ]
+
+
 def main() -> None:
     """Print and draw the rectangles per second at each batch size, for the bound alone and for sweeps."""
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
@@ -56,6 +84,8 @@ def main() -> None:
     path, device = parser.parse_args().plot, jax.devices()[0].device_kind
     os.environ.update(WAITING)
     print(f"{hardware()}; device: {device}")
+    header = ["Kernel", "ms a sweep", "GFLOP/s", "Peak GFLOP/s", "Share %"]
+    print_table(f"peak-{jax.default_backend()}", header, in_fresh_process(shares_of_the_peak))
     figure = matplotlib.figure.Figure(figsize=(8.5, 3.6), layout="constrained")
     bounds, sweeps = figure.subplots(1, 2, sharey=True)
     table = []

@@ -73,7 +73,7 @@ def low_rank_qp(concave: int, convex: int, n: int, seed: int) -> jaxmp.Problem:
 
 
 def box_qp(n: int, density: int, seed: int, reach: int = 50) -> Problem:
-    """Maximise ½xᵀQx + q·x on [0, 1]ⁿ, with integers to ±`reach` in q and to ±50 in `density` percent of Q."""
+    """Maximise ½xᵀQx + q·x on [0, 1]ⁿ, with integers to ±`reach` in q, and ±50 in `density` % of Q."""
     rng = np.random.default_rng([n, density, seed])
     upper = np.triu(rng.integers(-50, 51, (n, n)) * (rng.random((n, n)) < density / 100))
     return Problem(
@@ -209,6 +209,21 @@ def few_variables(seed: int) -> Problem:
     return Problem(product, bounds=np.column_stack([lower, upper]), maximize=bool(rng.random() < 0.75))
 
 
+def wide(seed: int) -> Problem:
+    """Few factors and rows in hundreds of variables. Some have ties, equalities, open ends or no point."""
+    rng, family = np.random.default_rng([seed, 27]), FAMILIES[seed % 6]
+    p, m, n = 2 if family == "two-factor" else rng.integers(2, 5), rng.integers(3, 11), rng.integers(204, 260)
+    problem = jaxmp.random_problem(family, int(p), int(m), int(n), seed)
+    A, b = dense(problem.A_ub), problem.b_ub
+    if rng.random() < 0.4:
+        A, b = np.round(2 * A), np.round(2 * b)
+    if rng.random() < 0.15:
+        A, b = np.vstack([A, -A[:2].sum(axis=0)]), np.append(b, rng.choice([-1, 0, 1]) - b[:2].sum())
+    equalities = int(rng.integers(3))
+    rows = {"A_ub": A[equalities:], "b_ub": b[equalities:], "A_eq": A[:equalities], "b_eq": b[:equalities]}
+    return problem.replace(**rows, maximize=bool(rng.random() < 0.25))
+
+
 KINDS: dict[str, Callable[[int], Problem]] = {
     "families": from_families,
     "wider": wider,
@@ -218,6 +233,7 @@ KINDS: dict[str, Callable[[int], Problem]] = {
     "bilinear": with_quadratic_constraints,
     "sparse": small_model,
     "few": few_variables,
+    "wide": wide,
 }
 
 

@@ -9,7 +9,7 @@ from scipy.linalg import lapack
 from jaxmp.base.arrays import Array, namespace
 from jaxmp.base.flow import iterate, stored
 
-_SQUARINGS = 7  # with k equal eigenvalues on top, the estimate is then high by the 256th root of k
+_SQUARINGS = 9  # with k equal eigenvalues on top, the estimate is then high by the 1,024th root of k
 _LARGEST_SHIFT = 1e3  # each doubling of a shift takes one more. Beyond this, float32 would show too little
 _TINY = np.float32(1e-30)
 

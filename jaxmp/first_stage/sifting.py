@@ -21,6 +21,7 @@ _LEAST_WIDTH, _BASES = 128, 3  # the set has room for so many columns, and for s
 _LEAST_SAVING = 3  # times fewer columns, to pay for the pricing
 _MOST_SWAPS = 32  # after one pricing. The prices of further ones would be out of date
 _NO_GAIN = 1e-10  # of the largest multiplier: a smaller gain is the tableau's drift
+_EMPTY = _NO_GAIN * simplex.RAY_LENGTH  # a bound beyond this shows that no column can mend a dual ray
 
 
 class _Swapping(NamedTuple):
@@ -68,7 +69,9 @@ def solve(
         early = jnp.where(start.steps == tableau.steps, enough - program.cost @ start.parked, jnp.inf)
         end, vertex = simplex.solve(start, program, most_steps, early, accuracy)
         rates = program.cost + rates_of(matrix, vertex.multipliers)
-        is_enough = total(jnp.minimum(rates * program.lower, rates * program.upper)) >= enough
+        is_enough = total(jnp.minimum(rates * program.lower, rates * program.upper)) >= jnp.minimum(
+            enough, _EMPTY
+        )
         rates *= 1 / jnp.maximum(1, jnp.max(abs(vertex.multipliers)))
         new = jax.lax.cond(is_enough, lambda: end, lambda: _swapped(matrix, end, program, rates))
         return new, vertex._replace(is_optimal=vertex.is_optimal & ~is_enough), new.steps == end.steps

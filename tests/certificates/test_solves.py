@@ -124,7 +124,7 @@ def test_the_shor_bound_is_recorded(path):
 
 
 def test_the_lifted_bound_is_recorded(path, monkeypatch):
-    eager = rectangles._Lifted(first_split=0, least_gain=0)
+    eager = rectangles._Lifted(first_split=0, least_gain=1.5)
     monkeypatch.setattr(rectangles, "_Lifted", lambda unless: eager)
     problem = jaxmp.read(FIXTURES / "certificate-1" / "lifted.json")
     result, found, letters = proved(problem, path, node_limit=1000)

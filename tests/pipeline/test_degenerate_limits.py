@@ -32,7 +32,8 @@ def test_a_convex_quadratic_has_marginals_on_a_face_too_large_for_newtons_method
 
 
 def test_a_projection_on_a_face_loses_no_slight_curvature_along_a_ray():
-    assert solve(generate("graded", 1302731).problem, node_limit=100).bound <= -51.07
+    result = solve(generate("graded", 1302731).problem, node_limit=100)
+    assert result.bound <= -51.07 and result.stats.lp_solves < 1000  # nor does it split that face for ever
 
 
 def test_a_factor_that_is_zero_in_decimals_stays_zero_after_a_shift():

@@ -85,7 +85,7 @@ def python(script, **environment):
 @pytest.mark.parametrize(
     "problem",
     [
-        jaxmp.random_problem("shifted", 3, 10, 800, 0),
+        jaxmp.random_problem("shifted", 5, 10, 800, 0),
         next(p for p in map(KINDS["wider"], range(0, 99, 3)) if len(p.bounds) > 8),
     ],
     ids=["with a working set", "with product constraints"],

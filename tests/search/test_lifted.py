@@ -7,6 +7,7 @@ import pytest
 from jaxmp.form.atoms.square import Square
 from jaxmp.form.form import Form
 from jaxmp.form.reduction import Reduced
+from jaxmp.search.bounders.lifted import bound
 from jaxmp.search.bounders.lifted.bound import Multipliers, tighten
 from tests.form.test_bound import M, N, P, assert_keeps, sampled_form
 
@@ -31,8 +32,10 @@ def arbitrary_multipliers(rng, form, lower, upper):
     )
 
 
-@pytest.mark.parametrize("is_jitted", [False, True])
-def test_no_bound_exceeds_a_value_and_no_reduction_loses_a_better_point(is_jitted):
+@pytest.mark.parametrize(("is_jitted", "is_scaled"), [(False, False), (False, True), (True, True)])
+def test_no_bound_exceeds_a_value_and_no_reduction_loses_a_better_point(is_jitted, is_scaled, monkeypatch):
+    if not is_scaled:
+        monkeypatch.setattr(bound, "largest_eigenvalue", lambda _, shifts: 0 * shifts)
     rng = np.random.default_rng(int(is_jitted))
     function = jax.jit(tighten) if is_jitted else tighten
     shrunk = 0
@@ -66,9 +69,12 @@ def test_it_is_exact_where_the_shor_relaxation_is():
     assert -4.01 < tighten(*square_of_a_sum(), np.inf).bound <= -4
 
 
-def test_multipliers_that_are_not_definite_prove_nothing():
+def test_multipliers_that_are_not_definite_prove_nothing_until_they_are_scaled(monkeypatch):
     form, rectangle, multipliers = square_of_a_sum()
-    assert tighten(form, rectangle, multipliers._replace(lam=multipliers.lam / 2), 0.0).bound == -np.inf
+    multipliers = multipliers._replace(lam=multipliers.lam / 2)
+    assert -6.01 < tighten(form, rectangle, multipliers, 0.0).bound <= -6
+    monkeypatch.setattr(bound, "largest_eigenvalue", lambda _, shifts: 0 * shifts)
+    assert tighten(form, rectangle, multipliers, 0.0).bound == -np.inf
 
 
 @pytest.mark.parametrize("poison", [np.nan, np.inf, -np.inf, -1e308, 1e308, -1.0, 0.0])

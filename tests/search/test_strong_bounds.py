@@ -10,8 +10,11 @@ import jaxmp
 from experiments.instances.ordinary import box_qp, many_directions
 from experiments.judges import scip
 from experiments.judges.forcing import force
+from jaxmp.base.definite import largest_eigenvalue
 from jaxmp.search import race
 from jaxmp.search.bounders.shor.bound import NO_PARABOLOID
+from jaxmp.search.bounders.shor.cuts import Catalogue
+from jaxmp.search.kernel_calls import Kernels
 
 
 @pytest.fixture
@@ -96,3 +99,31 @@ def test_the_error_of_the_eigenvectors_is_charged(name, monkeypatch):
 
     products = sum(exactly(c) * exactly(d) for c, d in zip(C, D, strict=True))
     assert result.bound <= products + exactly(linear) - Fraction(first.fun)
+
+
+@pytest.mark.parametrize("shift", [0, 0.5, 40])
+def test_the_largest_eigenvalue_is_estimated_from_just_above(shift):
+    rng = np.random.default_rng(27)
+    values, axes = rng.uniform(-shift, 1, (20, 12)), np.linalg.qr(rng.normal(size=(20, 12, 12)))[0]
+    values[:, :3] = rng.uniform(1, 1.02, (20, 3))
+    ratios = largest_eigenvalue(axes * values[:, None] @ axes.mT, np.full(20, shift)) / values.max(axis=1)
+    assert (ratios > 1 - 1e-4).all() and (ratios < 1.01).all()
+
+
+def test_the_pool_takes_the_most_violated_cuts_that_it_lacks():
+    rng, catalogue = np.random.default_rng(27), Catalogue(12, 2)
+    u = rng.normal(size=(15, 3))
+    products = np.corrcoef(u)
+    values = catalogue.cuts(np.arange(len(catalogue))).values(products)
+    worst, weights = np.argsort(values), 1.0 * (np.arange(50) < 5)
+    numbers, _ = catalogue.renewed(worst[:50], weights, products, np.ones(15, bool))
+    assert values[worst[20]] < 0 and set(numbers) == {0, *worst[:20]}
+
+
+def test_the_signs_of_the_exponents_do_not_change_the_sweeps_shape(monkeypatch):
+    shapes, new = set(), Kernels.new
+    monkeypatch.setattr(Kernels, "new", lambda *given: shapes.add(given[2].faces.shape) or new(*given))
+    problems = [jaxmp.random_problem("mixed-box", 20, 50, 100, seed) for seed in range(12)]
+    for problem in problems:
+        jaxmp.solve(problem, node_limit=1)
+    assert len(shapes) == 1 and len({(each.objective.gamma > 0).sum() for each in problems}) > 4

@@ -60,6 +60,7 @@ class QuadraticCase:
     function: QuadraticFunction
     centre: np.ndarray | None = None  # the known answer to expand about, on a second, exact pass
     faces: set[int] = dataclasses.field(default_factory=set)  # hashes of those that have been split
+    depth: int = 0  # splits that have led to this face. Each takes a dimension, unless rounding undoes it
 
     @property
     def constrained(self) -> bool:
@@ -264,7 +265,7 @@ def _split_into_faces(case: QuadraticCase, region: Region, squares: Squares, sid
         return INFEASIBLE  # another order of faces has covered it
     case.faces.add(key)
     undecided, cone = Outcome(Reason.UNDECIDED_AT_INFINITY), region.cone()
-    if len(case.faces) > _MOST_FACES:
+    if len(case.faces) > _MOST_FACES or case.depth > len(region.lower):
         return undecided
     towards = side[1] * matrices.row(squares.C, side[0])
     found = cone.with_rows(towards[None], np.array([-np.inf]), np.ones(1)).minimize(-towards, prove=False).x
@@ -291,4 +292,4 @@ def _split_into_faces(case: QuadraticCase, region: Region, squares: Squares, sid
             if not is_proven_nonpositive(region, -sign * slope, -sign * bend.offset - blur, x, duals):
                 return undecided
         faces = faces or [region.with_rows(ray[None], np.zeros(1), np.zeros(1))]
-    return case.best_of(faces)
+    return dataclasses.replace(case, depth=case.depth + 1).best_of(faces)

@@ -25,7 +25,7 @@ from jaxmp.form.form import Form
 from jaxmp.form.reduction import Reduced, moved_inward
 
 # The best κ lies where definiteness ends, so a rough one is scaled down to this share of the way there.
-KAPPA_SHARE = 0.999
+KAPPA_SHARE = 0.9995
 REDUCTIONS = 2  # by the same multipliers. Shorter edges raise the minima over t, so each helps the next
 _CELLS = 24  # of an edge. What hides in one is 1/576 of what the edge's chord hides
 _SAFETY = 8  # times the first-order rounding error of a product and a Cholesky factorisation

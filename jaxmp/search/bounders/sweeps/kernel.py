@@ -10,7 +10,7 @@ In NumPy, `sweep` and `conclude` also take several rectangles at once, on a lead
 from typing import Any, NamedTuple
 
 from jaxmp.base.arrays import Array, namespace
-from jaxmp.base.flow import is_known_zero, iterate
+from jaxmp.base.flow import branch, is_known_zero, iterate
 from jaxmp.base.layout import Layout
 from jaxmp.form.bound import lagrangian
 from jaxmp.form.form import Form
@@ -19,6 +19,7 @@ from jaxmp.search.bounders.sweeps.ascent import (
     Columns,
     Coordinates,
     Iterate,
+    Metric,
     ascend,
     chord_rows,
     fit_metric,
@@ -33,6 +34,7 @@ from jaxmp.search.kernel_calls import Repeat
 REDUCTIONS = 3  # per sweep: they need no matrix product, and each one helps the next
 # The ascents' steps per sweep. With few rows, rectangles are vmapped together, and a fixed count is quicker.
 _FEW_ROWS, _STEPS_FOR_FEW = 40, 14
+_FEW_STEPS = 12  # ascents that have been shortened to these converge easily, so any metric serves them
 
 
 class SweepData(NamedTuple):
@@ -43,6 +45,7 @@ class SweepData(NamedTuple):
     faces: Array  # (ascents, p): −1 or +1 where an ascent holds tⱼ at its lower or upper end; row 0 is 0
     stall: Array  # as in `Sweeps`
     repair: Repair | None = None
+    plain_metric: Metric | None = None  # for a wide form, whose own costs more than a short ascent
 
 
 class Swept(NamedTuple):
@@ -80,8 +83,7 @@ def sweep(data: SweepData, packed: Array, warm_start: Array) -> Repeat:
     layout, ascents_layout = swept_layout(len(form.offset)), iterate_layout(form)
     swept = layout.unpack(packed)
     before = Reduced(swept.bound, swept.lower, swept.upper)
-    steps = steps_for(len(form.matrix), swept.steps.max().astype(int))
-    ascents = _ascend_on_faces(data, before, ascents_layout.unpack(warm_start), steps)
+    ascents = _ascend_on_faces(data, before, ascents_layout.unpack(warm_start), swept.steps.max().astype(int))
     swept, again = after_sweep(data, swept, _reduce(data, before, ascents, swept.cutoff))
     return Repeat((layout.pack(swept), ascents_layout.pack(ascents)), again)
 
@@ -107,17 +109,23 @@ def conclude(data: SweepData, packed: Array, warm_start: Array) -> tuple[Array]:
     return (layout.pack(swept._replace(coordinate=j, position=position)),)
 
 
-def _ascend_on_faces(data: SweepData, rectangle: Reduced, ascents: Iterate, steps: Array) -> Iterate:
+def _ascend_on_faces(data: SweepData, rectangle: Reduced, ascents: Iterate, wanted: Array) -> Iterate:
     """Advance the ascents by one sweep, each with t held on its face. They share chords and step sizes."""
     form, coordinates, faces, *_ = data
     xp, (_, lower, upper) = namespace(faces), rectangle
     low, high = lower[..., None, :], upper[..., None, :]
+    steps, is_easy = steps_for(len(form.matrix), wanted), wanted <= _FEW_STEPS
     face = xp.where(faces > 0, high, low), xp.where(faces < 0, low, high)
 
     def with_columns(columns: Columns, ascents: Iterate) -> Iterate:
         part = coordinates._replace(columns=columns)
         functions = chord_rows(form, part, lower, upper)
-        metric = fit_metric(part, ascents, len(form.offset))
+        plain = data.plain_metric if columns is coordinates.columns else None
+
+        def fitted(_: object) -> Metric:
+            return fit_metric(part, ascents, len(form.offset))
+
+        metric = fitted(None) if plain is None else branch(is_easy, lambda same: same, fitted, plain)
         limits = limits_on_faces(form, part, *face)
         return ascend(functions, columns, metric, steps, limits, ascents)
 

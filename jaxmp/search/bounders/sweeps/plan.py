@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmp.form.form import Form
-from jaxmp.search.bounders.sweeps.ascent import Columns, Coordinates, iterate_layout
+from jaxmp.search.bounders.sweeps.ascent import Columns, Coordinates, fit_metric, iterate_layout
 from jaxmp.search.bounders.sweeps.kernel import SweepData, conclude, steps_for, sweep
 from jaxmp.search.bounders.sweeps.repair import Repair
 from jaxmp.search.bounders.sweeps.working_set import working_size
@@ -22,6 +22,8 @@ _MEDIUM_ENTRIES = 50_000
 _FEW_FACTORS = 8  # with no more, any count of concave ones is likely
 # With few variables to a row, an ascent's steps are cheap beside its preconditioner, so it takes more.
 _NARROW, _STEPS_IF_NARROW, _STEPS_IF_WIDE = 3, 32, 20
+# Of a gap: bounds this near the relaxation's value need no longer ascents. In a wide form, steps cost more.
+_SHORTFALL, _SHORTFALL_IF_WIDE = 0.05, 0.15
 _ROW_FREEDOM = 1.4  # most rows are slack, so their values may move more freely than the coordinates
 _LARGEST_FLOAT32 = 1e25  # with room for a product or two
 _LEAST_REPAIR = 0.25  # of the most that a variable gets; one that gets less would ask for a huge step
@@ -36,6 +38,7 @@ class Plan(NamedTuple):
     work: float  # multiply-adds in a sweep
     most_steps: int  # of an ascent
     numpy_width: int = 1
+    shortfall: float = _SHORTFALL
 
 
 def can_sweep(subproblem: Subproblem) -> bool:
@@ -65,9 +68,12 @@ def with_chords(
         wide, coordinates, faces, np.asarray(stall), _repair(subproblem, form, coordinates.columns)
     )
     start = _first_ascents(data, pad_rows(np.zeros(k) if multipliers is None else multipliers, p, size, m), n)
+    if is_wide := working_size(*wide.matrix.shape) < len(wide.cost):
+        data = data._replace(plain_metric=fit_metric(coordinates, iterate_layout(wide).unpack(start), size))
     steps = _STEPS_IF_NARROW if n <= _NARROW * k else _STEPS_IF_WIDE
     work = (steps_for(k, steps) * len(data.faces) + k) * k * (2 * n + k)
-    return Plan((sweep, conclude), data, start, work, steps, _numpy_width(data))
+    shortfall = _SHORTFALL_IF_WIDE if is_wide else _SHORTFALL
+    return Plan((sweep, conclude), data, start, work, steps, _numpy_width(data), shortfall)
 
 
 def padded_form(form: Form) -> Form:

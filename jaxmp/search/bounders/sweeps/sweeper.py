@@ -13,7 +13,6 @@ from jaxmp.search.node import Node, Report
 _ROUND_WORK = 6e9  # multiply-adds per round: a fraction of a second, so that time limits hold
 _NUMPY_SECONDS, _NUMPY_SECONDS_PER_WORK = 5e-3, 1e-10  # for the two or so sweeps that a rectangle takes
 _LEAST_STEPS = 6  # fewer would save little beside the rest of a sweep
-_SHORTFALL = 0.05  # of a gap: bounds this near the relaxation's value need no longer ascents
 _LEAST_EVIDENCE = 8  # open rectangles in a round, to change the ascents' length. A short search has fewer
 
 
@@ -66,7 +65,8 @@ class Sweeper:
         """A step fewer if most ascents got near enough to their relaxation's value, and else a step more."""
         if len(results) >= _LEAST_EVIDENCE:
             near = sum(
-                abs(each.relaxed - each.bound) < _SHORTFALL * (cutoff - each.bound) for each in results
+                abs(each.relaxed - each.bound) < self._plan.shortfall * (cutoff - each.bound)
+                for each in results
             )
             change = -1 if 2 * near > len(results) else 1
             self._steps = min(max(self._steps + change, _LEAST_STEPS), self._plan.most_steps)
