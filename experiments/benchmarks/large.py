@@ -21,7 +21,6 @@ STRUCTURED: list[tuple[str, Callable[..., jaxmp.Problem], tuple]] = [
     ("Convex product (300, 50, 10000)", convex_product, (300, 50, 10_000)),
     ("Cost × time, 5,000 arcs", flow_network, (5000,)),
     ("Cost × time, 50,000 arcs", flow_network, (50_000,)),
-    ("Signed sum (5, 100, 2000)", signed_sum, (5, 100, 2000)),
 ]
 
 
@@ -42,6 +41,8 @@ def rows() -> Iterator[list[Any]]:
         yield row(label(*shape), runs)
     for name, build, arguments in STRUCTURED:
         yield row(name, [in_fresh_process(run, build, (*arguments, 0), 3 * LIMIT)])
+    runs = [in_fresh_process(run, signed_sum, (5, 100, 2000, seed), 3 * LIMIT, cores=2) for seed in range(4)]
+    yield row("Signed sum (5, 100, 2000), on two cores", runs)
 
 
 def main() -> None:

@@ -54,7 +54,7 @@ def rows(device: Any, arguments: argparse.Namespace, axes: Any, colour: str) -> 
 def main() -> None:
     """Print and draw the times, or with --cores compare one core with two."""
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--factors", type=int, nargs="+", default=[12, 15, 18, 21, 25])
+    parser.add_argument("--factors", type=int, nargs="+", default=[15, 18, 21, 25, 30])
     parser.add_argument("--seeds", type=int, nargs="+", default=[101, 102, 103, 104, 105])
     parser.add_argument("--limit", type=float, default=60, help="seconds for each solve")
     parser.add_argument("--scip", action="store_true", help="also give SCIP the first seed of each p")
@@ -66,7 +66,12 @@ def main() -> None:
     print(hardware())
     if arguments.cores:
         row = on_one_core_and_two(seconds_for, *arguments.cores, arguments.limit, turns=3)
-        return print_table("factors-cores", ["One core s", "Two cores s", "Ratio"], [row], record=False)
+        return print_table(
+            "factors-cores",
+            ["p", "Seed", "One core s", "Two cores s", "Ratio"],
+            [[*arguments.cores, *row]],
+            record=True,
+        )
     figure = matplotlib.figure.Figure(figsize=(6, 3.6), layout="constrained")
     axes = figure.subplots()
     for index, device in enumerate(dict.fromkeys([jax.devices("cpu")[0], jax.devices()[0]])):

@@ -32,7 +32,7 @@ _VARIABLES = (11, 27, 43, 63, 103, 151, 203)  # with the column of constants, a 
 _SIFTED = (503, 1003, 2003)  # more variables, for a product alone
 
 _STEPS_PER_SIZE = 100  # the budget, per term and per row or variable
-_STEPS_IF_CONTESTED = 15  # where it wins on easy instances, and the sweeps do on hard ones
+_STEPS_IF_CONTESTED = 8  # where it wins on easy instances, and the sweeps do on hard ones
 _STEPS_PER_CHOICE = 1000  # that of the spatial search, per atom or integer and per column
 _MOST_TERMS_FUNDED = 10  # a quadratic has a term per variable, but only a few concave ones can be searched
 _STEP_SECONDS, _ENTRY_SECONDS = 1e-6, 0.7e-9  # a step's cost: fixed, and per entry of the tableau

@@ -80,11 +80,6 @@ class Layout:
         return np.pad(self.family.is_integer, (0, self.size - self.n))
 
     @property
-    def is_limited(self) -> np.ndarray:
-        """The entries that the user has put limits on: x and the constraints."""
-        return self.mask(np.r_[: self.n, self.rows])
-
-    @property
     def is_linear(self) -> np.ndarray:
         """Those of them that make the polyhedron."""
         first = self.rows.start
