@@ -9,7 +9,7 @@ from scipy.linalg import lapack
 from jaxmp.base.arrays import Array, namespace
 from jaxmp.base.flow import iterate, stored
 
-_SQUARINGS = 9  # with k equal eigenvalues on top, the estimate is then high by the 1,024th root of k
+SQUARINGS = 9  # with k equal eigenvalues on top, the estimate is then high by the 1,024th root of k
 _LARGEST_SHIFT = 1e3  # each doubling of a shift takes one more. Beyond this, float32 would show too little
 _TINY = np.float32(1e-30)
 
@@ -44,7 +44,7 @@ def largest_eigenvalue(matrices: Array, shifts: Array) -> Array:
     """
     xp = namespace(matrices)
     start = (matrices + shifts[:, None, None] * xp.eye(matrices.shape[-1])).astype(np.float32)
-    count = _SQUARINGS + xp.log2(1 + xp.max(xp.where(shifts < _LARGEST_SHIFT, shifts, 0))).round().astype(int)
+    count = SQUARINGS + xp.log2(1 + xp.max(xp.where(shifts < _LARGEST_SHIFT, shifts, 0))).round().astype(int)
 
     def norms_of(powers: Array) -> Array:
         return xp.sqrt(powers.reshape(len(powers), -1) ** 2 @ xp.ones(powers[0].size, np.float32)) + _TINY

@@ -1,5 +1,7 @@
 """The lifted bound against the mathematics: sampled feasible points must respect it and its reduction."""
 
+import tracemalloc
+
 import jax
 import numpy as np
 import pytest
@@ -50,6 +52,16 @@ def test_no_bound_exceeds_a_value_and_no_reduction_loses_a_better_point(is_jitte
         assert_keeps(reduced, t, values, cutoff)
         shrunk += (reduced.upper - reduced.lower < upper - lower).any()
     assert shrunk > 50
+
+
+@pytest.mark.parametrize("p", [3, 200])
+def test_the_gram_matrices_take_no_more_memory_than_the_sets_own(p):
+    C, weights = (np.random.default_rng(p).random((rows, 200)) for rows in (p, SETS))
+    tracemalloc.start()
+    grams, (_, peak) = bound._grams(C, weights), tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    np.testing.assert_allclose(grams, [C * each @ C.T for each in weights])
+    assert peak < 3 * SETS * C.nbytes + 100_000
 
 
 def square_of_a_sum():

@@ -138,7 +138,7 @@ def _centred(form: Form, multipliers: Multipliers) -> tuple[Array, ...]:
     xp, p = namespace(lam), len(form.offset)
     C, identity, rounding = form.matrix[:p], xp.eye(p), _SAFETY * p * rounding_of(form.matrix)
     freedom = xp.where(form.x_upper > form.x_lower, xp.where(lam > 0, 1 / lam, xp.nan), 0.0)
-    gram = (freedom @ stored((C.T[:, :, None] * C.T[:, None, :]).reshape(-1, p * p))).reshape(-1, p, p)
+    gram = _grams(C, freedom)
     diagonal = freedom @ (C * C).T
     root = cholesky(gram + identity * (rounding * diagonal + TINY)[:, None, :])
     margin = rounding * (1 + xp.sum(xp.abs(kappa) * diagonal, axis=-1))
@@ -154,6 +154,14 @@ def _centred(form: Form, multipliers: Multipliers) -> tuple[Array, ...]:
     solved = solve_definite(small, _on_sets(kappa * miss, root))
     is_definite, pull = xp.all(xp.isfinite(solved), axis=-1), kappa * (miss + _on_sets(solved, root.mT))
     return is_definite, kappa, rows[:, :p] - 2 * pull, without + freedom * (pull @ C)
+
+
+def _grams(C: Array, weights: Array) -> Array:
+    """C·diag(w)·Cᵀ for each row w, by way of the smaller of two arrays."""
+    p, n = C.shape
+    if p <= len(weights):
+        return (weights @ stored((C.T[:, :, None] * C.T[:, None, :]).reshape(n, -1))).reshape(-1, p, p)
+    return ((C * weights[:, None, :]).reshape(-1, n) @ C.T).reshape(-1, p, p)
 
 
 def _on_sets(vectors: Array, matrices: Array) -> Array:

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from jaxmp.base.definite import SQUARINGS
 from jaxmp.form.form import Box, Form
 from jaxmp.search.bounder import Bounder, Search
 from jaxmp.search.bounders.lifted.ascent import STEPS
@@ -101,5 +102,5 @@ class Lifted(Bounder[Lifting]):
         data = LiftedData(form, coordinates, faces, np.asarray(self.stall), norm, noise)
         start = np.zeros(data.layout().width, np.float32)
         data.layout().unpack(start).v[:] = self.first_deviation * noise
-        work = 2 * STEPS * len(faces) * n * (k + self.rank * p)
+        work = len(faces) * (2 * STEPS * n * (k + self.rank * p) + p * p * (n + SQUARINGS * p))
         return Plan(lifted_sweep, data, np.broadcast_to(start, (len(faces), len(start))), work, STEPS)
