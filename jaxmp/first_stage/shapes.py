@@ -32,7 +32,7 @@ _VARIABLES = (11, 27, 43, 63, 103, 151, 203)  # with the column of constants, a 
 _SIFTED = (503, 1003, 2003)  # more variables, for a product alone
 
 _STEPS_PER_SIZE = 100  # the budget, per term and per row or variable
-_STEPS_IF_CONTESTED = 8  # where it wins on easy instances, and the sweeps do on hard ones
+_STEPS_IF_CONTESTED = 25  # where it wins on easy instances, and the sweeps do on hard ones
 _STEPS_PER_CHOICE = 1000  # that of the spatial search, per atom or integer and per column
 _MOST_TERMS_FUNDED = 10  # a quadratic has a term per variable, but only a few concave ones can be searched
 _STEP_SECONDS, _ENTRY_SECONDS = 1e-6, 0.7e-9  # a step's cost: fixed, and per entry of the tableau
@@ -251,7 +251,7 @@ def _beats_the_sweeps(shape: Shape) -> bool:
     if shape.n <= 63:
         return True
     if shape.n <= 103:
-        return shape.terms <= 8 or (shape.terms <= 20 and shape.rows <= 52)
+        return shape.terms <= 8 or (shape.terms <= 20 and shape.rows <= (52 if shape.has_convex else 20))
     if shape.n > _VARIABLES[-1]:
         return shape.terms <= 4 and shape.rows <= 32
     return shape.terms <= 4 or (shape.terms <= 8 and shape.rows > 52)
