@@ -20,7 +20,6 @@ from experiments.benchmarks.batches import AGREEMENT, COUNT, FIRST_SEED, stacked
 from experiments.benchmarks.timing import hardware, in_fresh_process, print_table, timed
 from experiments.instances import families
 from experiments.judges import scip
-from jaxmp.runtime.local import LEAST_COUNT
 
 PEERS, PILOTS = 60, 6  # instances that SCIP solves, and those on which its formulation is chosen
 LIMIT = 3.0  # seconds for SCIP. One that it does not prove counts as that
@@ -131,8 +130,8 @@ def measure(name: str, peers: int) -> list[Any]:
     """One line of the table, in milliseconds an instance."""
     seeds = range(FIRST_SEED, FIRST_SEED + COUNT)
     problems = list(map(families.FAMILIES[name], seeds))
-    # Only a few, or one that is left open would wait for the host's kernels too.
-    _, compiling = timed(jaxmp.solve_batch, problems[:LEAST_COUNT], progress=False)
+    # The least share is the first stage's: an instance that it leaves open waits for the host's kernels too.
+    compiling = COUNT * jaxmp.solve_batch(problems, progress=False).stats.compile_seconds.min()
     results, seconds = warm(problems, repeats=3)
     step, (theirs, their_seconds) = gradient_step(problems), by_scip(name, seeds[:peers])
     ours = (results.log_fun if problems[0].objective.is_logarithmic else results.fun)[:peers]

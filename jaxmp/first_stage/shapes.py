@@ -82,6 +82,10 @@ class Shape(NamedTuple):
         return self.inequalities + self.equalities
 
     @property
+    def is_wide(self) -> bool:
+        return self.n in _SIFTED
+
+    @property
     def entries(self) -> int:
         """Of the tableau."""
         if self.layout is not None:
@@ -252,6 +256,6 @@ def _beats_the_sweeps(shape: Shape) -> bool:
         return True
     if shape.n <= 103:
         return shape.terms <= 8 or (shape.terms <= 20 and shape.rows <= (52 if shape.has_convex else 20))
-    if shape.n > _VARIABLES[-1]:
+    if shape.is_wide:
         return shape.terms <= 4 and shape.rows <= 32
     return shape.terms <= 4 or (shape.terms <= 8 and shape.rows > 52)
