@@ -1,7 +1,6 @@
 """The last step of lowering: squares, logarithms and the polyhedron, joined into one form."""
 
 import numpy as np
-import scipy.sparse as sp
 
 from jaxmp.base import matrices
 from jaxmp.base.arrays import Array
@@ -13,8 +12,6 @@ from jaxmp.lowering.restrictions import UNRESTRICTED, Restrictions
 from jaxmp.lowering.squares import Squares
 from jaxmp.lp.region import Region
 from jaxmp.search.subproblem import Block, Subproblem
-
-_SPREAD = 100  # by chance, all of a variable's entries in a few eigenvectors can be this many times smaller
 
 
 def subproblem_of(
@@ -66,14 +63,12 @@ def subproblem_of(
 
 
 def _squared(region: Region, C: Array, d: np.ndarray, on_z: np.ndarray) -> Block:
-    """An eigenvector's entries are as uncertain as its largest, unless all of a variable's are smaller.
+    """An eigenvector's entries are as uncertain as its largest, even where all of a variable's are tiny.
 
     A coordinate that is never squared is no eigenvector.
     """
     is_squared = np.asarray(on_z.any(axis=0))
     is_entry = matrices.scaled(abs(C) > 0, rows=1.0 * is_squared)
-    by_rows = matrices.scaled(is_entry, rows=matrices.row_maxima(C))
-    by_columns = matrices.scaled(is_entry, columns=_SPREAD * matrices.row_maxima(C.T))
-    blurred = by_rows.minimum(by_columns) if sp.issparse(C) else np.minimum(by_rows, by_columns)
+    blurred = matrices.scaled(is_entry, rows=matrices.row_maxima(C))
     blurred = blurred + matrices.scaled(abs(C), rows=1.0 - is_squared)
     return Block(Square(), C, blurred, d, Ends(*region.intervals(C, d)), on_z)
