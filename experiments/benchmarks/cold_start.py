@@ -24,6 +24,7 @@ SMALL: Shape = ("opposed", 4, 10, 20)
 ROWS = [SMALL, *benchmark.ROWS]
 SEED, OTHER_SEEDS = 0, (1, 2, 3)
 BATCH = 1000
+FILLING_SOLVES = 30  # enough for a solve of 10 ms to call for its kernels
 
 
 def fresh(function: Callable[..., Any], *arguments: Any, cache: str, cores: int = 1, mode: str = "") -> Any:
@@ -41,6 +42,14 @@ def alone(function: Callable[..., Any], *arguments: Any) -> Any:
     result = function(*arguments)
     background.stop_all()
     return result
+
+
+def fill_cache(problem: jaxmp.Problem) -> None:
+    """Solve it as a user would, again and again, until all that this has called for is compiled."""
+    for _ in range(FILLING_SOLVES):
+        jaxmp.solve(problem, progress=False)
+        while background.count():
+            time.sleep(0.1)
 
 
 def solve_seconds(problems: list[jaxmp.Problem]) -> list[tuple[float, float]]:
@@ -69,8 +78,9 @@ def row(shape: Shape) -> list[Any]:
     ((two_cores, _),) = empty(solve_seconds, [first], cores=2)
     peer = in_fresh_process(scip.solve_best, first, benchmark.SCIP_LIMIT).seconds
     with tempfile.TemporaryDirectory() as cache:
-        warm = fresh(solve_seconds, [first] * 3, cache=cache, mode="wait")[-1][0]
+        fresh(fill_cache, first, cache=cache)
         ((filled, _),) = fresh(solve_seconds, [first], cache=cache)
+        warm = fresh(solve_seconds, [first] * 3, cache=cache, mode="wait")[-1][0]
     return [label(*shape), one_core, two_cores, peer, filled, warm, max(waited for _, waited in later)]
 
 

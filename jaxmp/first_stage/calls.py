@@ -25,9 +25,6 @@ from jaxmp.result import Result
 _MOST_INSTANCES = 128  # in a call on a CPU; with these, starting it costs a few microseconds each
 _LONGEST_CALL = 2.0  # seconds, if every instance should use up its budget. A call cannot be interrupted
 
-# With few factors, a first problem is usually solved before the stage would be loaded, unless it is wide.
-_FEW_FACTORS, _WORTH_LOADING = 8, 0.05  # the second in seconds spent without it
-
 # LLVM's higher levels take half as long again to compile, and gain nothing here.
 _CPU_OPTIONS: Any = {"xla_backend_optimization_level": 1}
 
@@ -64,10 +61,10 @@ class Stage:
     def is_ready(self, *, wait: bool, count: int = 1) -> bool:
         """Whether it is compiled, for `count` instances. If compiling fails, they have to do without it."""
         limit = self._options.time_limit
-        patience = _WORTH_LOADING if self._shape.p <= _FEW_FACTORS and not self._shape.is_wide else 0.0
+        seconds_left = math.inf if limit is None else count * limit
         try:
             self._compiled = self.executable.get(
-                wait=wait, seconds_left=math.inf if limit is None else count * limit, patience=patience
+                wait=wait, seconds_left=seconds_left, is_patient=self._shape.is_quick_on_the_host
             )
         except RuntimeError as error:
             _report(error)

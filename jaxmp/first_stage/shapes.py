@@ -32,7 +32,8 @@ _VARIABLES = (11, 27, 43, 63, 103, 151, 203)  # with the column of constants, a 
 _SIFTED = (503, 1003, 2003)  # more variables, for a product alone
 
 _STEPS_PER_SIZE = 100  # the budget, per term and per row or variable
-_STEPS_IF_CONTESTED = 25  # where it wins on easy instances, and the sweeps do on hard ones
+_STEPS_IF_CONTESTED = 25
+_FEW_TERMS = 8  # with no more, trees are small whatever the bound
 _STEPS_PER_CHOICE = 1000  # that of the spatial search, per atom or integer and per column
 _MOST_TERMS_FUNDED = 10  # a quadratic has a term per variable, but only a few concave ones can be searched
 _STEP_SECONDS, _ENTRY_SECONDS = 1e-6, 0.7e-9  # a step's cost: fixed, and per entry of the tableau
@@ -86,6 +87,16 @@ class Shape(NamedTuple):
         return self.n in _SIFTED
 
     @property
+    def is_contested(self) -> bool:
+        """The stage wins on its easy instances, and the sweeps do on its hard ones."""
+        return self.terms > _FEW_TERMS and self.rows > 20 and self.n > 63
+
+    @property
+    def is_quick_on_the_host(self) -> bool:
+        """Whether the best-first search usually solves one problem sooner than the stage is loaded."""
+        return self.is_contested or (self.p <= _FEW_TERMS and not self.is_wide)
+
+    @property
     def entries(self) -> int:
         """Of the tableau."""
         if self.layout is not None:
@@ -107,8 +118,7 @@ class Shape(NamedTuple):
             choices = self.layout.columns - self.n + sum(self.layout.family.is_integer)
             return _STEPS_PER_CHOICE * min(1 + choices, _MOST_TERMS_FUNDED) * self.layout.columns
         size = min(self.terms, _MOST_TERMS_FUNDED) * (self.rows + min(self.n, _VARIABLES[-1]))
-        is_contested = self.terms > 8 and self.rows > 20 and self.n > 63
-        return size * (_STEPS_IF_CONTESTED if is_contested else _STEPS_PER_SIZE)
+        return size * (_STEPS_IF_CONTESTED if self.is_contested else _STEPS_PER_SIZE)
 
     def of_array(self, path: str, own: tuple[int, ...]) -> tuple[int, ...]:
         """The padded shape of the array with that name in a problem."""
@@ -255,7 +265,9 @@ def _beats_the_sweeps(shape: Shape) -> bool:
     if shape.n <= 63:
         return True
     if shape.n <= 103:
-        return shape.terms <= 8 or (shape.terms <= 20 and shape.rows <= (52 if shape.has_convex else 20))
+        return shape.terms <= _TERMS[-1] and (
+            not shape.is_contested or (shape.has_convex and shape.rows <= 52)
+        )
     if shape.is_wide:
         return shape.terms <= 4 and shape.rows <= 32
-    return shape.terms <= 4 or (shape.terms <= 8 and shape.rows > 52)
+    return shape.terms <= 4 or (shape.terms <= _FEW_TERMS and shape.rows > 52)

@@ -17,6 +17,7 @@ from jaxmp.pipeline.marginals.multipliers import stationary
 from jaxmp.pipeline.marginals.refinement import nearby_optima
 from jaxmp.pipeline.state import SolveState
 from jaxmp.problem import Problem, is_polyhedral
+from jaxmp.problem.constraints import Excess
 from jaxmp.problem.kinks import count_of_kinks, smoothed_at
 
 _UNCOUNTED = (1 - PRUNING_SHARE) / 2  # of the allowed gap: a gain that is not worth moving the point for
@@ -39,13 +40,14 @@ def with_gain(state: SolveState, claim: Claim) -> Claim:
     allowed = _UNCOUNTED * state.options.search_tol * max(size, claim.floor)
     if is_polyhedral(problem) and claim.reason is Reason.PROVEN:
         point = _stationary(state, x)
-        if point.is_smooth and (gain := _worth(problem, point)) <= allowed:
+        if point.is_smooth and (gain := _worth(problem, point, beyond)) <= allowed:
             return claim._replace(gain=gain, point=point)
     x, gain, is_literal = without_excess(problem, x, unit, state.budget, allowed)
     if is_literal:
         return claim._replace(x=x + 0.0, gain=gain, is_literal=True)
     point = _stationary(state, x + 0.0)
-    return claim._replace(x=x + 0.0, gain=max(gain, _worth(problem, point)), point=point)
+    gain = max(gain, _worth(problem, point, points.excess(problem, x)))
+    return claim._replace(x=x + 0.0, gain=gain, point=point)
 
 
 def with_marginals(state: SolveState, verdict: Verdict) -> tuple[Verdict, Stationary]:
@@ -114,7 +116,7 @@ def _stationary(state: SolveState, x: np.ndarray) -> Stationary:
     return stationary(state.problem, x, _unit(state), state.budget, attempt)
 
 
-def _worth(problem: Problem, point: Stationary) -> float:
+def _worth(problem: Problem, point: Stationary, beyond: Excess) -> float:
     """Each constraint's excess times its multiplier."""
-    excess = points.excess_by_row(problem, points.excess(problem, point.x))
+    excess = points.excess_by_row(problem, beyond)
     return float(np.abs(point.multipliers[len(point.x) :]) @ excess) if point.is_smooth else 0.0

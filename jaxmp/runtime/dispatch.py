@@ -29,7 +29,7 @@ _POOL_BYTES = 2**22  # the problem data of the instances that share a call
 _MOST_SLOTS = 128  # as many as a group of the lockstep has solves
 _SMALL_BYTES = 2**15  # under this, starting an operation costs more than its arithmetic
 # Where the cores have a rectangle each, XLA's own threads only get in the way, unless the products are large.
-_ONE_THREAD, _SHARED_BYTES = {"xla_cpu_multi_thread_eigen": False}, 2**20
+_ONE_THREAD, _THREADED_BYTES = {"xla_cpu_multi_thread_eigen": False}, 2**20
 _SHARED_WIDTH = 16  # rectangles vmapped together when they are that small
 _RECTANGLES_PER_SLOT = 4  # room in a shared call; most searches have only a few, and the rest take more calls
 
@@ -130,7 +130,7 @@ class _Pool:
         def program() -> Program:
             data = jax.tree.unflatten(self._structure, self._host)
             arguments = shapes_of(data, *self._buffers([0], [part[:1] for part in request.rows]))
-            options = _ONE_THREAD if self._capacity == 1 and size < _SHARED_BYTES else None
+            options = _ONE_THREAD if self._capacity == 1 and size < _THREADED_BYTES else None
             return Program(map_rectangles, (kernel.function, width), arguments, device, options)
 
         shapes = tuple(np.shape(array) for array in (*self._host, *(part[0] for part in request.rows)))

@@ -18,7 +18,7 @@ import jaxmp
 from experiments.instances.ordinary import KINDS
 from jaxmp.base.compiling import background, cache, executables, program
 from jaxmp.base.compiling.executables import Executable
-from jaxmp.base.compiling.program import Program, shapes_of
+from jaxmp.base.compiling.program import Program, serialised, shapes_of
 from jaxmp.interfaces.cli import main
 from jaxmp.runtime import dispatch, display, rectangles
 from tests.paths import ROOT
@@ -117,6 +117,7 @@ def test_a_first_solve_waits_for_nothing(gate, monkeypatch):
     monkeypatch.setattr(Program, "compile", lambda _: pytest.fail("compiled in the foreground"))
     monkeypatch.setattr(Executable, "_wait", lambda *_: pytest.fail("waited"))
     monkeypatch.setattr(executables, "_WORTHWHILE", 0.0)
+    monkeypatch.setattr(executables, "_NOTICEABLE", 0.0)
     result = jaxmp.solve(OPPOSED[0])
     assert result.success and result.stats.screened > 0 and background.count() == 2
     assert jaxmp.solve_batch(OPPOSED, time_limit=1e6).success.all() and background.count() == 2
@@ -329,3 +330,12 @@ print(*np.asarray(statuses), any(hits))
         "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
     }
     assert [python(script, **settings) for _ in range(2)] == [["0", "7", "False"], ["0", "7", "True"]]
+
+
+def test_a_patient_caller_loads_nothing_until_time_has_gone_by(folder):
+    cache.store(DOUBLE.name(), serialised(DOUBLE.compile()))
+    executable = Executable(DOUBLE)
+    executable.charge(0.03)
+    assert executable.get(wait=False, is_patient=True) is None
+    executable.charge(0.03)
+    assert doubles(executable.get(wait=False, is_patient=True))

@@ -16,6 +16,7 @@ from jaxmp.base.compiling import background, cache
 from jaxmp.base.compiling.background import Compiler
 from jaxmp.base.compiling.program import Program, serialised
 from jaxmp.base.compiling.settings import mode
+from jaxmp.base.lazy import cached_property
 from jaxmp.base.waiting import POLL_SECONDS
 
 COMPILE_SECONDS = 10.0  # about what a program takes on one core
@@ -24,6 +25,7 @@ _LOAD_SECONDS = 0.5  # and at most what it takes to load
 # Seconds spent without a program, from which on it is compiled. That is far less than compiling takes, since
 # it happens at low priority, and once for all later processes.
 _WORTHWHILE = 0.2
+_NOTICEABLE = 0.05  # a process that has spent less would gain nothing from loading it, and does not count
 _MOST_COMPILERS = 2  # that nobody waits for; each takes some 600 MiB
 _SHARE_FOR_WAITING = 0.5  # of the time that is left, so that a slow compiler still leaves time to search
 MOST_KEPT = (
@@ -49,26 +51,35 @@ class Executable:
     """One program on its way to being compiled."""
 
     def __init__(self, program: Program) -> None:
-        self._program, self._name = program, program.name()
+        self._program = program
         self._compiled: Any = None
         self._compiler: Compiler | None = None
         self._has_failed = False  # in the background, so it can only be compiled here
-        self._owed, self._looked = cache.owed(self._name), -math.inf
+        self._looked = -math.inf
         self._lock = threading.Lock()
-        self.missed = 0.0  # the seconds that this process has spent without it
+        self._missed = 0.0  # the seconds that this process has spent without it
         atexit.register(self._remember)
 
-    def get(self, *, wait: bool, seconds_left: float = math.inf, patience: float = 0.0) -> Any:
+    @cached_property
+    def _name(self) -> str:
+        """It takes milliseconds, which a short solve would notice."""
+        return self._program.name()
+
+    @cached_property
+    def _owed_before(self) -> float:
+        return cache.owed(self._name)
+
+    def get(self, *, wait: bool, seconds_left: float = math.inf, is_patient: bool = False) -> Any:
         """The compiled function, or None if it cannot be had at once.
 
-        With `wait`, a share of `seconds_left` may go into waiting, if that is likely to be enough. Otherwise
-        it is not even loaded until this process has spent `patience` seconds without it.
+        With `wait`, a share of `seconds_left` may go into waiting, if that is likely to be enough. Otherwise,
+        if the caller `is_patient`, it is not even loaded until this process has spent a while without it.
         """
         if mode() == "never":
             return None
         if self._compiled is not None:
             return self._compiled
-        is_worth_loading = seconds_left > _LOAD_SECONDS and self.missed >= patience
+        is_worth_loading = seconds_left > _LOAD_SECONDS and (self._missed >= _NOTICEABLE or not is_patient)
         if mode() == "wait":
             self._wait(math.inf)
         elif wait and (longest := _SHARE_FOR_WAITING * seconds_left) >= COMPILE_SECONDS:
@@ -86,8 +97,9 @@ class Executable:
         if self._compiled is not None or mode() == "never" or not self._lock.acquire(blocking=False):
             return
         try:
-            self._owed, self.missed = self._owed + seconds, self.missed + seconds
-            if self._owed >= _WORTHWHILE and self._compiler is None and background.count() < _MOST_COMPILERS:
+            self._missed += seconds
+            is_due = self._missed >= _NOTICEABLE and self._owed_before + self._missed >= _WORTHWHILE
+            if is_due and self._compiler is None and background.count() < _MOST_COMPILERS:
                 self._start(is_urgent=False)
         finally:
             self._lock.release()
@@ -114,7 +126,7 @@ class Executable:
         if self._has_failed:
             return
         if cache.load(self._name) is not None:
-            self._owed = 0.0  # it only has to be loaded; look again after more time is owed
+            self._owed_before = -self._missed  # it only has to be loaded; look again after more time is owed
             return
         try:
             self._compiler = Compiler(self._program, self._name, is_urgent=is_urgent)
@@ -161,9 +173,9 @@ class Executable:
     def _remember(self) -> None:
         """At exit. A short script then gets its programs compiled once it has run often enough."""
         if (
-            self.missed
+            self._missed >= _NOTICEABLE
             and self._compiled is None
             and self._compiler is None
             and cache.load(self._name) is None
         ):
-            cache.note_owed(self._name, self._owed)
+            cache.note_owed(self._name, self._owed_before + self._missed)

@@ -72,7 +72,9 @@ class Atom:
         """min g over each edge, rounded down: at an end if g is concave, else where it is stationary."""
         xp = namespace(lower)
         is_convex, inner = self.is_convex(term.on_z), xp.clip(self.stationary(term), lower, upper)
-        return xp.minimum(*(self.at(term, xp.where(is_convex, inner, end)) for end in (lower, upper)))
+        return xp.minimum(
+            *self.at(term, xp.stack([xp.where(is_convex, inner, end) for end in (lower, upper)]))
+        )
 
     def at(self, term: Term, t: Array) -> Array:
         """g(t), rounded down."""

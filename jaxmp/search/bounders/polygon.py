@@ -39,8 +39,7 @@ class Polygon(Bounder[None]):
 
     def bound_one(self, search: Search, state: None, node: Node) -> Report | None:
         """Solve one LP, and cut the polygon by it."""
-        (left, bottom), (right, top) = node.box.t
-        (corners,) = self.recall(node, np.array([[left, bottom], [right, bottom], [right, top], [left, top]]))
+        (corners,) = self.recall(node) or (_first_corners(search, node),)
         if corners is None or np.isinf(corners).any():
             return None
         form = search.subproblem.form
@@ -60,18 +59,36 @@ class Polygon(Bounder[None]):
 
     def _least(self, search: Search, node: Node, w: np.ndarray) -> tuple[float, np.ndarray | None]:
         """A bound on w·t, and its multipliers."""
-        subproblem, form = search.subproblem, search.subproblem.form.within(node.box.x)
+        subproblem = search.subproblem
         for careful in (False, True):  # the duals of a warm start can be too coarse to prove the cut
             x, _, duals = subproblem.region.minimize(w @ subproblem.C, prove=careful)
             if x is None:
                 return -np.inf, None
             search.incumbent.offer(x)
-            # Without the objective, and for the rectangle {0}, the Lagrangian bound is the least of w·t.
             multipliers = np.concatenate([w, duals])
-            beta = float(lagrangian(form, np.zeros(2), np.zeros(2), multipliers, np.zeros(1)).value)
+            beta = _proved_by(search, node, multipliers)
             if w @ (subproblem.C @ x + subproblem.d) - beta < self.shortfall * search.incumbent.allowance:
                 break
         return beta, multipliers
+
+
+def _first_corners(search: Search, node: Node) -> np.ndarray:
+    """The rectangle, less the cut that the last descent's LP has proved already."""
+    (left, bottom), (right, top) = node.box.t
+    corners, known = (
+        np.array([[left, bottom], [right, bottom], [right, top], [left, top]]),
+        search.polisher.multipliers,
+    )
+    if known is None or np.isinf(corners).any():
+        return corners
+    kept = _clipped(corners, known[:2], _proved_by(search, node, known))
+    return kept if len(kept) else corners
+
+
+def _proved_by(search: Search, node: Node, multipliers: np.ndarray) -> float:
+    """Without the objective, and for the rectangle {0}, the Lagrangian bound is the least of w·t."""
+    form = search.subproblem.form.within(node.box.x)
+    return float(lagrangian(form, np.zeros(2), np.zeros(2), multipliers, np.zeros(1)).value)
 
 
 def _clipped(corners: np.ndarray, w: np.ndarray, beta: float) -> np.ndarray:
