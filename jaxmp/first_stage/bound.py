@@ -18,7 +18,7 @@ from jaxmp.base.flow import fenced
 from jaxmp.base.tolerances import EPS
 from jaxmp.first_stage.form import DenseForm, Enclosure
 from jaxmp.first_stage.simplex import Tableau, rows_of
-from jaxmp.first_stage.vectors import take, total
+from jaxmp.first_stage.vectors import greatest, take, total
 
 _LONGEST_STEP = 1e6  # along such a row; further on, rounding would take what it gains
 _TINY = 1e-200  # keeps a quotient finite
@@ -96,7 +96,7 @@ def reduced_ends(
         )
         rises, sides = jnp.where(jnp.arange(len(moves)) == j, 0.0, changes * moves), np.array([-1.0, 1.0])
         either_way = jnp.max(abs(changes[:p]) * spreads, initial=_TINY)
-        rise = jnp.maximum(jnp.stack([-jnp.min(rises), jnp.max(rises)]), either_way)
+        rise = jnp.maximum(jnp.stack([greatest(-rises), greatest(rises)]), either_way)
         steps = jnp.minimum(slack / rise, _LONGEST_STEP)
         rates = proof.rates - (sides * steps)[:, None] * changes
         room = cutoff - (proof.constant - steps * margin + _least_sum(form, box, rates))

@@ -20,6 +20,7 @@ from jaxmp.first_stage.vectors import total
 
 _MARGIN = 1e-6  # by how much the good points may exceed the incumbent's value; far above any rounding
 _ERROR_ROOM = 16  # the multiple of a quadratic's error at the artificial bounds that its good points may gain
+_ENOUGH_ROOM = ARTIFICIAL_BOUND / 4  # variables that are proven to stay within this need no more pivots
 _BELOW_ZERO = ROUNDING / 10  # of a factor's terms: a factor that is no more negative counts as reaching 0
 
 
@@ -118,12 +119,14 @@ def _narrowed(form: DenseForm, start: Tableau, now: _Narrowing, most_steps: Arra
     order = 2 * jnp.arange(len(is_x)) + jnp.arange(2)[:, None]
     chosen = jnp.where(together.any(), together, order == jnp.max(jnp.where(wanted, order, 0)))
     cost = 1.0 * chosen[0] - chosen[1]
+    highest = jnp.maximum(cost * box.lower, cost * box.upper)
+    enough = jnp.where(together.any(), jnp.sum(highest) - _ENOUGH_ROOM, jnp.inf)
+    program = BoxedProgram(cost, box.lower, box.upper)
     tableau, solution = sifting.solve(
-        form.matrix, start._replace(steps=now.steps), BoxedProgram(cost, box.lower, box.upper), most_steps
+        form.matrix, start._replace(steps=now.steps), program, most_steps, enough
     )
 
     # Each chosen variable is at most this far from its other end.
-    highest = jnp.maximum(cost * box.lower, cost * box.upper)
     room = jnp.sum(highest) - least_cost(form, box, cost, solution.multipliers)
     room += EPS * (jnp.sum(chosen) + 2) * (jnp.sum(jnp.abs(highest)) + jnp.abs(room))
     lower = jnp.where(chosen[0], jnp.fmax(box.lower, box.upper - room), box.lower)
@@ -138,9 +141,10 @@ def _narrowed(form: DenseForm, start: Tableau, now: _Narrowing, most_steps: Arra
 
     value = form.value(solution.point)
     is_better = solution.is_optimal & (value < now.root.value)
+    is_sound = jnp.where(solution.is_optimal, ~is_negative, together.any() & ~solution.is_empty)
     root = Root(
         Enclosure(lower, upper, box.sizes),
-        solution.is_optimal & ~is_near_artificial.any() & ~is_negative,
+        is_sound & ~is_near_artificial.any(),
         jnp.where(is_better, value, now.root.value),
         jnp.where(is_better, solution.point[: form.p], now.root.t),
     )

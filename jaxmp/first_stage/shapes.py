@@ -94,7 +94,7 @@ class Shape(NamedTuple):
     @property
     def is_quick_on_the_host(self) -> bool:
         """Whether the best-first search usually solves one problem sooner than the stage is loaded."""
-        return self.is_contested or (self.p <= _FEW_TERMS and not self.is_wide)
+        return not self.is_wide and (self.p <= _FEW_TERMS or self.is_contested)
 
     @property
     def entries(self) -> int:

@@ -5,6 +5,7 @@ variable sits where its reduced cost puts it, so costs and boxes may change free
 iterate gives a bound. Nothing here is trusted: the multipliers are only proposals to `bound`.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 
 from jaxmp.base.arrays import Array
 from jaxmp.base.flow import fenced
-from jaxmp.first_stage.vectors import greatest_at, least_at, take, total
+from jaxmp.first_stage.vectors import greatest_at, least_at, put, take, total
 
 _FEASIBLE = 1e-10  # how far a basic variable may be outside its box
 _LEAST_PIVOT = 1e-9  # smaller entries of the tableau are taken for rounding
@@ -32,6 +33,10 @@ class BoxedProgram(NamedTuple):
     upper: Array
     inverse_curvature: Array = None
     centre: Array = None
+
+    @property
+    def is_linear(self) -> bool:
+        return self.inverse_curvature is None
 
 
 class Tableau(NamedTuple):
@@ -59,7 +64,8 @@ class _Iterate(NamedTuple):
     reduced: Array  # (n,): the nonbasic variables' reduced costs
     cost_shift: Array  # (k,): what the dual adds to each basic variable's cost; 0 unless it is quadratic
     is_empty: Array
-    values: Array = None  # (k + n,), in the order of `place`
+    inside: Array = None  # (k,): the values of the basic variables
+    outside: Array = None  # (n,): and of the nonbasic ones
     row: Array = None  # the basic variable to mend next
     miss: Array = None  # by how much that one is too large; 0 if the iterate is optimal
     bound: Array = None
@@ -92,7 +98,7 @@ def solve(
     end = jax.lax.while_loop(goes_on, lambda now: _priced(_stepped(now, program), program, accuracy), start)
     place = end.tableau.place
     rates = take(jnp.concatenate([-end.cost_shift, end.reduced]), place[:k])
-    point = by_variable(end.tableau, end.values)
+    point = by_variable(end.tableau, jnp.concatenate([end.inside, end.outside]))
     point = point if tableau.parked is None else point + tableau.parked
     solution = Vertex(point, program.cost[:k] - rates, end.miss == 0, end.is_empty)
     return end.tableau, solution._replace(is_optimal=solution.is_optimal & ~end.is_empty)
@@ -119,16 +125,17 @@ def _priced(now: _Iterate, program: BoxedProgram, accuracy: Array) -> _Iterate:
     entries, basic, nonbasic, _, at_upper, lengths, *_ = now.tableau
     outside = jnp.where(at_upper, take(program.upper, nonbasic), take(program.lower, nonbasic))
     curved: Array = 0.0
-    if program.inverse_curvature is not None:
+    if not program.is_linear:
         give = take(program.inverse_curvature, nonbasic) * now.reduced
         outside = jnp.where(
             take(program.inverse_curvature, nonbasic) > 0, take(program.centre, nonbasic) - give, outside
         )
         curved = give @ now.reduced / 2
-    inside = entries @ outside
+    # A step of a linear program moves few variables, and has followed them, to spare this product.
+    inside = now.inside if program.is_linear and now.inside is not None else entries @ outside
     misses = inside - jnp.clip(inside, take(program.lower, basic), take(program.upper, basic))
     is_missed = ~(jnp.abs(misses) <= _FEASIBLE)
-    if program.inverse_curvature is not None:
+    if not program.is_linear:
         inverse_curvature, centre = take(program.inverse_curvature, basic), take(program.centre, basic)
         misses = jnp.where(
             inverse_curvature > 0, inside - centre - inverse_curvature * now.cost_shift, misses
@@ -137,8 +144,8 @@ def _priced(now: _Iterate, program: BoxedProgram, accuracy: Array) -> _Iterate:
         curved -= jnp.sum(now.cost_shift * (centre + inverse_curvature * now.cost_shift / 2))
     misses = jnp.where(is_missed, misses, 0.0)
     row = greatest_at(misses**2 / lengths)
-    values, bound = jnp.concatenate([inside, outside]), now.reduced @ outside + curved
-    return now._replace(values=values, row=row, miss=take(misses, row), bound=bound)
+    bound = now.reduced @ outside + curved
+    return now._replace(inside=inside, outside=outside, row=row, miss=take(misses, row), bound=bound)
 
 
 def _stepped(now: _Iterate, program: BoxedProgram) -> _Iterate:
@@ -149,7 +156,7 @@ def _stepped(now: _Iterate, program: BoxedProgram) -> _Iterate:
     rates = row * sides  # at which the reduced costs approach 0
     widths = take(program.upper - program.lower, tableau.nonbasic)
     curvatures, own_curvature = jnp.zeros_like(row), 0.0
-    if program.inverse_curvature is not None:
+    if not program.is_linear:
         inverse_curvature = take(program.inverse_curvature, tableau.nonbasic)
         widths = jnp.where(inverse_curvature > 0, 0.0, widths)
         curvatures = jnp.where(jnp.abs(row) > _LEAST_PIVOT, inverse_curvature * row**2, 0.0)
@@ -158,14 +165,22 @@ def _stepped(now: _Iterate, program: BoxedProgram) -> _Iterate:
     ratios = jnp.where((rates > _LEAST_PIVOT) & (widths > 0), (distances + _TIE) / rates, jnp.inf)
 
     curvature = own_curvature + total(curvatures)
-    column, left, unflipped = ratio_test(ratios, rates * widths, jnp.abs(now.miss), curvature)
+    moves = jnp.where(tableau.at_upper, -widths, widths)
+    column, left, unflipped, inside = ratio_test(
+        ratios,
+        rates * widths,
+        jnp.abs(now.miss),
+        curvature,
+        now.inside,
+        (lambda j: take(moves, j) * _column(tableau.entries, j)) if program.is_linear else None,
+    )
     is_blocked = take(ratios, column) * curvature < left  # false for NaN: no ratio, and no curvature
     is_blocked &= take(unflipped, column) < jnp.inf
     is_empty = ~is_blocked & ~(curvature > 0)
     length = jnp.where(is_blocked, take(distances, column) / take(rates, column), left / curvature)
     length = jnp.where(is_empty, RAY_LENGTH, length)
     is_exchange = is_blocked
-    if program.inverse_curvature is not None:
+    if not program.is_linear:
         column = jnp.where(is_blocked, column, jnp.argmax(curvatures).astype(jnp.int32))
         is_exchange |= take(curvatures, column) > own_curvature
 
@@ -173,26 +188,39 @@ def _stepped(now: _Iterate, program: BoxedProgram) -> _Iterate:
     tableau = tableau._replace(at_upper=tableau.at_upper ^ (unflipped != ratios), steps=tableau.steps + 1)
     cost_shift = now.cost_shift + jnp.where(jnp.arange(len(now.cost_shift)) == now.row, sign * length, 0.0)
     moved = now._replace(tableau=tableau, reduced=now.reduced + sign * length * row, cost_shift=cost_shift)
-    return _exchanged(moved._replace(is_empty=is_empty), row, column, is_exchange, is_blocked)
+    moved = moved._replace(is_empty=is_empty, inside=inside, miss=sign * left)
+    return _exchanged(moved, row, column, is_exchange, is_blocked)
 
 
-def ratio_test(ratios: Array, gains: Array, miss: Array, curvature: Array) -> tuple[Array, Array, Array]:
+class LongStep(NamedTuple):
+    column: Array  # the first variable that does not flip
+    left: Array  # of the miss
+    unflipped: Array  # the ratios, with infinity for those that do
+    inside: Array  # the basic variables' values after the flips, if they were asked for
+
+
+def ratio_test(
+    ratios: Array,
+    gains: Array,
+    miss: Array,
+    curvature: Array,
+    inside: Array = None,
+    moved_by: Callable[[Array], Array] | None = None,
+) -> LongStep:
     """The long step: variables flip to their other ends in the order of `ratios`, while that is not enough.
 
-    Each flip mends `gains` of the miss. Returns the first variable that does not flip, the miss left, and
-    the ratios with infinity for those that do.
+    Each flip mends `gains` of the miss, and adds `moved_by(column)` to `inside`.
     """
 
-    def can_flip(state: tuple[Array, Array, Array]) -> Array:
-        column, left, ratios = state
-        return take(ratios, column) * curvature + take(gains, column) < left - _FEASIBLE
+    def can_flip(now: LongStep) -> Array:
+        return take(now.unflipped, now.column) * curvature + take(gains, now.column) < now.left - _FEASIBLE
 
-    def flip(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        column, left, ratios = state
-        ratios = jnp.where(jnp.arange(len(ratios)) == column, jnp.inf, ratios)
-        return least_at(ratios), left - take(gains, column), ratios
+    def flip(now: LongStep) -> LongStep:
+        ratios = jnp.where(jnp.arange(len(gains)) == now.column, jnp.inf, now.unflipped)
+        inside = now.inside if moved_by is None else now.inside + moved_by(now.column)
+        return LongStep(least_at(ratios), now.left - take(gains, now.column), ratios, inside)
 
-    return jax.lax.while_loop(can_flip, flip, (least_at(ratios), miss, ratios))
+    return jax.lax.while_loop(can_flip, flip, LongStep(least_at(ratios), miss, ratios, inside))
 
 
 def _exchanged(now: _Iterate, row: Array, column: Array, is_exchange: Array, is_blocked: Array) -> _Iterate:
@@ -202,25 +230,27 @@ def _exchanged(now: _Iterate, row: Array, column: Array, is_exchange: Array, is_
     leaves, enters = is_exchange & (jnp.arange(k) == now.row), is_exchange & (jnp.arange(n) == column)
     leaving, entering = take(basic, now.row), take(nonbasic, column)
     pivot = jnp.where(is_exchange, take(row, column), jnp.inf)
-    down = jnp.where(leaves, 1.0, jax.lax.dynamic_index_in_dim(entries, column, 1, keepdims=False)) * (
-        1 / pivot
-    )
+    down = jnp.where(leaves, 1.0, _column(entries, column)) * (1 / pivot)
     across = jnp.where(enters, 1.0, -row)
     # Fenced, so that XLA updates in place. Products are quicker than a choice.
     down, across, kept_rows, kept_columns = fenced((down, across, 1.0 - leaves, 1.0 - enters))
     entries = entries * kept_rows[:, None] * kept_columns + down[:, None] * across
     lengths = jnp.where(is_exchange, _lengths_after(lengths, entries, down, across, pivot, now.row), lengths)
-    variables = jnp.arange(len(place))
-    place = jnp.where(is_exchange & (variables == leaving), k + column, place)
-    place = jnp.where(is_exchange & (variables == entering), now.row, place)
+    place = put(place, jnp.where(is_exchange, leaving, entering), k + column)
+    place = put(place, jnp.where(is_exchange, entering, leaving), now.row)
     basic, nonbasic = jnp.where(leaves, entering, basic), jnp.where(enters, leaving, nonbasic)
     return now._replace(
         tableau=Tableau(
             entries, basic, nonbasic, place, jnp.where(enters, now.miss > 0, at_upper), lengths, *others
         ),
+        inside=jnp.where(leaves, take(now.outside, column), now.inside) - down * now.miss,
         reduced=jnp.where(enters, -take(now.cost_shift, now.row), now.reduced),
         cost_shift=jnp.where(leaves, jnp.where(is_blocked, 0.0, -take(now.reduced, column)), now.cost_shift),
     )
+
+
+def _column(entries: Array, column: Array) -> Array:
+    return jax.lax.dynamic_index_in_dim(entries, column, 1, keepdims=False)
 
 
 def _lengths_after(

@@ -22,20 +22,30 @@ def solved_in_turn(matrix, programs):
     return jax.lax.scan(step, sifting.first_tableau(matrix, np.zeros(N)), programs)
 
 
-@pytest.mark.parametrize("is_degenerate", [False, True])
-def test_warm_starts_agree_with_highs(is_degenerate):
-    rng, count = np.random.default_rng(0), 12
-    matrix, costs = (
-        rng.normal(size=(K, N)),
-        rng.normal(size=(count, K + N)) + np.append(np.zeros(K), np.ones(N)),
-    )
+def programs(seed, is_degenerate, count=12):
+    rng = np.random.default_rng(seed)
+    matrix = rng.normal(size=(K, N))
+    costs = rng.normal(size=(count, K + N)) + np.append(np.zeros(K), np.ones(N))
     matrix, costs = (np.round(each) if is_degenerate else each for each in (matrix, costs))
     centres = rng.normal(size=(count, K)) * rng.choice([10, 60, 400], (count, 1))
     lower = np.hstack([centres - 1, np.zeros((count, N - 1)), np.ones((count, 1))])
     upper = np.hstack([centres + 1, np.ones((count, N))])
+    return matrix, BoxedProgram(costs, lower, upper)
+
+
+def test_rays_do_not_evict_each_others_columns_for_ever():
+    for seed in range(50):
+        with kernel_settings():
+            _, vertices = jax.device_get(solved_in_turn(*programs(seed, seed % 2 == 0)))
+        assert (vertices.is_optimal | vertices.is_empty).all()
+
+
+@pytest.mark.parametrize("is_degenerate", [False, True])
+def test_warm_starts_agree_with_highs(is_degenerate):
+    matrix, (costs, lower, upper, *_) = programs(0, is_degenerate)
     with kernel_settings():
         tableau, vertices = jax.device_get(solved_in_turn(matrix, BoxedProgram(costs, lower, upper)))
-    assert tableau.entries.shape[1] < N / 3 and 0 < vertices.is_empty.sum() < count
+    assert tableau.entries.shape[1] < N / 3 and 0 < vertices.is_empty.sum() < len(costs)
     for i, v in enumerate(vertices.point):
         bounds = np.column_stack([lower[i], upper[i]])
         answer = linprog(costs[i], A_eq=np.hstack([-np.eye(K), matrix]), b_eq=np.zeros(K), bounds=bounds)

@@ -131,7 +131,7 @@ def _stepped(form: Form, rows: Rows, now: Vertex, unit: Array) -> Vertex:
     gains = -jnp.sign(now.miss) * weight * rates * ways
     ratios = (jnp.maximum(basis.multipliers * ways, 0) + _TIE * unit) / gains
     ratios = jnp.where(gains > _LEAST_PIVOT, ratios, jnp.inf)
-    leaving, left, unflipped = simplex.ratio_test(
+    leaving, left, unflipped, _ = simplex.ratio_test(
         ratios, jnp.where(ratios < jnp.inf, gains, jnp.inf), abs(now.miss) * weight, 0.0
     )
     is_empty, flips = take(unflipped, leaving) == jnp.inf, unflipped != ratios

@@ -22,23 +22,33 @@ def stationary(
     problem: Problem, x: np.ndarray, unit: np.ndarray, budget: Budget, attempt: Attempt | None = None
 ) -> Stationary:
     """The active set and the multipliers at x, or a `placeholder`. The `attempt` that found x can help."""
-    # Far from the origin, a row with room to spare can pass for binding, so the closest ones are tried first.
-    closest, near = (without_multipliers(problem, x, unit, accuracy) for accuracy in (STRICT, ROUNDING))
-    differ = (closest.at_lower != near.at_lower).any() or (closest.at_upper != near.at_upper).any()
+    known = _from_search(problem, attempt, attempt and attempt.findings.duals)
     with contextlib.suppress(Stop):
-        for point in [closest, near][: 1 + differ]:
-            for on_rows in _candidates(problem, point, budget, attempt):
+        for point in _active_sets(problem, x, unit, known):
+            for on_rows in _candidates(problem, point, known, budget, attempt):
                 if (priced := with_multipliers(problem, point, on_rows)).is_smooth:
                     return priced
     return placeholder(problem)
 
 
+def _active_sets(problem: Problem, x: np.ndarray, unit: np.ndarray, known: np.ndarray) -> list[Stationary]:
+    """Far from the origin, a row with room to spare can pass for binding. So the closest come first.
+
+    That is, unless the search's multipliers show that they lack a row.
+    """
+    closest, near = (without_multipliers(problem, x, unit, accuracy) for accuracy in (STRICT, ROUNDING))
+    differs = (closest.at_lower != near.at_lower) | (closest.at_upper != near.at_upper)
+    if not differs.any():
+        return [closest]
+    return [near, closest] if known[differs[len(x) :]].any() else [closest, near]
+
+
 def _candidates(
-    problem: Problem, point: Stationary, budget: Budget, attempt: Attempt | None
+    problem: Problem, point: Stationary, known: np.ndarray, budget: Budget, attempt: Attempt | None
 ) -> Iterator[np.ndarray]:
     """Multipliers of all but the bounds, the cheapest first."""
     linearisation = Linearisation(problem, point)
-    yield linearisation.balanced(_from_search(problem, attempt, attempt and attempt.findings.duals))
+    yield linearisation.balanced(known)
     if attempt is not None and is_polyhedral(problem):
         with contextlib.suppress(Empty, Stop):  # its basis is near the optimum already
             duals = attempt.region.minimize(linearisation.gradient, prove=False).duals

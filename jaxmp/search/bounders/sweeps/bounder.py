@@ -103,7 +103,8 @@ class Sweeps(Bounder[Sweeping]):
             return Next.PASS
         if swept.error < incumbent.allowance:
             return Next.REPEAT if search.polisher.has_proposal() and not stalls else Next.PASS
-        if not swept.shrinking and abs(swept.relaxed - bound) <= self.converged * gap and gap <= swept.error:
+        shortfall = abs(swept.relaxed - bound)
+        if not swept.shrinking and shortfall <= self.converged * gap and gap - shortfall <= swept.error:
             return Next.SPLIT
         patience = self.long_patience if subproblem.form.matrix.size > self.dear_entries else self.patience
         return Next.REPEAT if stalls <= patience else Next.PASS
