@@ -34,6 +34,13 @@ def times(weight: Array, value: Array) -> Array:
     return namespace(product).where(weight == 0, 0.0, product)
 
 
+def total(array: Array) -> Array:
+    """The sum along the last axis. XLA's product with ones is up to ten times as quick as its sum."""
+    if isinstance(array, np.ndarray):
+        return array.sum(axis=-1)
+    return stored(array) @ namespace(array).ones(array.shape[-1], array.dtype)
+
+
 def either(holds: Array, if_so: Callable[[], Array], if_not: Callable[[], Array]) -> Array:
     """`where`, except that a plain `bool` spares the other side's work."""
     if isinstance(holds, bool):

@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmp.base.arrays import Array
-from jaxmp.base.flow import fenced
+from jaxmp.base.flow import fenced, total
 from jaxmp.base.tolerances import EPS
 from jaxmp.first_stage.form import DenseForm, Enclosure
 from jaxmp.first_stage.simplex import Tableau, rows_of
-from jaxmp.first_stage.vectors import greatest, take, total
+from jaxmp.first_stage.vectors import greatest, take
 
 _LONGEST_STEP = 1e6  # along such a row; further on, rounding would take what it gains
 _TINY = 1e-200  # keeps a quotient finite

@@ -10,13 +10,13 @@ import jax
 import jax.numpy as jnp
 
 from jaxmp.base.arrays import Array
+from jaxmp.base.flow import total
 from jaxmp.base.polyhedron import affine_range
 from jaxmp.base.tolerances import EPS, ROUNDING
 from jaxmp.first_stage import sifting
 from jaxmp.first_stage.bound import least_cost
 from jaxmp.first_stage.form import ARTIFICIAL_BOUND, DenseForm, Enclosure, box_around
 from jaxmp.first_stage.simplex import BoxedProgram, Tableau
-from jaxmp.first_stage.vectors import total
 
 _MARGIN = 1e-6  # by how much the good points may exceed the incumbent's value; far above any rounding
 _ERROR_ROOM = 16  # the multiple of a quadratic's error at the artificial bounds that its good points may gain

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmp.base.arrays import Array
-from jaxmp.base.flow import fenced
+from jaxmp.base.flow import fenced, total
 from jaxmp.first_stage import simplex
 from jaxmp.first_stage.bound import rates_of
 from jaxmp.first_stage.simplex import BoxedProgram, Tableau, Vertex
-from jaxmp.first_stage.vectors import greatest_at, leaders, put, take, total
+from jaxmp.first_stage.vectors import greatest_at, leaders, put, take
 
 _LEAST_WIDTH, _BASES = 128, 3  # the set has room for so many columns, and for so many bases
 _LEAST_SAVING = 3  # times fewer columns, to pay for the pricing

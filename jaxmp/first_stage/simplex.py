@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxmp.base.arrays import Array
-from jaxmp.base.flow import fenced
-from jaxmp.first_stage.vectors import greatest_at, least_at, put, take, total
+from jaxmp.base.flow import fenced, total
+from jaxmp.first_stage.vectors import greatest_at, least_at, put, take
 
 _FEASIBLE = 1e-10  # how far a basic variable may be outside its box
 _LEAST_PIVOT = 1e-9  # smaller entries of the tableau are taken for rounding

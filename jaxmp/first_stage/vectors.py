@@ -20,11 +20,6 @@ def put(array: Array, index: Array, value: Array, axis: int = 0) -> Array:
     )
 
 
-def total(array: Array) -> Array:
-    """The sum along the last axis. As a product with ones it is vectorised, which `jnp.sum` is not."""
-    return array @ jnp.ones(array.shape[-1])
-
-
 def least_at(values: Array) -> Array:
     """`argmin` of values that are not negative, to about 13 digits. That one is not vectorised.
 

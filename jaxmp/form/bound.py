@@ -14,7 +14,7 @@ Each part is lowered by its rounding error. With μ₀ = 0, a positive L proves 
 from typing import NamedTuple
 
 from jaxmp.base.arrays import Array, namespace
-from jaxmp.base.flow import times
+from jaxmp.base.flow import times, total
 from jaxmp.base.polyhedron import Polyhedron, rounding_of
 from jaxmp.base.tolerances import FAR, INFINITE, ROUNDING
 from jaxmp.form.atoms.atom import Atom, Term
@@ -71,9 +71,7 @@ def dual_bound(
         high = xp.where(_is_negligible(reduced, size, high, rounding), xp.clip(far, rows.lower, high), high)
     error = rounding * size
     at_low, at_high = (times(reduced - error * xp.sign(end), end) for end in (low, high))
-    return xp.sum(xp.minimum(at_low, at_high), axis=-1) - row_maximum(
-        y, rows.row_lower, rows.row_upper, rounding
-    )
+    return total(xp.minimum(at_low, at_high)) - row_maximum(y, rows.row_lower, rows.row_upper, rounding)
 
 
 def _is_negligible(reduced: Array, size: Array, end: Array, rounding: Array) -> Array:

@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmp.base.arrays import Array
+from jaxmp.base.flow import total
 from jaxmp.base.tolerances import EPS, TINY
 from jaxmp.first_stage.spatial import basis as bases
 from jaxmp.first_stage.spatial.basis import Basis, Vertex
 from jaxmp.first_stage.spatial.form import Form
 from jaxmp.first_stage.spatial.planes import Rows
 from jaxmp.first_stage.spatial.root import Root
-from jaxmp.first_stage.vectors import take, total
+from jaxmp.first_stage.vectors import take
 
 _WORTH_A_PROOF = 0.05  # of an entry's width: the least that an end must promise to move
 

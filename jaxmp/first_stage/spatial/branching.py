@@ -6,12 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmp.base.arrays import Array
+from jaxmp.base.flow import total
 from jaxmp.first_stage.spatial.basis import Vertex
 from jaxmp.first_stage.spatial.form import Form, arguments_of, joined
 from jaxmp.first_stage.spatial.layout import Layout
 from jaxmp.first_stage.spatial.planes import pattern_of
 from jaxmp.first_stage.spatial.root import Root
-from jaxmp.first_stage.vectors import take, total
+from jaxmp.first_stage.vectors import take
 from jaxmp.form.factorable.quotient import Quotient
 from jaxmp.form.factorable.unary import Unary
 

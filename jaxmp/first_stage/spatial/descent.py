@@ -11,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmp.base.arrays import Array
+from jaxmp.base.flow import total
 from jaxmp.base.tolerances import EPS
 from jaxmp.first_stage.spatial import basis as bases
 from jaxmp.first_stage.spatial.form import Form, arguments_of, derivatives_at
 from jaxmp.first_stage.spatial.layout import Layout
 from jaxmp.first_stage.spatial.root import Root
-from jaxmp.first_stage.vectors import take, total
+from jaxmp.first_stage.vectors import take
 from jaxmp.modelling.evaluation import STEEPEST
 
 _STEPS, _STEPS_PER_VARIABLE = 24, 3  # the budget

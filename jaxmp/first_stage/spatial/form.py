@@ -8,12 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmp.base.arrays import Array
-from jaxmp.base.flow import times
+from jaxmp.base.flow import times, total
 from jaxmp.base.tolerances import EPS
 from jaxmp.first_stage.spatial.layout import Layout
 from jaxmp.first_stage.spatial.statement import numbers_of
 from jaxmp.first_stage.units import is_ordinary
-from jaxmp.first_stage.vectors import total
 from jaxmp.modelling.dense_evaluation import DenseEvaluation
 from jaxmp.pipeline.marginals.conditions import functions, limits_of
 from jaxmp.problem import Problem

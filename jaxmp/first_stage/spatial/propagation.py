@@ -4,10 +4,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmp.base.arrays import Array
+from jaxmp.base.flow import total
 from jaxmp.base.tolerances import EPS
 from jaxmp.first_stage.spatial.form import Form
 from jaxmp.first_stage.spatial.layout import Layout
-from jaxmp.first_stage.vectors import total
 from jaxmp.form.factorable.propagation import LEAST_REACH
 
 

@@ -7,10 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmp.base.arrays import Array
-from jaxmp.base.flow import times
+from jaxmp.base.flow import times, total
 from jaxmp.first_stage.spatial import propagation
 from jaxmp.first_stage.spatial.form import Form, arguments_of
-from jaxmp.first_stage.vectors import total
 
 _MOST_PASSES = 12  # in each phase, beyond one for each level of nesting
 _PROGRESS = 0.9  # of its width: a pass that leaves every entry more than this is the last

@@ -11,7 +11,7 @@ the multipliers. The fields of an `Iterate` have an axis for the ascents of one 
 from typing import NamedTuple
 
 from jaxmp.base.arrays import Array, namespace
-from jaxmp.base.flow import iterate
+from jaxmp.base.flow import iterate, total
 from jaxmp.base.layout import Layout
 from jaxmp.form.atoms.atom import Atom
 from jaxmp.search.bounders.sweeps.ascent import ChordRows, Columns, clip
@@ -95,7 +95,7 @@ def ascend(
 
     first_moments = moments_of(first.z, first.v)
     squares = _squared_lengths(*gradient(first, first_moments)[2:])
-    inertia = _INERTIA * xp.sqrt(xp.mean(squares, axis=-1, keepdims=True)) + _TINY
+    inertia = _INERTIA * xp.sqrt(total(squares)[:, None] / squares.shape[-1]) + _TINY
     rho, cap_step = _DUAL_STEP * inertia / norm, _CAP_STEP * inertia / (norm * edges.width**2 + _TINY)
     stiffness = 2 * _CONVEX_SHARE * edges.convex
 

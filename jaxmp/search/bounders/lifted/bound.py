@@ -16,7 +16,7 @@ import numpy as np
 
 from jaxmp.base.arrays import Array, namespace
 from jaxmp.base.definite import cholesky, largest_eigenvalue, solve_definite
-from jaxmp.base.flow import iterate, stored, times
+from jaxmp.base.flow import iterate, stored, times, total
 from jaxmp.base.polyhedron import rounding_of
 from jaxmp.base.tolerances import EPS, TINY
 from jaxmp.form.atoms.square import Square
@@ -114,10 +114,10 @@ def cells_of(form: Form, lower: Array, upper: Array, multipliers: Multipliers) -
     size = (xp.abs(w) @ xp.abs(C) + xp.abs(y) @ xp.abs(form.matrix[p:]) + xp.abs(form.cost)) @ reach
     charges = [multipliers.lam * (end - x_centre) ** 2 for end in (form.x_lower, form.x_upper)]
     over_x = xp.minimum(reduced * form.x_lower - charges[0], reduced * form.x_upper - charges[1])
-    size += xp.sum(xp.abs(over_x), axis=-1) + xp.abs(w) @ xp.abs(form.offset) + xp.abs(form.constants[0])
+    size += total(xp.abs(over_x)) + xp.abs(w) @ xp.abs(form.offset) + xp.abs(form.constants[0])
     slopes = xp.where(form.atom.are(Square), 2 * xp.abs(form.on_z[0]) * xp.maximum(-lower, upper), 0.0)
     size += form.blur(slopes)
-    rest = xp.sum(over_x, axis=-1) + w @ form.offset + form.constants[0] - 3 * rounding * size
+    rest = total(over_x) + w @ form.offset + form.constants[0] - 3 * rounding * size
     rest -= row_maximum(y, form.row_lower, form.row_upper, rounding)
 
     centre = x_centre @ C.T + form.offset
@@ -139,7 +139,7 @@ def _centred(form: Form, multipliers: Multipliers) -> tuple[Array, ...]:
     C, identity, rounding = form.matrix[:p], xp.eye(p), _SAFETY * p * rounding_of(form.matrix)
     freedom = xp.where(form.x_upper > form.x_lower, xp.where(lam > 0, 1 / lam, xp.nan), 0.0)
     gram = _grams(C, freedom)
-    diagonal = freedom @ (C * C).T
+    diagonal = gram.diagonal(0, 1, 2)
     root = cholesky(gram + identity * (rounding * diagonal + TINY)[:, None, :])
     margin = rounding * (1 + xp.sum(xp.abs(kappa) * diagonal, axis=-1))
     curvature = root.mT @ (kappa[:, :, None] * root)
@@ -160,7 +160,10 @@ def _grams(C: Array, weights: Array) -> Array:
     """C·diag(w)·Cᵀ for each row w, by way of the smaller of two arrays."""
     p, n = C.shape
     if p <= len(weights):
-        return (weights @ stored((C.T[:, :, None] * C.T[:, None, :]).reshape(n, -1))).reshape(-1, p, p)
+        rows, columns = np.tril_indices(p)
+        places = np.empty((p, p), int)
+        places[rows, columns] = places[columns, rows] = np.arange(len(rows))
+        return (weights @ stored((C[rows] * C[columns]).T))[:, places]
     return ((C * weights[:, None, :]).reshape(-1, n) @ C.T).reshape(-1, p, p)
 
 

@@ -39,8 +39,8 @@ def on_working_set(
         chosen: Array = np.argpartition(-doubt, size)[:size] if xp is np else jax.lax.top_k(doubt, size)[1]
         settled = _with(xp.where(least > 0, columns.lower, columns.upper), chosen, 0)
         rows, linear, lower, upper = (part[chosen] for part in columns[1:-1])
-        few = Columns(stored(rows.T), rows, linear, lower, upper, columns.matrix @ settled)
-        after = ascend(few, ascents._replace(x=ascents.x[:, chosen]))
+        few = Columns(stored(rows.T), stored(rows), linear, lower, upper, columns.matrix @ settled)
+        after = ascend(few, ascents._replace(x=stored(ascents.x[:, chosen])))
         return after._replace(x=_with(xp.broadcast_to(settled, ascents.x.shape), chosen, after.x))
 
     # Ascents that have not yet parted say nothing about how far the multipliers may move.
