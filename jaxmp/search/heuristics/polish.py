@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxmp.base.arrays import Array
 from jaxmp.base.tolerances import HORIZON
 from jaxmp.lp.highs import State
 from jaxmp.lp.relaxation import Relaxed
@@ -15,6 +16,7 @@ _MOST_STEPS = 25  # LPs in one descent; one that takes longer is left to the sea
 _WAIT_PER_STEP, _MOST_FAILURES = 0.5, 60
 _MOST_STEPS_BEHIND = 10  # at its present pace, for a descent that is still worse than the incumbent
 _WIDEST_SPREAD = 8  # times the size of t, for an atom whose tangents have any reach
+_SPREAD_PER_MOVE, _NARROWEST = 6, 1e-3  # the second as a share of the first step's spread
 # Of the allowed gap: what a later Newton iterate may lose, for being more exactly feasible.
 _SLACK, _SLACK_WITH_CONSTRAINTS = 1e-3, 0.05
 
@@ -53,10 +55,11 @@ class Polisher:
     def descend(self, t: np.ndarray) -> None:
         """Descend from the point t, which need not be feasible."""
         subproblem, incumbent = self._subproblem, self._incumbent
-        before, last, previous = incumbent.value, np.inf, None
+        before, last, previous, move = incumbent.value, np.inf, None, np.inf
         for steps in range(1, _MOST_STEPS + 1):
             self._steps = steps
-            x = self._linearised_step(inner_point(subproblem, t, subproblem.lower, subproblem.upper))
+            t = inner_point(subproblem, t, subproblem.lower, subproblem.upper)
+            x = self._linearised_step(t, move)
             if x is None:
                 break
             if previous is not None and not subproblem.curved and (x == previous).all():
@@ -70,7 +73,8 @@ class Polisher:
                 break  # back at the known optimum
             if value - incumbent.value > _MOST_STEPS_BEHIND * (last - value):
                 break  # too slow to catch up
-            t, last = subproblem.coordinates(x), value
+            reached = subproblem.coordinates(x)
+            t, last, move = reached, value, np.abs(subproblem.form.atom.distance(t, reached))
             if np.abs(t).max(initial=0) > HORIZON:
                 break
         self._local = incumbent.value
@@ -117,10 +121,14 @@ class Polisher:
         if x is not None and (x is not self._settled or self._subproblem.constrained):
             self.settle(x, final=True)
 
-    def _linearised_step(self, t: np.ndarray) -> np.ndarray | None:
+    def _linearised_step(self, t: np.ndarray, move: Array) -> np.ndarray | None:
+        """The tangents draw together as the last `move` in t shrinks, or the descent would stop short."""
         subproblem, form = self._subproblem, self._subproblem.form
         if subproblem.curved:
             spread = first_spread(subproblem, t, subproblem.lower, subproblem.upper)
+            spread = np.clip(
+                _SPREAD_PER_MOVE * np.nan_to_num(move, nan=np.inf).max(), _NARROWEST * spread, spread
+            )
             relaxed = subproblem.relaxation.solve(subproblem.lower, subproblem.upper, t, spread, local=True)
             if relaxed.state is not State.SOLVED:
                 return None
