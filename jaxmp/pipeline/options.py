@@ -34,6 +34,7 @@ class Options:
     memory_limit: float = DEFAULT_MEMORY_LIMIT
     chunk_size: int | None = None
     must_repeat: bool = False  # no answer may depend on what happens to be compiled already
+    lifts_at_once: bool = False  # for a rehearsal, which has to reach that kernel
 
     def __post_init__(self) -> None:
         """Refuse a bad option by its name. Numbers become Python's own, and x0 a float64 array."""

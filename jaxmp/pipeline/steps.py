@@ -32,7 +32,7 @@ from jaxmp.pipeline.verify import judge_with_earlier, last_resort, verify
 from jaxmp.problem import Polynomial, Problem, constraint_counts, has_formulas, with_small_matrices_dense
 from jaxmp.result import Result
 from jaxmp.search.kernel_calls import RunKernel
-from jaxmp.search.methods import Method
+from jaxmp.search.methods import LIFTED_AT_ONCE, Method
 
 
 class Lowered(NamedTuple):
@@ -134,7 +134,7 @@ def inherit(state: SolveState, known: Claim | None) -> SolveState:
 def lower(state: SolveState) -> Lowered:
     """Restate the objective and the constraints. Refuses a factor that goes negative."""
     problem, options, attempt = state.problem, state.options, state.attempts[-1]
-    method = method_for(options.method, problem, attempt.scaling)
+    method = LIFTED_AT_ONCE if options.lifts_at_once else method_for(options.method, problem, attempt.scaling)
     logs = logarithms(problem, attempt.scaling, attempt.region)
     if has_formulas(problem):
         return Lowered(method, logs, None, lowered_formulas(problem, attempt.scaling, attempt.region, logs))

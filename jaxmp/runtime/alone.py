@@ -1,22 +1,25 @@
 """Running a single solve, whose kernel calls are served at once."""
 
 import contextlib
+import dataclasses
 import functools
 import itertools
 import time
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
 from jaxmp.base.budget import Budget
+from jaxmp.base.compiling.settings import mode
 from jaxmp.base.machine import cores
+from jaxmp.base.statuses import InvalidProblem, Status
 from jaxmp.first_stage.calls import Stage
-from jaxmp.first_stage.shapes import is_spatial, shape_of
+from jaxmp.first_stage.shapes import FEW_TERMS, is_spatial, shape_of
 from jaxmp.pipeline.options import Options
 from jaxmp.pipeline.state import Observer
 from jaxmp.pipeline.steps import solve_one
-from jaxmp.problem import Problem, structure_of
+from jaxmp.problem import Problem, Product, constraint_counts, is_polyhedral, structure_of
 from jaxmp.result import Result
 from jaxmp.runtime import blas
 from jaxmp.runtime.dispatch import Dispatcher
@@ -31,13 +34,18 @@ def run_alone(problem: Problem, options: Options, observer: Observer | None = No
     The stage runs on the CPU: one instance has no use for an accelerator's lanes.
     """
     task, n = Task(problem, options), len(problem.bounds)
-    is_one_off = is_spatial(problem) and next(_solves(hash(structure_of(problem)), n)) < LEAST_COUNT
+    try:
+        task = task._replace(waited=_rehearse(problem, options))
+    except KeyboardInterrupt:
+        return task.unstarted()
+    # A program for one structure pays only if that comes again and again.
+    is_one_off = is_spatial(problem) and next(_solves((hash(structure_of(problem)), n))) < LEAST_COUNT
     shape = None if is_one_off else shape_of(problem, options)
     x0 = np.full(n, np.nan) if options.x0 is None else options.x0
     if shape is None or x0.shape != (n,) or options.device is not None:
         return run_best_first(task, observer)
     try:
-        stage, start = Stage(shape, None, problem, options), time.perf_counter()
+        stage, start = Stage(shape, None, problem, options), time.perf_counter() - task.waited
         outcome = stage.is_ready(wait=False) and stage.call(problem, x0[None], time.perf_counter() - start)
     except KeyboardInterrupt:
         return task.unstarted()
@@ -50,9 +58,28 @@ def run_alone(problem: Problem, options: Options, observer: Observer | None = No
     return run_best_first(task._replace(head_start=outcome.head_starts[0]), observer)
 
 
+def _rehearse(problem: Problem, options: Options) -> float:
+    """Where all solves wait, the first of a size compiles what a harder one would need. Returns the seconds.
+
+    Two searches of one node each, whose results are dropped, reach both kernels.
+    """
+    f, start = problem.objective, time.perf_counter()
+    has_many_factors = isinstance(f, Product) and len(f.d) > FEW_TERMS and is_polyhedral(problem)
+    if not has_many_factors or mode() != "wait" or options.method != "auto":
+        return 0.0
+    if next(_solves((f.C.shape, constraint_counts(problem), options.batch_size, options.device))):
+        return 0.0
+    brief = dataclasses.replace(options, node_limit=1, callback=None)
+    for each in (brief, dataclasses.replace(brief, lifts_at_once=True)):
+        with contextlib.suppress(InvalidProblem):
+            if run_best_first(Task(problem, each), None).status == Status.INTERRUPTED:
+                raise KeyboardInterrupt
+    return time.perf_counter() - start
+
+
 @functools.lru_cache(maxsize=256)
-def _solves(structure: int, n: int) -> Iterator[int]:
-    """Counts those of one structure, since a program for it pays only if that comes again and again."""
+def _solves(kind: Hashable) -> Iterator[int]:
+    """Counts those of one structure or size."""
     return itertools.count()
 
 

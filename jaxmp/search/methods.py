@@ -28,4 +28,5 @@ class Method:
 AUTO = Method(
     (Polygon(), Lifted(unless=Shor()), Sweeps(), ClosedForm(), Lp(), Milp()), rival=Shor(), boxes=Boxes()
 )
+LIFTED_AT_ONCE = Method((Lifted(unless=Shor(), first_split=0, least_concave=1), *AUTO.bounders[2:]))
 CHORD = Method((CompiledClosedForm(), Lp(), Milp()))

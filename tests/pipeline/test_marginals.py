@@ -11,7 +11,7 @@ import scipy.optimize
 import scipy.sparse as sp
 
 import jaxmp
-from experiments.instances.large import convex_product, flow_network
+from experiments.instances.large import convex_product, flow_network, signed_sum
 from experiments.instances.ordinary import wider, with_integers, with_quadratic_constraints
 from jaxmp import Linear, Problem, Product, ProductConstraint, Quadratic, QuadraticConstraint
 from jaxmp.first_stage import shapes
@@ -222,3 +222,12 @@ def test_the_compiled_stage_has_them_and_second_derivatives_where_a_kind_of_row_
     np.testing.assert_allclose(marginals, results.lower.marginals, rtol=1e-6)
     np.testing.assert_allclose(gradients, results.fun[:, None] / (results.x + d), rtol=1e-6)
     np.testing.assert_allclose(hessians, [[[0, 1], [1, 0]]] * 2, atol=1e-9)
+
+
+def test_a_descent_ends_at_the_local_optimum_of_a_wide_signed_sum():
+    problem = signed_sum(2, 20, 400, 7)
+    result = jaxmp.solve(problem)
+    f, x = problem.objective, result.x
+    gradient = (f.D @ x + f.g) @ f.C + (f.C @ x + f.e) @ f.D
+    priced = result.ineqlin.marginals @ problem.A_ub + result.lower.marginals + result.upper.marginals
+    np.testing.assert_allclose(priced, gradient, atol=1e-7 * np.abs(gradient).max())

@@ -339,3 +339,12 @@ def test_a_patient_caller_loads_nothing_until_time_has_gone_by(folder):
     assert executable.get(wait=False, is_patient=True) is None
     executable.charge(0.03)
     assert doubles(executable.get(wait=False, is_patient=True))
+
+
+def test_when_all_wait_a_harder_seed_asks_for_no_further_kernel(monkeypatch):
+    monkeypatch.setenv("JAXMP_COMPILE", "wait")
+    monkeypatch.setattr(Executable, "get", lambda *_, **__: None)
+    easy, hard = (jaxmp.random_problem(family, 10, 12, 41, 0) for family in ("shifted", "opposed"))
+    assert "lifted" not in jaxmp.solve(easy).bounders
+    asked = set(executables._known)
+    assert "lifted" in jaxmp.solve(hard).bounders and set(executables._known) == asked
