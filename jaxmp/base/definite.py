@@ -33,7 +33,7 @@ def cholesky(matrices: Array) -> Array:
 
 
 def solve_definite(matrices: Array, vectors: Array) -> Array:
-    """M⁻¹v for each matrix and vector, in float64. It is finite only if M has a Cholesky factor."""
+    """M⁻¹v for each matrix and its v, in float64. It is finite only if M has a Cholesky factor."""
     return _each(_solve, matrices, vectors)
 
 

@@ -10,8 +10,9 @@ from jaxmp.form.atoms.square import Square
 from jaxmp.form.form import Form
 from jaxmp.form.reduction import Reduced
 from jaxmp.search.bounders.lifted import bound
-from jaxmp.search.bounders.lifted.bound import Multipliers, tighten
-from tests.form.test_bound import M, N, P, assert_keeps, sampled_form
+from jaxmp.search.bounders.lifted.bound import Multipliers, cells_of
+from jaxmp.search.bounders.lifted.narrowing import _inverse_diagonal, narrowed
+from tests.form.test_bound import M, N, P, assert_keeps, form_with_points, sampled_form
 
 SETS = 5
 
@@ -20,6 +21,10 @@ SETS = 5
 def infinite_values_are_ordinary():
     with np.errstate(all="ignore"):
         yield
+
+
+def tighten(form, rectangle, multipliers, cutoff):
+    return bound.tighten(form, rectangle, cells_of(form, *rectangle[1:], multipliers), cutoff)
 
 
 def arbitrary_multipliers(rng, form, lower, upper):
@@ -52,6 +57,24 @@ def test_no_bound_exceeds_a_value_and_no_reduction_loses_a_better_point(is_jitte
         assert_keeps(reduced, t, values, cutoff)
         shrunk += (reduced.upper - reduced.lower < upper - lower).any()
     assert shrunk > 50
+
+
+def test_a_narrowed_box_keeps_every_point_under_the_cutoff():
+    rng, shrunk, ratios = np.random.default_rng(2), 0, []
+    for _ in range(400):
+        form, lower, upper, _, values, x = form_with_points(rng, open_ends=False)
+        if not len(values):
+            continue
+        one = Multipliers(*(field[:1] for field in arbitrary_multipliers(rng, form, lower, upper)))
+        cells, cutoff = cells_of(form, lower, upper, one), np.quantile(values, 0.005)
+        low, high = narrowed(form, Reduced(-np.inf, lower, upper), cells, 0.01, cutoff)
+        assert ((x >= low) & (x <= high))[values < cutoff].all() and (high - low > 0.0099).all()
+        shrunk += (high - low < 1).any()
+
+        C = form.matrix[:P]
+        exact = np.linalg.inv(np.diag(cells.lam[0]) - C.T * cells.kappa[0] @ C).diagonal()
+        ratios += list(_inverse_diagonal(form, cells) / exact) if cells.rest[0] > -np.inf else []
+    assert shrunk > 20 and 1 <= min(ratios) < np.median(ratios) < 1.01
 
 
 @pytest.mark.parametrize("p", [3, 200])

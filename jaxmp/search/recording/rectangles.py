@@ -181,13 +181,14 @@ class _LiftedSweeper(_Sweeper):
         rows, kappa, lam, centre = multipliers_layout(self._plan.data.form).unpack(self._results[2][i])
         given = lifted.Multipliers(self._unpadded(rows), kappa[:, :p], lam[:, :n], centre[:, :p])
         cells = lifted.cells_of(scribe.form, lower, upper, given)
-        values, level = lifted.values_and_levels(scribe.form, cells, cutoff)
+        grid, left, right = lines = lifted.lines_of(scribe.form, before, cells)
+        values, level = lifted.values_and_levels(scribe.form, cells, lines, cutoff)
         if (bound := float(values.max())) == -np.inf:
             return before, b""
         depths = np.array(
             [
-                _depth(cells.grid, cells.left, cells.right, level),
-                _depth(-cells.grid[::-1], cells.right[:, ::-1], cells.left[:, ::-1], level),
+                _depth(grid, left, right, level),
+                _depth(-grid[::-1], right[:, ::-1], left[:, ::-1], level),
             ]
         )
         ends = np.array([[1.0], [-1.0]]) * depths.max(axis=1)

@@ -3,6 +3,7 @@
 The relaxation lets x be random. Scaled to z in [−1, 1], each variable has a mean zᵢ and a short vector vᵢ
 of deviations, with zᵢ² + |vᵢ|² = 1. So tⱼ has the variance |Σᵢ Cⱼᵢ vᵢ|², and a concave term falls below its
 value at the mean only as far as that variance allows. A chord allows any variance up to (t − l)(u − t).
+Where an edge of x has been narrowed, its sphere shrinks with it.
 
 Each step moves (z, v) down the gradient and back onto the spheres, and then takes an optimistic step in
 the multipliers. The fields of an `Iterate` have an axis for the ascents of one rectangle.
@@ -80,6 +81,7 @@ def ascend(
     """Take `STEPS` steps, with the means within `limits`. `norm` is |M|², and `noise` is shaped like v."""
     xp, p = namespace(start.z), len(edges.width)
     C, transposed = columns.matrix[:p], columns.transposed
+    middle, radius = (columns.lower + columns.upper) / 2, (columns.upper - columns.lower) / 2
     first = start._replace(v=(start.v + _KICK * noise).swapaxes(0, 1), penalty=start.penalty.swapaxes(0, 1))
 
     def moments_of(z: Array, v: Array) -> Moments:
@@ -102,9 +104,9 @@ def ascend(
     def step(_: Array, carry: tuple[Iterate, Moments]) -> tuple[Iterate, Moments]:
         now, before = carry
         in_z, in_v = gradient(now, before)[2:]
-        z, v = now.z - in_z / inertia, now.v - in_v / inertia
-        scale = 1 / xp.sqrt(_squared_lengths(z, v) + _TINY)
-        z, v = scale * z, scale * v
+        z, v = now.z - middle - in_z / inertia, now.v - in_v / inertia
+        scale = radius / xp.sqrt(_squared_lengths(z, v) + _TINY)
+        z, v = middle + scale * z, scale * v
         after = moments_of(z, v)
         aim = 2 * after.s - before.s + now.pi / rho
         pi = rho * (aim - clip(functions.prox(aim, 0.0, now.pi[:, :0], 1 / rho), *limits))
@@ -116,7 +118,7 @@ def ascend(
 
     last, moments = iterate(xp, STEPS, step, (first, first_moments))
     pi, kappa, in_z, in_v = gradient(last, moments)
-    lam = xp.sqrt(_squared_lengths(in_z, in_v) + _TINY) / 2
+    lam = xp.sqrt(_squared_lengths(in_z, in_v) + _TINY) / (2 * xp.where(radius > 0, radius, 1.0))
     duals = Duals(pi, kappa - _CONVEX_SHARE * edges.convex, lam, moments.s)
     return last._replace(v=last.v.swapaxes(0, 1), penalty=last.penalty.swapaxes(0, 1)), duals
 

@@ -42,21 +42,29 @@ class Multipliers(NamedTuple):
 
 
 class Cells(NamedTuple):
-    """L without the minima over t, and a line under each gⱼ = aⱼ φ − wⱼ t + κⱼ (t − t̄ⱼ)² on each cell."""
+    """L without the minima over t, and what the sets have come to. Each field has an axis for the sets."""
 
-    rest: Array  # (sets,); −∞ for a set that proves nothing
+    rest: Array  # −∞ for a set that proves nothing
+    w: Array
+    kappa: Array
+    lam: Array
+    reduced: Array  # r
+    x_centre: Array
+    centre: Array  # its image
+    root: Array  # R, where RRᵀ is at least CΛ⁻¹Cᵀ
+    small: Array  # S, which is at most I − RᵀKR
+
+
+class Lines(NamedTuple):
+    """A line under each gⱼ = aⱼ φ − wⱼ t + κⱼ (t − t̄ⱼ)² on each cell of a grid."""
+
     grid: Array  # (cells + 1, p)
     left: Array  # (sets, cells, p): the lines' values at the ends of their cells
     right: Array
-    w: Array  # this and the next two are what the sets have come to
-    kappa: Array
-    x_centre: Array
-    centre: Array  # its image
 
 
-def tighten(form: Form, rectangle: Reduced, multipliers: Multipliers, cutoff: Array) -> Reduced:
-    """Bound and shrink a finite rectangle by R sets of multipliers. Nonlinear rows are ignored."""
-    cells = cells_of(form, rectangle.lower, rectangle.upper, multipliers)
+def tighten(form: Form, rectangle: Reduced, cells: Cells, cutoff: Array) -> Reduced:
+    """Bound and shrink the finite rectangle of the cells. Nonlinear rows are ignored."""
 
     def reduce(_: Array, part: Reduced) -> Reduced:
         return _reduced(form, part, cells, cutoff)
@@ -67,9 +75,8 @@ def tighten(form: Form, rectangle: Reduced, multipliers: Multipliers, cutoff: Ar
 def _reduced(form: Form, rectangle: Reduced, cells: Cells, cutoff: Array) -> Reduced:
     """For a part of the rectangle that the cells were made for."""
     xp, (bound, lower, upper) = namespace(rectangle.lower), rectangle
-    grid, left, right = _lines(form, lower, upper, cells.w, cells.kappa, cells.centre)
-    cells = cells._replace(grid=grid, left=left, right=right)
-    values, level = values_and_levels(form, cells, cutoff)
+    grid, left, right = lines = lines_of(form, rectangle, cells)
+    values, level = values_and_levels(form, cells, lines, cutoff)
     bound = xp.maximum(bound, xp.max(values))
     from_left, from_right = (
         xp.max(share_above(*line, level), axis=0) for line in ((left, right), (right, left))
@@ -85,10 +92,10 @@ def _reduced(form: Form, rectangle: Reduced, cells: Cells, cutoff: Array) -> Red
     )
 
 
-def values_and_levels(form: Form, cells: Cells, cutoff: Array) -> tuple[Array, Array]:
+def values_and_levels(form: Form, cells: Cells, lines: Lines, cutoff: Array) -> tuple[Array, Array]:
     """Each set's L, and (sets, 1, p) the value of each g at which L would pass the cut-off."""
     xp, rest, rounding = namespace(cells.rest), cells.rest, rounding_of(form.matrix)
-    minima = xp.min(xp.minimum(cells.left, cells.right), axis=1)
+    minima = xp.min(xp.minimum(lines.left, lines.right), axis=1)
     values = rest + xp.sum(minima, axis=-1) - rounding * (xp.abs(rest) + xp.sum(xp.abs(minima), axis=-1))
     values = xp.where(xp.isfinite(values), values, -xp.inf)
     return values, (minima + (cutoff + rounding * xp.abs(cutoff) - values)[:, None])[:, None, :]
@@ -107,7 +114,7 @@ def cells_of(form: Form, lower: Array, upper: Array, multipliers: Multipliers) -
     xp, p, rounding = namespace(lower), len(lower), rounding_of(form.matrix)
     w, y = multipliers.rows[:, :p], signed(multipliers.rows[:, p:], form.row_lower, form.row_upper)
     multipliers = multipliers._replace(rows=xp.concatenate([w, y], axis=-1))
-    is_definite, kappa, w, x_centre = _centred(form, multipliers)
+    is_definite, kappa, w, x_centre, root, small = _centred(form, multipliers)
 
     C, reach = form.matrix[:p], xp.maximum(xp.abs(form.x_lower), xp.abs(form.x_upper))
     reduced = form.cost + y @ form.matrix[p:] + w @ C
@@ -125,12 +132,11 @@ def cells_of(form: Form, lower: Array, upper: Array, multipliers: Multipliers) -
     distance = xp.maximum(xp.abs(upper - centre), xp.abs(lower - centre))
     rest -= xp.sum(xp.abs(kappa) * blur * (2 * distance + blur), axis=-1)
     rest = xp.where(is_definite & xp.isfinite(rest), rest, -xp.inf)
-    grid, left, right = _lines(form, lower, upper, w, kappa, centre)
-    return Cells(rest, grid, left, right, w, kappa, x_centre, centre)
+    return Cells(rest, w, kappa, multipliers.lam, reduced, x_centre, centre, root, small)
 
 
 def _centred(form: Form, multipliers: Multipliers) -> tuple[Array, ...]:
-    """Whether Λ − CᵀKC is proved definite, the scaled κ, and the w and x̄ that are then best.
+    """Whether Λ − CᵀKC is proved definite, the scaled κ, and the w and x̄ that are then best. Then R and S.
 
     If RRᵀ is at least CΛ⁻¹Cᵀ, it suffices that I − RᵀKR is definite, which is only p × p.
     """
@@ -153,7 +159,7 @@ def _centred(form: Form, multipliers: Multipliers) -> tuple[Array, ...]:
     miss = without @ C.T + form.offset - centre
     solved = solve_definite(small, _on_sets(kappa * miss, root))
     is_definite, pull = xp.all(xp.isfinite(solved), axis=-1), kappa * (miss + _on_sets(solved, root.mT))
-    return is_definite, kappa, rows[:, :p] - 2 * pull, without + freedom * (pull @ C)
+    return is_definite, kappa, rows[:, :p] - 2 * pull, without + freedom * (pull @ C), root, small
 
 
 def _grams(C: Array, weights: Array) -> Array:
@@ -172,8 +178,9 @@ def _on_sets(vectors: Array, matrices: Array) -> Array:
     return (vectors[:, None] @ matrices)[:, 0]
 
 
-def _lines(form: Form, lower: Array, upper: Array, w: Array, kappa: Array, centre: Array) -> tuple:
+def lines_of(form: Form, rectangle: Reduced, cells: Cells) -> Lines:
     """The grid, and g at both ends of each cell, lowered by rounding and by the most that it can sag."""
+    (_, lower, upper), w, kappa, centre = rectangle, cells.w, cells.kappa, cells.centre
     xp, a, atom = namespace(lower), form.on_z[0], form.atom
     shares = np.linspace(0, 1, _CELLS + 1)[1:-1, None]
     inner = atom.moved(lower, shares * atom.distance(lower, upper))
@@ -188,4 +195,4 @@ def _lines(form: Form, lower: Array, upper: Array, w: Array, kappa: Array, centr
     bend = xp.maximum(bends[:-1], bends[1:])
     sag = xp.maximum(bend + kappa[:, None], 0) * (grid[1:] - grid[:-1]) ** 2 / 4
     sag = sag * (1 + _SAFETY * EPS) + _SAFETY * rounding_of(form.matrix) * size[:, None]
-    return grid, values[:, :-1] - sag, values[:, 1:] - sag
+    return Lines(grid, values[:, :-1] - sag, values[:, 1:] - sag)

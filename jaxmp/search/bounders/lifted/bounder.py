@@ -103,4 +103,5 @@ class Lifted(Bounder[Lifting]):
         start = np.zeros(data.layout().width, np.float32)
         data.layout().unpack(start).v[:] = self.first_deviation * noise
         work = len(faces) * (2 * STEPS * n * (k + self.rank * p) + p * p * (n + SQUARINGS * p))
-        return Plan(lifted_sweep, data, np.broadcast_to(start, (len(faces), len(start))), work, STEPS)
+        starts = np.broadcast_to(start, (len(faces), len(start)))
+        return Plan(lifted_sweep, data, starts, work, STEPS, narrows_x=True)

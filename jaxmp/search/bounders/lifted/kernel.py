@@ -5,16 +5,20 @@ from typing import NamedTuple
 from jaxmp.base.arrays import Array, namespace
 from jaxmp.base.flow import times
 from jaxmp.base.layout import Layout
-from jaxmp.form.form import Form
+from jaxmp.form.form import Ends, Form
 from jaxmp.form.reduction import Reduced
 from jaxmp.search.bounders.lifted.ascent import Edges, Iterate, ascend, iterate_layout
-from jaxmp.search.bounders.lifted.bound import Multipliers, tighten
+from jaxmp.search.bounders.lifted.bound import Cells, Multipliers, cells_of, tighten
+from jaxmp.search.bounders.lifted.narrowing import KAPPA_HELD_BACK, narrowed
 from jaxmp.search.bounders.sweeps.ascent import Coordinates, chord_rows, limits_on_faces, single
-from jaxmp.search.bounders.sweeps.kernel import after_sweep, swept_layout
+from jaxmp.search.bounders.sweeps.kernel import Swept, after_sweep, swept_layout
 from jaxmp.search.branching import choose_split
 from jaxmp.search.kernel_calls import Repeat
 
 _SLAB = 0.05  # of an edge, in which an ascent holds the mean. On the face itself it would have no variance
+_LEAST_WIDTH = (
+    0.02  # of an edge of x, in `Coordinates`. Narrowing it further would strain float32 for no gain
+)
 
 
 class LiftedData(NamedTuple):
@@ -49,29 +53,14 @@ def lifted_sweep_with_multipliers(data: LiftedData, packed: Array, warm_start: A
 
 def _swept(data: LiftedData, packed: Array, warm_start: Array) -> tuple[Repeat, Multipliers]:
     """One sweep of a packed `Swept`, complete with its report. `warm_start` has a packed `Iterate` each."""
-    form, coordinates, faces, _, norm, noise = data
-    xp, p = namespace(packed), len(form.offset)
-    layout = swept_layout(p)
+    form, coordinates = data.form, data.coordinates
+    xp, layout = namespace(packed), swept_layout(len(form.offset), len(form.cost))
     swept = layout.unpack(packed)
-    lower, upper = swept.lower, swept.upper
+    ascents, multipliers = _ascended(data, swept, data.layout().unpack(warm_start))
+    after, x = _reduced(data, swept, multipliers)
+    swept, again = after_sweep(data, swept._replace(x=xp.stack(x)), after)
 
-    slab = _SLAB * (upper - lower)
-    held = xp.where(faces > 0, upper - slab, lower), xp.where(faces < 0, lower + slab, upper)
-    functions = chord_rows(form, coordinates, lower, upper)
-    limits = limits_on_faces(form, coordinates, *held)
-    edges = _edges(form, coordinates, lower, upper, functions.slopes[0, :p])
-    start = data.layout().unpack(warm_start)
-    ascents, duals = ascend(functions, coordinates.columns, edges, limits, norm, noise, start)
-
-    unit = coordinates.s_unit
-    means = coordinates.s_origin[:p] + unit[:p] * duals.s[:, :p]
-    multipliers = Multipliers(
-        duals.pi / unit, duals.kappa / unit[:p] ** 2, duals.lam / coordinates.x_unit**2, means
-    )
-    after = tighten(form, Reduced(swept.bound, lower, upper), multipliers, swept.cutoff)
-    swept, again = after_sweep(data, swept, after)
-
-    point = xp.clip(means[0], after.lower, after.upper)
+    point = xp.clip(multipliers.centre[0], after.lower, after.upper)
     value = form.values(point)[0] + form.cost @ (coordinates.x_origin + coordinates.x_unit * ascents.z[0])
     hidden = form.hidden(xp.ones(1), form.atom.error(after.lower, after.upper, point))
     j, position, error, _ = choose_split(
@@ -80,6 +69,37 @@ def _swept(data: LiftedData, packed: Array, warm_start: Array) -> tuple[Repeat, 
     swept = swept._replace(point=point, relaxed=value - hidden, value=value, error=error)
     rows = layout.pack(swept._replace(coordinate=j, position=position)), data.layout().pack(ascents)
     return Repeat(rows, again), multipliers
+
+
+def _ascended(data: LiftedData, swept: Swept, start: Iterate) -> tuple[Iterate, Multipliers]:
+    """The ascents after their steps, and their multipliers in the form's units."""
+    form, coordinates, faces, _, norm, noise = data
+    xp, p, lower, upper = namespace(faces), len(form.offset), swept.lower, swept.upper
+    slab = _SLAB * (upper - lower)
+    held = xp.where(faces > 0, upper - slab, lower), xp.where(faces < 0, lower + slab, upper)
+    functions = chord_rows(form, coordinates, lower, upper)
+    limits = limits_on_faces(form, coordinates, *held)
+    edges = _edges(form, coordinates, lower, upper, functions.slopes[0, :p])
+    low, high = single((swept.x - coordinates.x_origin) / coordinates.x_unit)
+    columns = coordinates.columns._replace(lower=low, upper=high)
+    ascents, duals = ascend(functions, columns, edges, limits, norm, noise, start)
+
+    unit = coordinates.s_unit
+    means = coordinates.s_origin[:p] + unit[:p] * duals.s[:, :p]
+    return ascents, Multipliers(
+        duals.pi / unit, duals.kappa / unit[:p] ** 2, duals.lam / coordinates.x_unit**2, means
+    )
+
+
+def _reduced(data: LiftedData, swept: Swept, multipliers: Multipliers) -> tuple[Reduced, Ends]:
+    """What is left of the rectangle, and of x. For the latter the first set is added again, with less κ."""
+    xp, form = namespace(swept.x), data.form.within(Ends(*swept.x))
+    held_back = multipliers._replace(kappa=KAPPA_HELD_BACK * multipliers.kappa)
+    sets = Multipliers(*(xp.concatenate([a, b[:1]]) for a, b in zip(multipliers, held_back, strict=True)))
+    cells = cells_of(form, swept.lower, swept.upper, sets)
+    after = tighten(form, Reduced(swept.bound, swept.lower, swept.upper), cells, swept.cutoff)
+    last, least = Cells(*(field[-1:] for field in cells)), _LEAST_WIDTH * data.coordinates.x_unit
+    return after, narrowed(form, after, last, least, swept.cutoff)
 
 
 def _edges(form: Form, coordinates: Coordinates, lower: Array, upper: Array, slopes: Array) -> Edges:

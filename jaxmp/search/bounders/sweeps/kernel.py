@@ -49,10 +49,11 @@ class SweepData(NamedTuple):
 
 
 class Swept(NamedTuple):
-    """A rectangle on its way through the sweeps. The first six fields are also inputs."""
+    """A rectangle on its way through the sweeps. The first seven fields are also inputs."""
 
     lower: Array  # (p,)
     upper: Array
+    x: Array  # (2, n): the ends of x, for a kernel that narrows them. For another n is 0
     bound: Array
     cutoff: Array
     spare_sweeps: Array
@@ -66,8 +67,12 @@ class Swept(NamedTuple):
     position: Array
 
 
-def swept_layout(p: int) -> Layout[Swept]:
-    return Layout(Swept(*((p,) if name in ("lower", "upper", "point") else () for name in Swept._fields)))
+OVER_T = ("lower", "upper", "point")  # the fields with an entry for each coordinate
+
+
+def swept_layout(p: int, n: int = 0) -> Layout[Swept]:
+    shapes = dict.fromkeys(OVER_T, (p,)) | {"x": (2, n)}
+    return Layout(Swept(*(shapes.get(name, ()) for name in Swept._fields)))
 
 
 def steps_for(rows: int, wanted: Array) -> Array:

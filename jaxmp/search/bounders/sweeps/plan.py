@@ -39,6 +39,7 @@ class Plan(NamedTuple):
     most_steps: int  # of an ascent
     numpy_width: int = 1
     shortfall: float = _SHORTFALL
+    narrows_x: bool = False
 
 
 def can_sweep(subproblem: Subproblem) -> bool:

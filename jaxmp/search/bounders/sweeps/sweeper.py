@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxmp.form.form import Box, Ends
 from jaxmp.search.bounder import Search
-from jaxmp.search.bounders.sweeps.kernel import Swept, swept_layout
+from jaxmp.search.bounders.sweeps.kernel import OVER_T, Swept, swept_layout
 from jaxmp.search.bounders.sweeps.plan import Plan
 from jaxmp.search.node import Node, Report
 
@@ -25,7 +25,7 @@ class Sweeper:
         self._search, self._plan, self._x, self._steps = search, plan, x, plan.most_steps
         seconds = _NUMPY_SECONDS + plan.work * _NUMPY_SECONDS_PER_WORK
         self._kernel = search.kernels.new(plan.stages, plan.data, 1, seconds, plan.numpy_width)
-        self._layout = swept_layout(len(plan.data.form.offset))
+        self._layout = swept_layout(len(plan.data.form.offset), plan.narrows_x * len(plan.data.form.cost))
 
     def sweep(
         self, nodes: Sequence[Node], warm_starts: Sequence[np.ndarray | None]
@@ -36,16 +36,11 @@ class Sweeper:
         allowed = max(
             1, int(min(self.most_sweeps, _ROUND_WORK / (self._plan.work * count), 1 + left / count))
         )
-        sent = self._layout.unpack(packed := np.ones((count, self._layout.width)))
-        sent.lower[:, :p], sent.upper[:, :p] = zip(*(node.box.t for node in nodes), strict=True)
-        sent.bound[:] = -np.inf
-        sent.cutoff[:] = cutoff
-        sent.spare_sweeps[:] = allowed
-        sent.steps[:] = self._steps
         starts = [self._plan.start if each is None else each for each in warm_starts]
-        packed, ascents = self._run(packed, starts)
+        packed, ascents = self._run(self._packed(nodes, allowed), starts)
         fields = self._layout.unpack(packed)
-        results = list(map(Swept, *(field[:, :p] if field.ndim > 1 else field.tolist() for field in fields)))
+        fields = fields._replace(**{name: getattr(fields, name)[:, :p] for name in OVER_T})
+        results = list(map(Swept, *(field if field.ndim > 1 else field.tolist() for field in fields)))
         self._adjust_steps([swept for swept in results if swept.bound < cutoff], cutoff)
 
         def report(swept: Swept, ascents: np.ndarray) -> Report:
@@ -54,9 +49,22 @@ class Sweeper:
                 return Report(swept.bound, evidence=ascents, repeats=repeats)
             lower, upper, point = np.array([swept.lower, swept.upper, swept.point])
             kept = ascents.copy() if np.isfinite(swept.relaxed) else None
-            return Report(swept.bound, Box(self._x, Ends(lower, upper)), kept, point, repeats=repeats)
+            x = Ends(*swept.x[:, : len(self._x.lower)].copy()) if self._plan.narrows_x else self._x
+            return Report(swept.bound, Box(x, Ends(lower, upper)), kept, point, repeats=repeats)
 
         return list(zip(results, map(report, results, ascents), strict=True))
+
+    def _packed(self, nodes: Sequence[Node], sweeps: int) -> np.ndarray:
+        p, n = len(self._search.subproblem.d), len(self._x.lower)
+        sent = self._layout.unpack(packed := np.ones((len(nodes), self._layout.width)))
+        sent.lower[:, :p], sent.upper[:, :p] = zip(*(node.box.t for node in nodes), strict=True)
+        if self._plan.narrows_x:
+            sent.x[..., :n], sent.x[..., n:] = np.clip([node.box.x for node in nodes], *self._x), 0
+        sent.bound[:] = -np.inf
+        sent.cutoff[:] = self._search.cutoff
+        sent.spare_sweeps[:] = sweeps
+        sent.steps[:] = self._steps
+        return packed
 
     def _run(self, packed: np.ndarray, starts: list[np.ndarray]) -> tuple[np.ndarray, ...]:
         return self._search.kernels.run(self._kernel, packed, starts)
