@@ -30,6 +30,11 @@ def run(build: Callable[..., jaxmp.Problem], arguments: tuple, time_limit: float
     return [ending, result.stats.nodes, result.stats.lp_solves, memory()]
 
 
+def run_warm(build: Callable[..., jaxmp.Problem], arguments: tuple, time_limit: float) -> list[Any]:
+    jaxmp.solve(build(*arguments), node_limit=1, progress=False)
+    return run(build, arguments, time_limit)
+
+
 def row(name: str, runs: list[list[Any]]) -> list[Any]:
     *by_seed, peaks = zip(*runs, strict=True)
     return [name, *(" / ".join(map(cell, values)) for values in by_seed), max(peaks)]
@@ -43,6 +48,8 @@ def rows() -> Iterator[list[Any]]:
         yield row(name, [in_fresh_process(run, build, (*arguments, 0), 3 * LIMIT)])
     runs = [in_fresh_process(run, signed_sum, (5, 100, 2000, seed), 3 * LIMIT, cores=2) for seed in range(4)]
     yield row("Signed sum (5, 100, 2000), on two cores", runs)
+    runs = [in_fresh_process(run_warm, signed_sum, (5, 100, 2000, seed), LIMIT, cores=2) for seed in range(4)]
+    yield row("The same, warm", runs)
 
 
 def main() -> None:

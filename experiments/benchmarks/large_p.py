@@ -70,7 +70,7 @@ def main() -> None:
             "factors-cores",
             ["p", "Seed", "One core s", "Two cores s", "Ratio"],
             [[*arguments.cores, *row]],
-            record=True,
+            record=record and arguments.cores[1] in arguments.seeds,
         )
     figure = matplotlib.figure.Figure(figsize=(6, 3.6), layout="constrained")
     axes = figure.subplots()

@@ -26,11 +26,7 @@ def infinite_values_are_ordinary():
 
 
 def sampled_form(rng, open_ends):
-    return form_with_points(rng, open_ends)[:-1]
-
-
-def form_with_points(rng, open_ends):
-    """A form and a rectangle, with the coordinates, objective values and x of feasible points in it."""
+    """A form and a rectangle, with the coordinates and objective values of feasible points in it."""
     atom = Mixture(rng.integers(len(ATOMS), size=P), ATOMS)
     is_free = ~atom.is_positive
     C, A = rng.uniform(-1, 1, (P, N)), rng.uniform(-1, 1, (M, N))
@@ -54,7 +50,7 @@ def form_with_points(rng, open_ends):
     matrix = np.vstack([C, A])
     sums = np.abs(matrix).sum(axis=0)
     form = Form(matrix, d, row_lower, row_upper, np.zeros(N), x_upper, sums, linear, weights, constants, atom)
-    return form, lower, upper, t[keep], (values[:, 0] + x @ linear)[keep], x[keep]
+    return form, lower, upper, t[keep], (values[:, 0] + x @ linear)[keep]
 
 
 def arbitrary_multipliers(rng, sets=6):

@@ -6,13 +6,14 @@ import jax
 import numpy as np
 import pytest
 
+import jaxmp
+from experiments.judges.forcing import force
 from jaxmp.form.atoms.square import Square
 from jaxmp.form.form import Form
 from jaxmp.form.reduction import Reduced
-from jaxmp.search.bounders.lifted import bound
+from jaxmp.search.bounders.lifted import bound, kernel, narrowing
 from jaxmp.search.bounders.lifted.bound import Multipliers, cells_of
-from jaxmp.search.bounders.lifted.narrowing import _inverse_diagonal, narrowed
-from tests.form.test_bound import M, N, P, assert_keeps, form_with_points, sampled_form
+from tests.form.test_bound import M, N, P, assert_keeps, sampled_form
 
 SETS = 5
 
@@ -59,22 +60,44 @@ def test_no_bound_exceeds_a_value_and_no_reduction_loses_a_better_point(is_jitte
     assert shrunk > 50
 
 
-def test_a_narrowed_box_keeps_every_point_under_the_cutoff():
-    rng, shrunk, ratios = np.random.default_rng(2), 0, []
-    for _ in range(400):
-        form, lower, upper, _, values, x = form_with_points(rng, open_ends=False)
-        if not len(values):
-            continue
+def test_the_diagonal_of_the_inverse_is_overestimated_but_slightly():
+    rng, ratios = np.random.default_rng(2), []
+    for _ in range(300):
+        form, lower, upper, *_ = sampled_form(rng, open_ends=False)
         one = Multipliers(*(field[:1] for field in arbitrary_multipliers(rng, form, lower, upper)))
-        cells, cutoff = cells_of(form, lower, upper, one), np.quantile(values, 0.005)
-        low, high = narrowed(form, Reduced(-np.inf, lower, upper), cells, 0.01, cutoff)
-        assert ((x >= low) & (x <= high))[values < cutoff].all() and (high - low > 0.0099).all()
-        shrunk += (high - low < 1).any()
+        cells, C = cells_of(form, lower, upper, one), form.matrix[:P]
+        if cells.rest[0] > -np.inf:
+            exact = np.linalg.inv(np.diag(cells.lam[0]) - C.T * cells.kappa[0] @ C).diagonal()
+            ratios += list(narrowing._inverse_diagonal(form, cells) / exact)
+    assert 1 <= min(ratios) < np.median(ratios) < 1.01
 
-        C = form.matrix[:P]
-        exact = np.linalg.inv(np.diag(cells.lam[0]) - C.T * cells.kappa[0] @ C).diagonal()
-        ratios += list(_inverse_diagonal(form, cells) / exact) if cells.rest[0] > -np.inf else []
-    assert shrunk > 20 and 1 <= min(ratios) < np.median(ratios) < 1.01
+
+@pytest.mark.parametrize("family", ["opposed", "mixed-box"])
+def test_a_narrowed_box_keeps_every_point_under_the_cutoff(family, monkeypatch):
+    """With a search's own multipliers, and cut-offs that leave a few sampled points."""
+    rng, cut_away = np.random.default_rng(0), []
+
+    def checked(form, rectangle, cells, least_widths, cutoff):
+        shares = np.clip(rng.uniform(-1.5, 2.5, (4000, len(form.cost))), 0, 1)
+        x = form.x_lower + shares * (form.x_upper - form.x_lower)
+        t, rows = np.split(x @ form.matrix.T, [len(form.offset)], axis=1)
+        t += form.offset
+        x = x[
+            keep := ((t >= rectangle.lower) & (t <= rectangle.upper)).all(1) & (rows <= form.row_upper).all(1)
+        ]
+        values = form.values(t[keep])[:, 0]
+        for level in np.unique(values)[1:30:4]:
+            low, high = narrowing.narrowed(form, rectangle, cells, least_widths, level)
+            is_inside = ((x >= low) & (x <= high)).all(axis=1)
+            assert is_inside[values < level].all()
+            cut_away.append(not is_inside.all())
+        return narrowing.narrowed(form, rectangle, cells, least_widths, cutoff)
+
+    force("lifted", monkeypatch.setattr)
+    monkeypatch.setattr(kernel, "narrowed", checked)
+    for seed in range(8):
+        assert jaxmp.solve(jaxmp.random_problem(family, 6, 2, 8, seed)).success
+    assert sum(cut_away) > 20
 
 
 @pytest.mark.parametrize("p", [3, 200])

@@ -18,10 +18,10 @@ from jaxmp.form.atoms.atom import Atom
 from jaxmp.search.bounders.sweeps.ascent import ChordRows, Columns, clip
 
 STEPS = 30  # per sweep. Fewer leave the multipliers too rough, and the tree grows faster than the time falls
-_INERTIA = 0.5  # of the gradient's typical entry: the inverse of the primal step
-_DUAL_STEP, _CAP_STEP = 2.4, 1.0  # times the inertia over |M|², for π and for ν
+_INERTIA = 0.35  # of the gradient's typical entry: the inverse of the primal step
+_DUAL_STEP, _CAP_STEP = 3.4, 1.0  # times the inertia over |M|², for π and for ν
 _CONVEX_SHARE = 0.95  # of a convex term's curvature, which is moved; the rest absorbs the error of its w
-_KICK = 0.02  # of `noise`, so that deviations that have died out can grow again
+_KICK = 0.008  # of `noise`, so that deviations that have died out can grow again
 _LEAST_SHARE = 1e-3  # of an edge: keeps the quotients clear of cancellation
 _TINY = 1e-30
 

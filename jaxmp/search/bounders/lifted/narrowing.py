@@ -12,7 +12,7 @@ from jaxmp.form.form import Ends, Form
 from jaxmp.form.reduction import Reduced, moved_inward
 from jaxmp.search.bounders.lifted.bound import Cells, lines_of, share_above, values_and_levels
 
-KAPPA_HELD_BACK = 0.8  # more lowers the bound, and less leaves B nearly singular. From 0.7 to 0.9 do alike
+SHARE_FOR_NARROWING = 0.88  # of the best κ. With less the bound falls, and with more B is nearly singular
 _INFLATION = 1e-3  # of the terms of h: far more than their rounding, since S was factored with a margin
 _ROUNDING = 8 * EPS  # of the few operations at each end
 
