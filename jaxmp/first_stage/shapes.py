@@ -33,7 +33,7 @@ _SIFTED = (503, 1003, 2003)  # more variables, for a product alone
 
 _STEPS_PER_SIZE = 100  # the budget, per term and per row or variable
 _STEPS_IF_CONTESTED = 25
-FEW_TERMS = 8  # with no more, trees are small whatever the bound
+_FEW_TERMS = 8  # with no more, trees are small whatever the bound
 _STEPS_PER_CHOICE = 1000  # that of the spatial search, per atom or integer and per column
 _MOST_TERMS_FUNDED = 10  # a quadratic has a term per variable, but only a few concave ones can be searched
 _STEP_SECONDS, _ENTRY_SECONDS = 1e-6, 0.7e-9  # a step's cost: fixed, and per entry of the tableau
@@ -89,12 +89,12 @@ class Shape(NamedTuple):
     @property
     def is_contested(self) -> bool:
         """The stage wins on its easy instances, and the sweeps do on its hard ones."""
-        return self.terms > FEW_TERMS and self.rows > 20 and self.n > 63
+        return self.terms > _FEW_TERMS and self.rows > 20 and self.n > 63
 
     @property
     def is_quick_on_the_host(self) -> bool:
         """Whether the best-first search usually solves one problem sooner than the stage is loaded."""
-        return not self.is_wide and (self.p <= FEW_TERMS or self.is_contested)
+        return not self.is_wide and (self.p <= _FEW_TERMS or self.is_contested)
 
     @property
     def entries(self) -> int:
@@ -180,6 +180,13 @@ def _ratios_for(problem: Problem) -> int:
 def is_spatial(problem: Problem) -> bool:
     """Whether its program would serve only problems of the very same structure."""
     return not is_polyhedral(undisguised(problem, in_outline=True))
+
+
+def size_if_many_factors(problem: Problem) -> tuple[int, ...] | None:
+    """For a product over a polyhedron that has so many that its hard instances outlast the first stage."""
+    f = problem.objective
+    has_many = isinstance(f, Product) and len(f.d) > _FEW_TERMS and is_polyhedral(problem)
+    return (*f.C.shape, *constraint_counts(problem)) if has_many else None
 
 
 def has_convex_terms(problem: Problem) -> bool:
@@ -270,4 +277,4 @@ def _beats_the_sweeps(shape: Shape) -> bool:
         )
     if shape.is_wide:
         return shape.terms <= 4 and shape.rows <= 32
-    return shape.terms <= 4 or (shape.terms <= FEW_TERMS and shape.rows > 52)
+    return shape.terms <= 4 or (shape.terms <= _FEW_TERMS and shape.rows > 52)

@@ -15,11 +15,11 @@ from jaxmp.base.compiling.settings import mode
 from jaxmp.base.machine import cores
 from jaxmp.base.statuses import InvalidProblem, Status
 from jaxmp.first_stage.calls import Stage
-from jaxmp.first_stage.shapes import FEW_TERMS, is_spatial, shape_of
+from jaxmp.first_stage.shapes import is_spatial, shape_of, size_if_many_factors
 from jaxmp.pipeline.options import Options
 from jaxmp.pipeline.state import Observer
 from jaxmp.pipeline.steps import solve_one
-from jaxmp.problem import Problem, Product, constraint_counts, is_polyhedral, structure_of
+from jaxmp.problem import Problem, structure_of
 from jaxmp.result import Result
 from jaxmp.runtime import blas
 from jaxmp.runtime.dispatch import Dispatcher
@@ -63,12 +63,13 @@ def _rehearse(problem: Problem, options: Options) -> float:
 
     Two searches of one node each, whose results are dropped, reach both kernels.
     """
-    f, start = problem.objective, time.perf_counter()
-    has_many_factors = isinstance(f, Product) and len(f.d) > FEW_TERMS and is_polyhedral(problem)
-    if not has_many_factors or mode() != "wait" or options.method != "auto":
+    if mode() != "wait" or options.method != "auto" or options.time_limit is not None:
         return 0.0
-    if next(_solves((f.C.shape, constraint_counts(problem), options.batch_size, options.device))):
+    if (size := size_if_many_factors(problem)) is None or next(
+        _solves((size, options.batch_size, options.device))
+    ):
         return 0.0
+    start = time.perf_counter()
     brief = dataclasses.replace(options, node_limit=1, callback=None)
     for each in (brief, dataclasses.replace(brief, lifts_at_once=True)):
         with contextlib.suppress(InvalidProblem):

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxmp.base.budget import Budget, Stop
-from jaxmp.base.tolerances import ROUNDING, STRICT
+from jaxmp.base.tolerances import FEASIBILITY, ROUNDING, STRICT
 from jaxmp.lp.region import Empty
 from jaxmp.pipeline.marginals.conditions import Stationary, placeholder, with_multipliers, without_multipliers
 from jaxmp.pipeline.marginals.linearisation import Linearisation
@@ -40,7 +40,8 @@ def _active_sets(problem: Problem, x: np.ndarray, unit: np.ndarray, known: np.nd
     differs = (closest.at_lower != near.at_lower) | (closest.at_upper != near.at_upper)
     if not differs.any():
         return [closest]
-    return [near, closest] if known[differs[len(x) :]].any() else [closest, near]
+    is_priced = np.abs(known) > FEASIBILITY * np.abs(known).max(initial=0)
+    return [near, closest] if (is_priced & differs[len(x) :]).any() else [closest, near]
 
 
 def _candidates(
