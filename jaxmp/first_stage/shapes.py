@@ -92,11 +92,6 @@ class Shape(NamedTuple):
         return self.terms > _FEW_TERMS and self.rows > 20 and self.n > 63
 
     @property
-    def is_quick_on_the_host(self) -> bool:
-        """Whether the best-first search usually solves one problem sooner than the stage is loaded."""
-        return not self.is_wide and (self.p <= _FEW_TERMS or self.is_contested)
-
-    @property
     def entries(self) -> int:
         """Of the tableau."""
         if self.layout is not None:

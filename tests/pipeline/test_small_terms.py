@@ -96,3 +96,39 @@ def test_what_rounding_gains_on_a_product_limit_is_in_the_gap():
 def test_a_bound_is_charged_as_far_out_as_its_point_lies():
     rows = {"A_ub": [[-1 + 2.0**-28, 1], [5 + 10 * 2.0**-28, -5]], "b_ub": [5 * 2.0**-31, 70 * 2.0**-31]}
     assert solve(Problem(Linear([1, 1]), **rows, bounds=(-2, 2), maximize=True)).bound >= 1.5833333327
+
+
+def test_an_eigenvectors_faint_entry_is_not_trusted_on_a_far_variable():
+    """Minimise s with (1.75·2⁻⁵⁷x + y + z/2 + 2)(y/2 + 3z/4 − 1) + z + s ≥ 0, for x up to 2⁵⁷."""
+    f = SumOfProducts([[1.75 * 2.0**-57, 1, 0.5, 0]], 2, [[0, 0.5, 0.75, 0]], -1, linear=[0, 0, 1, 1])
+    problem = Problem(
+        Linear([0, 0, 0, 1]),
+        A_ub=[[-1.25, 1.25, 2, 0], [-0.5, 1.25, 0.75, 0]],
+        b_ub=[4.25, 2.25],
+        bounds=[(0, 2.0**57), (0, 1), (0, 1), (None, None)],
+        quadratic_constraints=QuadraticConstraint(f, lb=0),
+    )
+    assert solve(problem).fun == approx(-2.3125, rel=1e-5)
+
+
+def test_a_faint_entry_does_not_pass_for_the_rounding_of_its_eigenvector():
+    faint = 2.0**-49
+    f = SumOfProducts(
+        [[1.25, 0, 0, 0]], 1.25, [[0, 1.25, -0.75 * faint, 0]], -1.5, linear=[-0.75, 1, faint, -1]
+    )
+    ties = [
+        [1.25, 2, -1.75],
+        [1, 0.25, -2],
+        [1.5, 0.75, -1.75],
+        [1, 1.25, -1.25],
+        [0.75, 0.5, -1.5],
+        [2, 1.75, -0.25],
+    ]
+    problem = Problem(
+        Linear([0, 0, 0, 1]),
+        A_ub=np.pad([[0, 0, 1], *ties], ((0, 0), (0, 1))),
+        b_ub=[1 / faint, 4.25, 1.5, 3.25, 2.5, 2.25, 3.75],
+        bounds=[(0, 1), (0, 1), (0, None), (None, None)],
+        quadratic_constraints=QuadraticConstraint(f, ub=0),
+    )
+    assert solve(problem).fun == approx(-5.375, rel=1e-5)

@@ -9,6 +9,8 @@ In NumPy, `sweep` and `conclude` also take several rectangles at once, on a lead
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from jaxmp.base.arrays import Array, namespace
 from jaxmp.base.flow import branch, is_known_zero, iterate
 from jaxmp.base.layout import Layout
@@ -84,7 +86,13 @@ def sweep(data: SweepData, packed: Array, warm_start: Array) -> Repeat:
 
     `warm_start` has a packed `Iterate` for each ascent.
     """
-    form = data.form
+    form, count = data.form, len(data.faces)
+    if isinstance(packed, np.ndarray) and (used := 1 + int(np.count_nonzero(data.faces))) < count:
+        # Spare ascents repeat the first. Only compiled code needs them, for its fixed shape.
+        (packed, ascents), again = sweep(
+            data._replace(faces=data.faces[:used]), packed, warm_start[..., :used, :]
+        )
+        return Repeat((packed, ascents[..., np.pad(np.arange(used), (0, count - used)), :]), again)
     layout, ascents_layout = swept_layout(len(form.offset)), iterate_layout(form)
     swept = layout.unpack(packed)
     before = Reduced(swept.bound, swept.lower, swept.upper)
