@@ -10,6 +10,8 @@ import scipy.optimize
 import jaxmp
 from experiments.instances.ordinary import in_other_units
 from experiments.judges import enumeration, scip
+from experiments.judges.exact.arithmetic import rational
+from experiments.judges.exact.evaluation import objective_value
 from jaxmp import Problem, Product, Quadratic, Status
 from jaxmp.problem import integers_of
 
@@ -32,6 +34,13 @@ def value_at(problem: Problem, x: np.ndarray) -> float:
     f = problem.objective
     value = _logarithm(f, x) if isinstance(f, Product) else _quadratic(f, x)
     return float(-value if problem.maximize else value)
+
+
+def exact_value_at(problem: Problem, x: np.ndarray) -> float:
+    """The same with one rounding for a polynomial, whose terms can cancel at a point far out."""
+    if isinstance(problem.objective, Product):
+        return value_at(problem, x)
+    return problem.sign * float(objective_value(problem, rational(x)))
 
 
 def _quadratic(f: Any, x: np.ndarray) -> float:
@@ -117,8 +126,9 @@ def _examine(
     if status in (Status.OPTIMAL, Status.UNBOUNDED) or np.isfinite(x).all():
         if not violation(problem, x) <= 1e-7:
             return "wrong", f"x is infeasible by {violation(problem, x):.2g}"
-        if not (value_at(problem, x) == fun or abs(value_at(problem, x) - fun) <= slack / 10):
-            return "wrong", f"the objective at x is {value_at(problem, x)}, not {fun}"
+        value = exact_value_at(problem, x)
+        if not (value == fun or abs(value - fun) <= slack / 10):
+            return "wrong", f"the objective at x is {value}, not {fun}"
     if status is Status.UNBOUNDED:
         descends = _descends(problem, x, ray) if np.isfinite(ray).all() else _falls_in_growing_boxes(problem)
         return ("checked", "") if descends else ("wrong", f"no descent from {x} along {ray}")

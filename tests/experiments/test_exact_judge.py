@@ -20,7 +20,7 @@ from experiments.judges.exact.evaluation import broken_constraint, objective_val
 from experiments.judges.exact.faces import optimal_point
 from experiments.judges.exact.judge import fault, judge
 from experiments.judges.exact.rays import ray_fault
-from experiments.judges.judge import value_at, violation
+from experiments.judges.judge import exact_value_at, value_at, violation
 from jaxmp import (
     Linear,
     Problem,
@@ -252,3 +252,8 @@ def test_truths_agree_with_scip_on_moderate_members(family, monkeypatch):
             assert not gain > 1e-3, case.variant
             agreements += abs(gain) <= 1e-3
     assert agreements >= 0.75 * len(cases)
+
+
+def test_the_ordinary_judge_loses_no_digits_of_a_value_far_out():
+    problem = Problem(Quadratic([[0, 3], [-3, 2]]), bounds=(None, None))
+    assert exact_value_at(problem, np.array([1e17, 0.1])) == pytest.approx(0.01, rel=1e-15)
