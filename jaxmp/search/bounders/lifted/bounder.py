@@ -33,6 +33,7 @@ class Lifted(Bounder[Lifting]):
     name = "lifted"
     unless: Bounder | None = None  # a stronger one, to which it leaves what suits that
     first_split: int = 30  # a search that ends sooner has no use for a sweep that costs eight with chords
+    wide: int = 1000  # variables. With more it gains less on the chords, and waits longer in proportion
     # What the chords can hide, over the lifted gap. Under this they are about as good.
     least_gain: float = 2.5
     trials: int = 8  # nodes on which it gains too little, before it has ever gained enough, that end its use
@@ -48,7 +49,8 @@ class Lifted(Bounder[Lifting]):
         return can_sweep(subproblem) and subproblem.concave.sum() >= self.least_concave and not is_taken
 
     def start(self, search: Search, root: Node) -> Lifting:
-        return Lifting(root.box, search.budget.splits + self.first_split, self.trials)
+        delay = self.first_split * max(1, search.subproblem.n / self.wide)
+        return Lifting(root.box, search.budget.splits + delay, self.trials)
 
     def bound(self, search: Search, state: Lifting, nodes: Sequence[Node]) -> Iterable[Report | None]:
         """A node that it takes on goes to no other bounder in this round."""
