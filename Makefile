@@ -2,18 +2,23 @@ PYTHON ?= python3
 BIN := .venv/bin
 # Whole files, in the order that tests/conftest.py gives them.
 WORKERS := -n 2 --dist loadfile --no-loadscope-reorder
+# Bytecode is written on first import: dozens of subprocesses need it, but only for a few of the modules.
+unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-newest test-oldest
+.PHONY: demo lint pytest test test-newest test-oldest
 
 demo: .venv/installed
 	$(BIN)/jaxmp solve examples/cost-times-time.json
 
-# Dozens of subprocesses import the package, so it gets bytecode even under PYTHONDONTWRITEBYTECODE.
 test: .venv/installed-dev
+	$(MAKE) --no-print-directory -j2 lint pytest
+
+lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/python -m compileall -q jaxmp
+
+pytest: .venv/installed-dev
 	$(BIN)/pytest -q $(WORKERS) -m "not slow"
 
 $(BIN)/python:
@@ -24,7 +29,7 @@ $(BIN)/python:
 	touch $@
 
 .venv/installed-dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q -e ".[dev]"
+	$(BIN)/python -m pip install -q --no-compile -e ".[dev]"
 	touch $@
 
 # A fresh environment, so pip takes the latest of everything. The newest JAX needs a recent PYTHON.

@@ -17,6 +17,8 @@ XLA_FLAGS = "--xla_backend_optimization_level=0"
 if jax.__version_info__ <= (0, 10, 2):
     XLA_FLAGS += " --xla_cpu_use_fusion_emitters=false"
 
+YOUNG_OBJECTS = 50_000  # between collections. With the default of 700, they take 5% of the time
+
 # Workers take whole files in turn. With the short ones last, they finish together.
 SHORT_FOLDERS = (
     "search",
@@ -36,6 +38,9 @@ def pytest_configure(config):
     shapes.layout_of = lambda _: None  # but for the fixture `spatial_stage`
     os.environ.setdefault("XLA_FLAGS", XLA_FLAGS)
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # in workers and scripts, or idle threads would spin
+    os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"  # recording where each operation came from is slow
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+    gc.set_threshold(YOUNG_OBJECTS)
     jax.config.update("jax_compilation_cache_dir", None)
     os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
     if "PYTEST_XDIST_WORKER" not in os.environ:

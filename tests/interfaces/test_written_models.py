@@ -1,5 +1,7 @@
 """LP and MPS files that `write` makes, as SCIP, HiGHS and `read` understand them."""
 
+import functools
+
 import highspy
 import numpy as np
 import pyscipopt
@@ -43,14 +45,19 @@ def drawn(seed, is_curved=True):
     )
 
 
+@functools.cache
+def optimum_of(seed):
+    return jaxmp.solve(drawn(seed)).fun
+
+
 @pytest.mark.parametrize("seed", range(12))
 def test_scip_and_read_find_the_same_optimum(seed, ending, tmp_path):
-    jaxmp.write(problem := drawn(seed), path := tmp_path / f"m.{ending}")
+    jaxmp.write(drawn(seed), path := tmp_path / f"m.{ending}")
     model = pyscipopt.Model()
     model.hideOutput()
     model.readProblem(str(path))
     model.optimize()
-    fun = jaxmp.solve(problem).fun
+    fun = optimum_of(seed)
     assert fun == pytest.approx(model.getObjVal(), rel=1e-4, abs=1e-4)
     assert fun == pytest.approx(jaxmp.solve(jaxmp.read(path)).fun, rel=2e-6, abs=2e-6)
 
