@@ -21,7 +21,11 @@ def auto_with(*bounders: Any, **changes: Any) -> methods.Method:
 _EAGER = Sweeps(tiny_nodes=0)
 SETTINGS = {
     "lifted": auto_with(
-        _EAGER, Lifted(first_split=0, least_gain=1.5, least_concave=1, least_boxed=-1), rival=None
+        _EAGER,
+        Lifted(
+            first_split=0, least_gain=1.5, least_concave=1, least_boxed=-1, terms_for_rows=2, capped_rows=3
+        ),
+        rival=None,
     ),
     "shor": auto_with(_EAGER, rival=Shor(least_concave=1, splits_in_a_box=0, splits_under_rows=0)),
 }

@@ -9,7 +9,8 @@ from scipy.linalg import lapack
 from jaxmp.base.arrays import Array, namespace
 from jaxmp.base.flow import iterate, stored
 
-SQUARINGS = 9  # with k equal eigenvalues on top, the estimate is then high by the 1,024th root of k
+SQUARINGS = 10  # at least. With k equal eigenvalues on top, the estimate is high by the 1,024th root of k
+_SQUARINGS_IN_A_ROW = 3  # between two scalings. Float32 then holds the power, up to the order 1,000
 _LARGEST_SHIFT = 1e3  # each doubling of a shift takes one more. Beyond this, float32 would show too little
 _TINY = np.float32(1e-30)
 
@@ -40,26 +41,25 @@ def solve_definite(matrices: Array, vectors: Array) -> Array:
 def largest_eigenvalue(matrices: Array, shifts: Array) -> Array:
     """Of each symmetric matrix, whose least one is over −shift. It is an estimate, a little too high.
 
-    The norm of a high power of the shifted matrix shows it, and squaring soon gets there.
+    The trace of a high power of the shifted matrix shows it, and squaring soon gets there.
     """
     xp = namespace(matrices)
     start = (matrices + shifts[:, None, None] * xp.eye(matrices.shape[-1])).astype(np.float32)
-    count = SQUARINGS + xp.log2(1 + xp.max(xp.where(shifts < _LARGEST_SHIFT, shifts, 0))).round().astype(int)
+    count = SQUARINGS + xp.log2(1 + xp.max(xp.where(shifts < _LARGEST_SHIFT, shifts, 0)))
 
-    def norms_of(powers: Array) -> Array:
-        return xp.sqrt(powers.reshape(len(powers), -1) ** 2 @ xp.ones(powers[0].size, np.float32)) + _TINY
+    def traces_of(powers: Array) -> Array:
+        return xp.abs(xp.sum(powers.diagonal(0, 1, 2), axis=-1)) + _TINY
 
-    def squared(index: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        powers, norms, logs = state
-        units = powers * (1 / norms)[:, None, None]
-        return (
-            (powers := units @ units),
-            (norms := norms_of(powers)),
-            logs + xp.log(norms) / 2.0 ** (index + 1),
-        )
+    def raised(index: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        powers, traces, logs = state
+        powers = powers * (1 / traces)[:, None, None]
+        for _ in range(_SQUARINGS_IN_A_ROW):
+            powers = powers @ powers
+        traces = traces_of(powers)
+        return powers, traces, logs + xp.log(traces) / 2.0 ** (_SQUARINGS_IN_A_ROW * (index + 1))
 
-    norms = norms_of(start)
-    return xp.exp(iterate(xp, count, squared, (start, norms, xp.log(norms.astype(float))))[2]) - shifts
+    traces, turns = traces_of(start), xp.ceil(count / _SQUARINGS_IN_A_ROW).astype(int)
+    return xp.exp(iterate(xp, turns, raised, (start, traces, xp.log(traces.astype(float))))[2]) - shifts
 
 
 def _cholesky(matrix: Array) -> Array:

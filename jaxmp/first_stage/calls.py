@@ -61,9 +61,9 @@ class Stage:
     def is_ready(self, *, wait: bool, count: int = 1) -> bool:
         """Whether it is compiled, for `count` instances. If compiling fails, they have to do without it."""
         limit = self._options.time_limit
-        # Loading it takes longer than the best-first search takes for one problem, as a rule.
         seconds_left = math.inf if limit is None else count * limit
         try:
+            # It is patient, since loading takes longer than one best-first search, as a rule.
             self._compiled = self.executable.get(wait=wait, seconds_left=seconds_left, is_patient=True)
         except RuntimeError as error:
             _report(error)

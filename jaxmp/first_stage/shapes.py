@@ -34,6 +34,7 @@ _SIFTED = (503, 1003, 2003)  # more variables, for a product alone
 _STEPS_PER_SIZE = 100  # the budget, per term and per row or variable
 _STEPS_IF_CONTESTED = 25
 _FEW_TERMS = 8  # with no more, trees are small whatever the bound
+_FEW_VARIABLES = 103  # with more, the stage is only for few terms
 _STEPS_PER_CHOICE = 1000  # that of the spatial search, per atom or integer and per column
 _MOST_TERMS_FUNDED = 10  # a quadratic has a term per variable, but only a few concave ones can be searched
 _STEP_SECONDS, _ENTRY_SECONDS = 1e-6, 0.7e-9  # a step's cost: fixed, and per entry of the tableau
@@ -177,11 +178,17 @@ def is_spatial(problem: Problem) -> bool:
     return not is_polyhedral(undisguised(problem, in_outline=True))
 
 
-def size_if_many_factors(problem: Problem) -> tuple[int, ...] | None:
-    """For a product over a polyhedron that has so many that its hard instances outlast the first stage."""
+def size_if_swept(problem: Problem, shape: Shape | None) -> tuple[int, ...] | None:
+    """For a product over a polyhedron that is likely to need the compiled sweeps, with that first stage.
+
+    With many factors, its hard instances outlast the stage. With many variables, NumPy is slow in the first
+    solve of a process, which does without the stage.
+    """
     f = problem.objective
-    has_many = isinstance(f, Product) and len(f.d) > _FEW_TERMS and is_polyhedral(problem)
-    return (*f.C.shape, *constraint_counts(problem)) if has_many else None
+    if not (isinstance(f, Product) and is_polyhedral(problem)):
+        return None
+    is_swept = len(f.d) > _FEW_TERMS or (shape is not None and shape.n > _FEW_VARIABLES)
+    return (*f.C.shape, *constraint_counts(problem)) if is_swept else None
 
 
 def has_convex_terms(problem: Problem) -> bool:
@@ -266,7 +273,7 @@ def _beats_the_sweeps(shape: Shape) -> bool:
     """Measured by `experiments.crossover`. The sweeps need fewer rectangles, which tells at size."""
     if shape.n <= 63:
         return True
-    if shape.n <= 103:
+    if shape.n <= _FEW_VARIABLES:
         return shape.terms <= _TERMS[-1] and (
             not shape.is_contested or (shape.has_convex and shape.rows <= 52)
         )

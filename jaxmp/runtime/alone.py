@@ -15,7 +15,7 @@ from jaxmp.base.compiling.settings import mode
 from jaxmp.base.machine import cores
 from jaxmp.base.statuses import InvalidProblem, Status
 from jaxmp.first_stage.calls import Stage
-from jaxmp.first_stage.shapes import is_spatial, shape_of, size_if_many_factors
+from jaxmp.first_stage.shapes import Shape, is_spatial, shape_of, size_if_swept
 from jaxmp.pipeline.options import Options
 from jaxmp.pipeline.state import Observer
 from jaxmp.pipeline.steps import solve_one
@@ -25,6 +25,7 @@ from jaxmp.runtime import blas
 from jaxmp.runtime.dispatch import Dispatcher
 from jaxmp.runtime.local import LEAST_COUNT
 from jaxmp.runtime.tasks import Task
+from jaxmp.search.bounders.lifted.bounder import Lifted
 from jaxmp.search.kernel_calls import KernelCall, RunKernel
 
 
@@ -34,13 +35,13 @@ def run_alone(problem: Problem, options: Options, observer: Observer | None = No
     The stage runs on the CPU: one instance has no use for an accelerator's lanes.
     """
     task, n = Task(problem, options), len(problem.bounds)
-    try:
-        task = task._replace(waited=_rehearse(problem, options))
-    except KeyboardInterrupt:
-        return task.unstarted()
     # A program for one structure pays only if that comes again and again.
     is_one_off = is_spatial(problem) and next(_solves((hash(structure_of(problem)), n))) < LEAST_COUNT
     shape = None if is_one_off else shape_of(problem, options)
+    try:
+        task = task._replace(waited=_rehearse(problem, shape, options))
+    except KeyboardInterrupt:
+        return task.unstarted()
     x0 = np.full(n, np.nan) if options.x0 is None else options.x0
     if shape is None or x0.shape != (n,) or options.device is not None:
         return run_best_first(task, observer)
@@ -58,20 +59,20 @@ def run_alone(problem: Problem, options: Options, observer: Observer | None = No
     return run_best_first(task._replace(head_start=outcome.head_starts[0]), observer)
 
 
-def _rehearse(problem: Problem, options: Options) -> float:
+def _rehearse(problem: Problem, shape: Shape | None, options: Options) -> float:
     """Where all solves wait, the first of a size compiles what a harder one would need. Returns the seconds.
 
     Two searches of one node each, whose results are dropped, reach both kernels.
     """
     if mode() != "wait" or options.method != "auto" or options.time_limit is not None:
         return 0.0
-    if (size := size_if_many_factors(problem)) is None or next(
-        _solves((size, options.batch_size, options.device))
-    ):
+    size = size_if_swept(problem, shape)
+    if size is None or next(_solves((size, options.batch_size, options.device))):
         return 0.0
     start = time.perf_counter()
     brief = dataclasses.replace(options, node_limit=1, callback=None)
-    for each in (brief, dataclasses.replace(brief, lifts_at_once=True)):
+    may_lift = size[0] >= Lifted.least_concave
+    for each in (brief, dataclasses.replace(brief, lifts_at_once=True))[: 1 + may_lift]:
         with contextlib.suppress(InvalidProblem):
             if run_best_first(Task(problem, each), None).status == Status.INTERRUPTED:
                 raise KeyboardInterrupt

@@ -25,8 +25,7 @@ class Method:
     boxes: Boxes | None = None
 
 
-AUTO = Method(
-    (Polygon(), Lifted(unless=Shor()), Sweeps(), ClosedForm(), Lp(), Milp()), rival=Shor(), boxes=Boxes()
-)
-LIFTED_AT_ONCE = Method((Lifted(unless=Shor(), first_split=0, least_concave=1), *AUTO.bounders[2:]))
+_BY_CHORDS = Sweeps(), ClosedForm(), Lp(), Milp()
+AUTO = Method((Polygon(), Lifted(unless=Shor()), *_BY_CHORDS), rival=Shor(), boxes=Boxes())
+LIFTED_AT_ONCE = Method((Lifted(unless=Shor(), first_split=0, least_concave=1), *_BY_CHORDS))
 CHORD = Method((CompiledClosedForm(), Lp(), Milp()))

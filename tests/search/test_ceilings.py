@@ -6,6 +6,7 @@ A single count is chaotic, so each ceiling is on a sum over seeds, and is about 
 import functools
 import itertools
 import pickle
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ from jaxmp.search import methods
 from jaxmp.search.bounders.lifted.bounder import Lifted
 from jaxmp.search.bounders.sweeps.bounder import Sweeps
 from jaxmp.search.bounders.sweeps.sweeper import Sweeper
+from jaxmp.search.node import Next, Node
 
 
 class Case(NamedTuple):
@@ -193,7 +195,7 @@ def test_chords_start_afresh_on_a_node_that_the_lifted_bound_gives_up(monkeypatc
 
     def watched(self, nodes, warm_starts):
         for node, start in zip(nodes, warm_starts, strict=True):
-            if list(node.memory) == ["lifted"] and not node.memory["lifted"][1]:
+            if list(node.memory) == ["lifted"] and not node.memory["lifted"].gains:
                 is_cold.append(start is None)
         return sweep(self, nodes, warm_starts)
 
@@ -201,3 +203,15 @@ def test_chords_start_afresh_on_a_node_that_the_lifted_bound_gives_up(monkeypatc
     monkeypatch.setattr(methods, "AUTO", auto_with(Lifted(first_split=1, least_gain=1e9)))
     assert solve(random_problem("opposed", 8, 6, 16, 0)).success
     assert is_cold and all(is_cold)
+
+
+def test_converged_chords_split_a_node_whose_lifted_bound_they_cannot_reach():
+    incumbent = SimpleNamespace(x=np.zeros(1), allowance=1e-6)
+    search = SimpleNamespace(
+        subproblem=SimpleNamespace(steps=None, form=SimpleNamespace(matrix=np.eye(2))),
+        incumbent=incumbent,
+        cutoff=0.0,
+    )
+    swept = SimpleNamespace(bound=-0.08, relaxed=-0.079, error=0.1, shrinking=False)
+    nodes = [Node(None, -0.05, memory={name: ()}) for name in ("lifted", "lp")]
+    assert [Sweeps()._next(search, node, swept, node.bound, 1) for node in nodes] == [Next.SPLIT, Next.REPEAT]

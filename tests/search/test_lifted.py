@@ -1,18 +1,22 @@
 """The lifted bound against the mathematics: sampled feasible points must respect it and its reduction."""
 
 import tracemalloc
+from fractions import Fraction
 
 import jax
 import numpy as np
 import pytest
 
 import jaxmp
-from experiments.judges.forcing import force
+from experiments.judges.forcing import auto_with, force
 from jaxmp.form.atoms.square import Square
 from jaxmp.form.form import Form
 from jaxmp.form.reduction import Reduced
+from jaxmp.search import methods
 from jaxmp.search.bounders.lifted import bound, kernel, narrowing
-from jaxmp.search.bounders.lifted.bound import Multipliers, cells_of
+from jaxmp.search.bounders.lifted.bound import Multipliers, lagrangians_of
+from jaxmp.search.bounders.lifted.bounder import Lifted
+from jaxmp.search.bounders.lifted.rows import dearest_rows, with_rows_as_coordinates
 from tests.form.test_bound import M, N, P, assert_keeps, sampled_form
 
 SETS = 5
@@ -25,7 +29,7 @@ def infinite_values_are_ordinary():
 
 
 def tighten(form, rectangle, multipliers, cutoff):
-    return bound.tighten(form, rectangle, cells_of(form, *rectangle[1:], multipliers), cutoff)
+    return bound.tighten(form, rectangle, lagrangians_of(form, *rectangle[1:], multipliers), cutoff)
 
 
 def arbitrary_multipliers(rng, form, lower, upper):
@@ -65,10 +69,10 @@ def test_the_diagonal_of_the_inverse_is_overestimated_but_slightly():
     for _ in range(300):
         form, lower, upper, *_ = sampled_form(rng, open_ends=False)
         one = Multipliers(*(field[:1] for field in arbitrary_multipliers(rng, form, lower, upper)))
-        cells, C = cells_of(form, lower, upper, one), form.matrix[:P]
-        if cells.rest[0] > -np.inf:
-            exact = np.linalg.inv(np.diag(cells.lam[0]) - C.T * cells.kappa[0] @ C).diagonal()
-            ratios += list(narrowing._inverse_diagonal(form, cells) / exact)
+        lagrangians, C = lagrangians_of(form, lower, upper, one), form.matrix[:P]
+        if lagrangians.rest[0] > -np.inf:
+            exact = np.linalg.inv(np.diag(lagrangians.lam[0]) - C.T * lagrangians.kappa[0] @ C).diagonal()
+            ratios += list(narrowing._inverse_diagonal(form, lagrangians) / exact)
     assert 1 <= min(ratios) < np.median(ratios) < 1.01
 
 
@@ -77,7 +81,7 @@ def test_a_narrowed_box_keeps_every_point_under_the_cutoff(family, monkeypatch):
     """With a search's own multipliers, and cut-offs that leave a few sampled points."""
     rng, cut_away = np.random.default_rng(0), []
 
-    def checked(form, rectangle, cells, least_widths, cutoff):
+    def checked(form, rectangle, lagrangians, least_widths, cutoff):
         shares = np.clip(rng.uniform(-1.5, 2.5, (4000, len(form.cost))), 0, 1)
         x = form.x_lower + shares * (form.x_upper - form.x_lower)
         t, rows = np.split(x @ form.matrix.T, [len(form.offset)], axis=1)
@@ -87,11 +91,11 @@ def test_a_narrowed_box_keeps_every_point_under_the_cutoff(family, monkeypatch):
         ]
         values = form.values(t[keep])[:, 0]
         for level in np.unique(values)[1:30:4]:
-            low, high = narrowing.narrowed(form, rectangle, cells, least_widths, level)
+            low, high = narrowing.narrowed(form, rectangle, lagrangians, least_widths, level)
             is_inside = ((x >= low) & (x <= high)).all(axis=1)
             assert is_inside[values < level].all()
             cut_away.append(not is_inside.all())
-        return narrowing.narrowed(form, rectangle, cells, least_widths, cutoff)
+        return narrowing.narrowed(form, rectangle, lagrangians, least_widths, cutoff)
 
     force("lifted", monkeypatch.setattr)
     monkeypatch.setattr(kernel, "narrowed", checked)
@@ -142,3 +146,40 @@ def test_broken_multipliers_never_prune(field, poison):
     getattr(multipliers, field)[0, 0] = poison
     t = np.array([[2.0, 0], [0, -2], [-2, 0], [0, 2]])
     assert_keeps(tighten(form, rectangle, multipliers, -3.9), t, np.full(4, -4.0), -3.9)
+
+
+@pytest.mark.parametrize("size", [1e-12, 1.0, 1e12])
+def test_a_row_that_becomes_a_coordinate_loses_no_point_on_its_limit(size):
+    rng = np.random.default_rng(0)
+    for _ in range(50):
+        form = sampled_form(rng, open_ends=False)[0]
+        x = np.where(rng.random(N) < 0.5, form.x_lower, form.x_upper)
+        matrix = form.matrix * np.append(np.ones(P), size * rng.integers(0, 3, M))[:, None]
+        exact = [sum(map(Fraction.__mul__, map(Fraction, row), map(Fraction, x))) for row in matrix[P:]]
+        near = np.array(exact, float)
+        below = np.where(exact < near, np.nextafter(near, -np.inf), near)
+        above = np.where(exact > near, np.nextafter(near, np.inf), near)
+        form = form._replace(
+            matrix=matrix,
+            row_lower=np.where(rng.random(M) < 0.5, below, -np.inf),
+            row_upper=np.where(rng.random(M) < 0.5, above, np.inf),
+        )
+        chosen = dearest_rows(form, rng.normal(size=P + M), M - 1)
+        moved, (lower, upper) = with_rows_as_coordinates(form, chosen)
+        assert (moved.matrix[P:-1] == matrix[P + chosen]).all() and len(moved.row_upper) == 1
+        for row, shift, low, high in zip(chosen, moved.offset[P:], lower, upper, strict=True):
+            assert 0 < low <= exact[row] + Fraction(shift) <= high < np.inf
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_equalities_as_coordinates_raise_the_roots_bound_but_not_past_the_optimum(seed, monkeypatch):
+    drawn = jaxmp.random_problem("opposed", 8, 10, 20, seed)
+    problem = jaxmp.Problem(drawn.objective, A_eq=drawn.A_ub, b_eq=drawn.A_ub.sum(axis=1) / 2, bounds=(0, 1))
+    optimum = jaxmp.solve(problem).log_fun
+
+    def gap(rows):
+        lifted = Lifted(first_split=0, terms_for_rows=0, capped_rows=rows, stall=0.0)
+        monkeypatch.setattr(methods, "AUTO", auto_with(lifted))
+        return optimum - jaxmp.solve(problem, node_limit=1).log_bound
+
+    assert 0 <= gap(8) < 0.95 * gap(0)

@@ -47,9 +47,12 @@ class Polisher:
             self.descend(self._proposal[1])
             self._proposal = None
 
-    def is_due(self) -> bool:
-        """Whether to try a point that is only estimated to be good. Costly failures make that rarer."""
-        self._skipped += 1
+    def is_due(self, sweeps: int = 1) -> bool:
+        """Whether to try a point that is only estimated to be good. Costly failures make that rarer.
+
+        The point has cost as much as that many `sweeps` with chords.
+        """
+        self._skipped += sweeps
         return self._skipped > min(self._failures, _MOST_FAILURES) * self._steps * _WAIT_PER_STEP
 
     def descend(self, t: np.ndarray) -> None:

@@ -18,7 +18,7 @@ from jaxmp.lp.region import Region
 from jaxmp.lp.relaxation import Relaxed
 from jaxmp.search.bounder import Search
 from jaxmp.search.bounders.lifted import bound as lifted
-from jaxmp.search.bounders.lifted.bounder import Lifted
+from jaxmp.search.bounders.lifted.bounder import Lifted, Lifting
 from jaxmp.search.bounders.lifted.kernel import lifted_sweep_with_multipliers, multipliers_layout
 from jaxmp.search.bounders.lp import Lp
 from jaxmp.search.bounders.shor.bound import Paraboloid
@@ -100,7 +100,7 @@ class _NoPolisher(Polisher):
     def propose(self, value: float, t: np.ndarray) -> None:
         pass
 
-    def is_due(self) -> bool:
+    def is_due(self, sweeps: int = 1) -> bool:
         return False
 
     def follow_lp(self, relaxed: Relaxed, bound: float) -> None:
@@ -180,9 +180,9 @@ class _LiftedSweeper(_Sweeper):
         n, p, units = len(scribe.form.cost), len(lower), scribe.chart.units
         rows, kappa, lam, centre = multipliers_layout(self._plan.data.form).unpack(self._results[2][i])
         given = lifted.Multipliers(self._unpadded(rows), kappa[:, :p], lam[:, :n], centre[:, :p])
-        cells = lifted.cells_of(scribe.form, lower, upper, given)
-        grid, left, right = lines = lifted.lines_of(scribe.form, before, cells)
-        values, level = lifted.values_and_levels(scribe.form, cells, lines, cutoff)
+        lagrangians = lifted.lagrangians_of(scribe.form, lower, upper, given)
+        grid, left, right = lines = lifted.lines_of(scribe.form, before, lagrangians)
+        values, level = lifted.values_and_levels(scribe.form, lagrangians, lines, cutoff)
         if (bound := float(values.max())) == -np.inf:
             return before, b""
         depths = np.array(
@@ -194,11 +194,11 @@ class _LiftedSweeper(_Sweeper):
         ends = np.array([[1.0], [-1.0]]) * depths.max(axis=1)
         is_cut = (ends != (lower, upper)) & (bound < cutoff)
         chosen = np.unique(np.append(depths.argmax(axis=1)[is_cut], values.argmax()))
-        combination = scribe.combination(np.hstack([cells.w[chosen], given.rows[chosen, p:]]))
+        combination = scribe.combination(np.hstack([lagrangians.w[chosen], given.rows[chosen, p:]]))
         reals = (
-            cells.kappa[chosen] / units[scribe.t] ** 2,
+            lagrangians.kappa[chosen] / units[scribe.t] ** 2,
             given.lam[chosen] / units[:n] ** 2,
-            cells.x_centre[chosen] * units[:n],
+            lagrangians.x_centre[chosen] * units[:n],
         )
         step = combination.step(
             b"l", reals=reals, cuts=[_cut(ends, lower, upper) * units[scribe.t]] if is_cut.any() else []
@@ -230,8 +230,9 @@ class _Sweeps(Sweeps):
 
 @dataclasses.dataclass(frozen=True)
 class _Lifted(Lifted):
-    def _sweeper(self, search: Search, root: Box) -> Sweeper | None:
-        """A fixed variable would need an infinite multiplier."""
+    def _sweeper(self, search: Search, state: Lifting) -> Sweeper | None:
+        """No row becomes a coordinate here. A fixed variable would need an infinite multiplier."""
+        root = state.root
         if not self.is_boxed(search.subproblem, root) or (root.x.lower == root.x.upper).any():
             return None
         plan: Plan = self._plan(search.subproblem, padded_form(search.scribe.form))

@@ -6,7 +6,8 @@ value at the mean only as far as that variance allows. A chord allows any varian
 Where an edge of x has been narrowed, its sphere shrinks with it.
 
 Each step moves (z, v) down the gradient and back onto the spheres, and then takes an optimistic step in
-the multipliers. The fields of an `Iterate` have an axis for the ascents of one rectangle.
+the multipliers, which hold each variance to that cap. The fields of an `Iterate` have an axis for the
+ascents of one rectangle.
 """
 
 from typing import NamedTuple
@@ -19,9 +20,12 @@ from jaxmp.search.bounders.sweeps.ascent import ChordRows, Columns, clip
 
 STEPS = 30  # per sweep. Fewer leave the multipliers too rough, and the tree grows faster than the time falls
 _INERTIA = 0.35  # of the gradient's typical entry: the inverse of the primal step
-_DUAL_STEP, _CAP_STEP = 3.4, 1.0  # times the inertia over |M|², for π and for ν
+_DUAL_STEP = 4.2  # times the inertia over |M|²
+_LEAST_KEPT = (
+    0.3  # of a deviation, by its cap. A stiffer cap's multiplier swings, which costs more than it gains
+)
 _CONVEX_SHARE = 0.95  # of a convex term's curvature, which is moved; the rest absorbs the error of its w
-_KICK = 0.008  # of `noise`, so that deviations that have died out can grow again
+_KICK = 0.025  # of `noise`, so that deviations that have died out can grow again
 _LEAST_SHARE = 1e-3  # of an edge: keeps the quotients clear of cancellation
 _TINY = 1e-30
 
@@ -32,12 +36,11 @@ class Iterate(NamedTuple):
     z: Array  # (n,)
     v: Array  # (rank, n)
     pi: Array  # (p + m,): on the limits of s, and the slopes of the chords and of the convex terms
-    nu: Array  # (p,): on the cap of a concave coordinate's variance
-    penalty: Array  # (rank, p): on the deviations of a convex coordinate
+    penalty: Array  # (rank, p): on the deviations, for their caps and for the convex terms
 
 
 def iterate_layout(p: int, k: int, n: int, rank: int) -> Layout[Iterate]:
-    return Layout(Iterate(z=(n,), v=(rank, n), pi=(k,), nu=(p,), penalty=(rank, p)))
+    return Layout(Iterate(z=(n,), v=(rank, n), pi=(k,), penalty=(rank, p)))
 
 
 class Edges(NamedTuple):
@@ -55,7 +58,6 @@ class Edges(NamedTuple):
 class Moments(NamedTuple):
     s: Array  # (ascents, p + m): the means
     deviations: Array  # (rank, ascents, p)
-    excess: Array  # (ascents, p): of the variance over its cap
     slope: Array  # of each concave term's parabola at the mean, less its chord's
     curvature: Array  # of that parabola
 
@@ -87,40 +89,56 @@ def ascend(
     def moments_of(z: Array, v: Array) -> Moments:
         return _moments(edges, z @ transposed, _flat_product(v, transposed[:, :p]))
 
-    def gradient(now: Iterate, moments: Moments) -> tuple[Array, Array, Array, Array]:
-        """π and κ, and the Lagrangian's gradient in z and in v."""
-        kappa = xp.maximum(moments.curvature - now.nu, 0)
-        tilt = moments.slope + now.nu * (2 * (moments.s[:, :p] - edges.lower) - edges.width)
-        pi = now.pi + xp.concatenate([tilt, xp.zeros_like(now.pi[:, p:])], axis=-1)
-        in_v = _flat_product(now.penalty - 2 * kappa * moments.deviations, C)
-        return pi, kappa, columns.linear + pi @ columns.matrix, in_v
+    def gradient(now: Iterate, moments: Moments) -> tuple[Array, Array, Array]:
+        """π, and the Lagrangian's gradient in z and in v."""
+        pi = now.pi + xp.concatenate([moments.slope, xp.zeros_like(now.pi[:, p:])], axis=-1)
+        in_v = _flat_product(now.penalty - 2 * moments.curvature * moments.deviations, C)
+        return pi, columns.linear + pi @ columns.matrix, in_v
 
     first_moments = moments_of(first.z, first.v)
-    squares = _squared_lengths(*gradient(first, first_moments)[2:])
+    squares = _squared_lengths(*gradient(first, first_moments)[1:])
     inertia = _INERTIA * xp.sqrt(total(squares)[:, None] / squares.shape[-1]) + _TINY
-    rho, cap_step = _DUAL_STEP * inertia / norm, _CAP_STEP * inertia / (norm * edges.width**2 + _TINY)
-    stiffness = 2 * _CONVEX_SHARE * edges.convex
+    rho = _DUAL_STEP * inertia / norm
+    damping = rho / (rho + 2 * _CONVEX_SHARE * edges.convex)
+
+    def proximal(means: Array, deviations: Array) -> tuple[Array, Array]:
+        """The means after a proximal step, and the share of the deviations that it keeps."""
+        means = functions.prox(means, 0.0, first.pi[:, :0], 1 / rho)
+        means, kept = _capped(edges, limits, means, damping**2 * sum(each * each for each in deviations))
+        return means, damping * kept
 
     def step(_: Array, carry: tuple[Iterate, Moments]) -> tuple[Iterate, Moments]:
         now, before = carry
-        in_z, in_v = gradient(now, before)[2:]
+        in_z, in_v = gradient(now, before)[1:]
         z, v = now.z - middle - in_z / inertia, now.v - in_v / inertia
         scale = radius / xp.sqrt(_squared_lengths(z, v) + _TINY)
         z, v = middle + scale * z, scale * v
         after = moments_of(z, v)
         aim = 2 * after.s - before.s + now.pi / rho
-        pi = rho * (aim - clip(functions.prox(aim, 0.0, now.pi[:, :0], 1 / rho), *limits))
-        nu = clip(now.nu + cap_step * (2 * after.excess - before.excess), 0.0, after.curvature)
-        penalty = (now.penalty + rho * (2 * after.deviations - before.deviations)) * (
-            stiffness / (stiffness + rho)
-        )
-        return Iterate(z, v, pi, nu, penalty), after
+        spread = 2 * after.deviations - before.deviations + now.penalty / rho
+        means, kept = proximal(aim, spread)
+        return Iterate(z, v, rho * (aim - means), rho * (1 - kept) * spread), after
 
     last, moments = iterate(xp, STEPS, step, (first, first_moments))
-    pi, kappa, in_z, in_v = gradient(last, moments)
+    pi, in_z, in_v = gradient(last, moments)
     lam = xp.sqrt(_squared_lengths(in_z, in_v) + _TINY) / (2 * xp.where(radius > 0, radius, 1.0))
-    duals = Duals(pi, kappa - _CONVEX_SHARE * edges.convex, lam, moments.s)
+    kept = proximal(moments.s + last.pi / rho, moments.deviations + last.penalty / rho)[1]
+    duals = Duals(pi, moments.curvature - rho * (1 / kept - 1) / 2, lam, moments.s)
     return last._replace(v=last.v.swapaxes(0, 1), penalty=last.penalty.swapaxes(0, 1)), duals
+
+
+def _capped(edges: Edges, limits: tuple[Array, ...], means: Array, variance: Array) -> tuple[Array, Array]:
+    """The nearest means within the limits, and the share of the deviations that is left under their caps.
+
+    A variance of at most (t − l)(u − t) puts the mean and the deviations in the ball around the edge.
+    """
+    xp, p, radius = namespace(means), len(edges.width), edges.width / 2
+    centre = edges.lower + radius
+    away = means[:, :p] - centre
+    away = away * xp.minimum(1, radius / xp.sqrt(away * away + variance + _TINY))
+    means = clip(xp.concatenate([centre + away, means[:, p:]], axis=-1), *limits)
+    cap = radius * radius - (means[:, :p] - centre) ** 2
+    return means, xp.sqrt(clip(cap / (variance + _TINY), _LEAST_KEPT**2, 1.0))
 
 
 def _moments(edges: Edges, s: Array, deviations: Array) -> Moments:
@@ -135,7 +153,10 @@ def _moments(edges: Edges, s: Array, deviations: Array) -> Moments:
     curvature = xp.where(a != 0, xp.abs(a) * atom.parabola(start, other), 0.0)
     tangent = xp.where(a != 0, a * atom.slope(start + other), 0.0)
     slope = tangent + 2 * curvature * (other - mean) - chord
-    return Moments(s, deviations, variance + mean * (mean - width), slope, curvature)
+    # A variance over its cap gains no further pull. Near t = 0 that would outgrow the cap's multiplier.
+    cap = inside * xp.maximum(width - inside, _LEAST_SHARE * width)
+    curvature = curvature * xp.minimum(1, xp.sqrt(cap / (variance + _TINY)))
+    return Moments(s, deviations, slope, curvature)
 
 
 def _squared_lengths(z: Array, v: Array) -> Array:

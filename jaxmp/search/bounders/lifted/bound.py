@@ -41,7 +41,7 @@ class Multipliers(NamedTuple):
     centre: Array  # (…, p): the t̄ for which w is meant
 
 
-class Cells(NamedTuple):
+class Lagrangians(NamedTuple):
     """L without the minima over t, and what the sets have come to. Each field has an axis for the sets."""
 
     rest: Array  # −∞ for a set that proves nothing
@@ -63,20 +63,20 @@ class Lines(NamedTuple):
     right: Array
 
 
-def tighten(form: Form, rectangle: Reduced, cells: Cells, cutoff: Array) -> Reduced:
-    """Bound and shrink the finite rectangle of the cells. Nonlinear rows are ignored."""
+def tighten(form: Form, rectangle: Reduced, lagrangians: Lagrangians, cutoff: Array) -> Reduced:
+    """Bound and shrink the finite rectangle that they were made for. Nonlinear rows are ignored."""
 
     def reduce(_: Array, part: Reduced) -> Reduced:
-        return _reduced(form, part, cells, cutoff)
+        return _reduced(form, part, lagrangians, cutoff)
 
     return iterate(namespace(rectangle.lower), REDUCTIONS, reduce, rectangle)
 
 
-def _reduced(form: Form, rectangle: Reduced, cells: Cells, cutoff: Array) -> Reduced:
-    """For a part of the rectangle that the cells were made for."""
+def _reduced(form: Form, rectangle: Reduced, lagrangians: Lagrangians, cutoff: Array) -> Reduced:
+    """For a part of the rectangle that they were made for."""
     xp, (bound, lower, upper) = namespace(rectangle.lower), rectangle
-    grid, left, right = lines = lines_of(form, rectangle, cells)
-    values, level = values_and_levels(form, cells, lines, cutoff)
+    grid, left, right = lines = lines_of(form, rectangle, lagrangians)
+    values, level = values_and_levels(form, lagrangians, lines, cutoff)
     bound = xp.maximum(bound, xp.max(values))
     from_left, from_right = (
         xp.max(share_above(*line, level), axis=0) for line in ((left, right), (right, left))
@@ -92,9 +92,11 @@ def _reduced(form: Form, rectangle: Reduced, cells: Cells, cutoff: Array) -> Red
     )
 
 
-def values_and_levels(form: Form, cells: Cells, lines: Lines, cutoff: Array) -> tuple[Array, Array]:
+def values_and_levels(
+    form: Form, lagrangians: Lagrangians, lines: Lines, cutoff: Array
+) -> tuple[Array, Array]:
     """Each set's L, and (sets, 1, p) the value of each g at which L would pass the cut-off."""
-    xp, rest, rounding = namespace(cells.rest), cells.rest, rounding_of(form.matrix)
+    xp, rest, rounding = namespace(lagrangians.rest), lagrangians.rest, rounding_of(form.matrix)
     minima = xp.min(xp.minimum(lines.left, lines.right), axis=1)
     values = rest + xp.sum(minima, axis=-1) - rounding * (xp.abs(rest) + xp.sum(xp.abs(minima), axis=-1))
     values = xp.where(xp.isfinite(values), values, -xp.inf)
@@ -109,8 +111,8 @@ def share_above(near: Array, far: Array, level: Array) -> Array:
     return xp.where(near > level, xp.where(far > level, 1.0, partly), 0.0)
 
 
-def cells_of(form: Form, lower: Array, upper: Array, multipliers: Multipliers) -> Cells:
-    """The cells of R sets of multipliers."""
+def lagrangians_of(form: Form, lower: Array, upper: Array, multipliers: Multipliers) -> Lagrangians:
+    """Those of several sets of multipliers, for t in this rectangle."""
     xp, p, rounding = namespace(lower), len(lower), rounding_of(form.matrix)
     w, y = multipliers.rows[:, :p], signed(multipliers.rows[:, p:], form.row_lower, form.row_upper)
     multipliers = multipliers._replace(rows=xp.concatenate([w, y], axis=-1))
@@ -132,7 +134,7 @@ def cells_of(form: Form, lower: Array, upper: Array, multipliers: Multipliers) -
     distance = xp.maximum(xp.abs(upper - centre), xp.abs(lower - centre))
     rest -= xp.sum(xp.abs(kappa) * blur * (2 * distance + blur), axis=-1)
     rest = xp.where(is_definite & xp.isfinite(rest), rest, -xp.inf)
-    return Cells(rest, w, kappa, multipliers.lam, reduced, x_centre, centre, root, small)
+    return Lagrangians(rest, w, kappa, multipliers.lam, reduced, x_centre, centre, root, small)
 
 
 def _centred(form: Form, multipliers: Multipliers) -> tuple[Array, ...]:
@@ -178,9 +180,9 @@ def _on_sets(vectors: Array, matrices: Array) -> Array:
     return (vectors[:, None] @ matrices)[:, 0]
 
 
-def lines_of(form: Form, rectangle: Reduced, cells: Cells) -> Lines:
+def lines_of(form: Form, rectangle: Reduced, lagrangians: Lagrangians) -> Lines:
     """The grid, and g at both ends of each cell, lowered by rounding and by the most that it can sag."""
-    (_, lower, upper), w, kappa, centre = rectangle, cells.w, cells.kappa, cells.centre
+    (_, lower, upper), w, kappa, centre = rectangle, lagrangians.w, lagrangians.kappa, lagrangians.centre
     xp, a, atom = namespace(lower), form.on_z[0], form.atom
     shares = np.linspace(0, 1, _CELLS + 1)[1:-1, None]
     inner = atom.moved(lower, shares * atom.distance(lower, upper))

@@ -8,14 +8,14 @@ from jaxmp.base.layout import Layout
 from jaxmp.form.form import Ends, Form
 from jaxmp.form.reduction import Reduced
 from jaxmp.search.bounders.lifted.ascent import Edges, Iterate, ascend, iterate_layout
-from jaxmp.search.bounders.lifted.bound import Cells, Multipliers, cells_of, tighten
+from jaxmp.search.bounders.lifted.bound import Lagrangians, Multipliers, lagrangians_of, tighten
 from jaxmp.search.bounders.lifted.narrowing import SHARE_FOR_NARROWING, narrowed
 from jaxmp.search.bounders.sweeps.ascent import Coordinates, chord_rows, limits_on_faces, single
 from jaxmp.search.bounders.sweeps.kernel import Swept, after_sweep, swept_layout
 from jaxmp.search.branching import choose_split
 from jaxmp.search.kernel_calls import Repeat
 
-_SLAB = 0.12  # of an edge, in which an ascent holds the mean. On the face itself it would have no variance
+_SLAB = 0.05  # of an edge, in which an ascent holds the mean. On the face itself it would have no variance
 _LEAST_WIDTH = (
     0.02  # of an edge of x, in `Coordinates`. Narrowing it further would strain float32 for no gain
 )
@@ -96,9 +96,9 @@ def _reduced(data: LiftedData, swept: Swept, multipliers: Multipliers) -> tuple[
     xp, form = namespace(swept.x), data.form.within(Ends(*swept.x))
     held_back = multipliers._replace(kappa=SHARE_FOR_NARROWING * multipliers.kappa)
     sets = Multipliers(*(xp.concatenate([a, b[:1]]) for a, b in zip(multipliers, held_back, strict=True)))
-    cells = cells_of(form, swept.lower, swept.upper, sets)
-    after = tighten(form, Reduced(swept.bound, swept.lower, swept.upper), cells, swept.cutoff)
-    last, least = Cells(*(field[-1:] for field in cells)), _LEAST_WIDTH * data.coordinates.x_unit
+    lagrangians = lagrangians_of(form, swept.lower, swept.upper, sets)
+    after = tighten(form, Reduced(swept.bound, swept.lower, swept.upper), lagrangians, swept.cutoff)
+    last, least = Lagrangians(*(field[-1:] for field in lagrangians)), _LEAST_WIDTH * data.coordinates.x_unit
     return after, narrowed(form, after, last, least, swept.cutoff)
 
 

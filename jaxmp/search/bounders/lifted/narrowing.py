@@ -10,20 +10,22 @@ from jaxmp.base.definite import solve_definite
 from jaxmp.base.tolerances import EPS
 from jaxmp.form.form import Ends, Form
 from jaxmp.form.reduction import Reduced, moved_inward
-from jaxmp.search.bounders.lifted.bound import Cells, lines_of, share_above, values_and_levels
+from jaxmp.search.bounders.lifted.bound import Lagrangians, lines_of, share_above, values_and_levels
 
 SHARE_FOR_NARROWING = 0.88  # of the best κ. With less the bound falls, and with more B is nearly singular
 _INFLATION = 1e-3  # of the terms of h: far more than their rounding, since S was factored with a margin
 _ROUNDING = 8 * EPS  # of the few operations at each end
 
 
-def narrowed(form: Form, rectangle: Reduced, cells: Cells, least_widths: Array, cutoff: Array) -> Ends:
-    """Ends around every x under the cut-off whose t is in the rectangle, by the one set of the cells."""
+def narrowed(
+    form: Form, rectangle: Reduced, lagrangians: Lagrangians, least_widths: Array, cutoff: Array
+) -> Ends:
+    """Ends around every x under the cut-off whose t is in the rectangle, by a single set's Lagrangian."""
     xp, ends = namespace(rectangle.lower), Ends(form.x_lower, form.x_upper)
-    (value,), _ = values_and_levels(form, cells, lines_of(form, rectangle, cells), cutoff)
-    (reduced,), (lam,), (centre,) = cells.reduced, cells.lam, cells.x_centre
+    (value,), _ = values_and_levels(form, lagrangians, lines_of(form, rectangle, lagrangians), cutoff)
+    (reduced,), (lam,), (centre,) = lagrangians.reduced, lagrangians.lam, lagrangians.x_centre
     # With this weight the variable's part stays concave, and so lies above its chord.
-    kept = xp.clip(1 / _inverse_diagonal(form, cells), 0, lam)
+    kept = xp.clip(1 / _inverse_diagonal(form, lagrangians), 0, lam)
     distances, linear = (xp.stack(ends) - centre) ** 2, reduced * xp.stack(ends)
     parts, sizes = linear - lam * distances, xp.abs(linear) + lam * distances
     rises = parts - xp.min(parts, axis=0) + kept * distances - _ROUNDING * xp.sum(sizes, axis=0)
@@ -33,11 +35,16 @@ def narrowed(form: Form, rectangle: Reduced, cells: Cells, least_widths: Array, 
     return Ends(moved_inward(ends.lower, cuts[0]), -moved_inward(-ends.upper, cuts[1]))
 
 
-def _inverse_diagonal(form: Form, cells: Cells) -> Array:
-    """At least that of B⁻¹, which is at most Λ⁻¹ + Λ⁻¹Cᵀ(K + KRS⁻¹RᵀK)CΛ⁻¹ for the R and S of the cells."""
-    (kappa,), (lam,), (root,), (small,) = cells.kappa, cells.lam, cells.root, cells.small
+def _inverse_diagonal(form: Form, lagrangians: Lagrangians) -> Array:
+    """At least that of B⁻¹, which is at most Λ⁻¹ + Λ⁻¹Cᵀ(K + KRS⁻¹RᵀK)CΛ⁻¹ for the set's R and S."""
+    (kappa,), (lam,), (root,), (small,) = (
+        lagrangians.kappa,
+        lagrangians.lam,
+        lagrangians.root,
+        lagrangians.small,
+    )
     xp, C = namespace(lam), form.matrix[: len(kappa)]
     images = root.T @ (kappa[:, None] * C)
-    through = xp.ones(len(C)) @ (images * solve_definite(small, images))
+    through = xp.sum(images * solve_definite(small, images), axis=0)
     direct = (kappa + _INFLATION * xp.abs(kappa)) @ (C * C)
     return (1 + _INFLATION) / lam + (direct + (1 + _INFLATION) * through) / lam**2

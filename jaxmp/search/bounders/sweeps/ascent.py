@@ -177,7 +177,7 @@ def ascend(
     mu_step, relaxation = _mu_step(functions, start.s, s_step), 1.0 if is_constrained else RELAXATION
 
     def step(index: Array, carry: tuple[Iterate, Array, Iterate]) -> tuple[Iterate, Array, Iterate]:
-        now, residual, mean = carry
+        now, residual, total = carry
         x = clip(now.x - x_step * (columns.linear + now.pi @ columns.matrix), columns.lower, columns.upper)
         s = clip(functions.prox(now.s, now.pi, now.mu, s_step), *limits)
         new_residual = x @ columns.transposed + columns.rest - s
@@ -186,17 +186,23 @@ def ascend(
             mu = xp.maximum(mu + mu_step * (2 * functions.violations(s) - functions.violations(now.s)), 0)
         new = Iterate(x, s, pi, mu, None)
         residual = residual + relaxation * (new_residual - residual)
-        return _toward(now, new, relaxation), residual, _toward(mean, new, single(2 / (index + 2)))
+        return _toward(now, new, relaxation), residual, _added(total, new, single(index + 1))
 
     residual = start.x @ columns.transposed + columns.rest - start.s
-    start = start._replace(tau=None)
-    _, _, mean = iterate(xp, steps, step, (start, residual, start))
+    start, nothing = start._replace(tau=None), Iterate._make((*map(xp.zeros_like, start[:-1]), None))
+    _, _, total = iterate(xp, steps, step, (start, residual, nothing))
+    mean = _added(nothing, total, single(xp.asarray(2 / (steps * (steps + 1)))))
     return mean._replace(tau=_balanced_step(columns.matrix, metric, tau, start, mean))
 
 
 def _toward(old: Iterate, new: Iterate, share: Array) -> Iterate:
     moved = (a + share * (b - a) if a.size else a for a, b in zip(old[:-1], new[:-1], strict=True))
     return Iterate._make((*moved, None))
+
+
+def _added(total: Iterate, new: Iterate, weight: Array) -> Iterate:
+    sums = (a + weight * b if a.size else a for a, b in zip(total[:-1], new[:-1], strict=True))
+    return Iterate._make((*sums, None))
 
 
 def clip(values: Array, lower: Array, upper: Array) -> Array:

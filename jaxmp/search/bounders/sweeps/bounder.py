@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxmp.form.form import Box
 from jaxmp.search.bounder import Bounder, Search
+from jaxmp.search.bounders.lifted.bounder import Lifted
 from jaxmp.search.bounders.milp.bounder import is_for_milp
 from jaxmp.search.bounders.sweeps.kernel import Swept
 from jaxmp.search.bounders.sweeps.plan import can_sweep, with_chords
@@ -89,13 +90,13 @@ class Sweeps(Bounder[Sweeping]):
         if swept.value < search.cutoff - self.promising * gap and search.polisher.is_due():
             search.polisher.propose(swept.value, report.point)
         stalls = 0 if swept.shrinking else self.recall(node, None, 0)[1] + 1
-        step = self._next(search, swept, bound, stalls)
+        step = self._next(search, node, swept, bound, stalls)
         split = split_at("t", swept.coordinate, swept.position) if step is Next.SPLIT else None
         return report._replace(
             memory=(report.evidence, stalls * (step is Next.REPEAT)), next=step, split=split
         )
 
-    def _next(self, search: Search, swept: Swept, bound: float, stalls: int) -> Next:
+    def _next(self, search: Search, node: Node, swept: Swept, bound: float, stalls: int) -> Next:
         subproblem, incumbent, gap = search.subproblem, search.incumbent, search.cutoff - bound
         if incumbent.x is None or not np.isfinite(gap + swept.relaxed):
             return Next.PASS
@@ -104,6 +105,8 @@ class Sweeps(Bounder[Sweeping]):
         if swept.error < incumbent.allowance:
             return Next.REPEAT if search.polisher.has_proposal() and not stalls else Next.PASS
         shortfall = abs(swept.relaxed - bound)
+        if Lifted.name in node.memory:  # the node's bound may be the lifted one, which chords cannot reach
+            shortfall = min(shortfall, abs(swept.relaxed - swept.bound))
         if not swept.shrinking and shortfall <= self.converged * gap and gap - shortfall <= swept.error:
             return Next.SPLIT
         patience = self.long_patience if subproblem.form.matrix.size > self.dear_entries else self.patience

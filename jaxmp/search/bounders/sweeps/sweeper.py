@@ -32,7 +32,7 @@ class Sweeper:
     ) -> list[tuple[Swept, Report]]:
         """A report's evidence is the node's ascents, which hold the multipliers and warm the next sweep."""
         search, cutoff, count = self._search, self._search.cutoff, len(nodes)
-        p, left = len(search.subproblem.d), search.budget.node_limit - search.budget.nodes
+        p, left = len(nodes[0].box.t.lower), search.budget.node_limit - search.budget.nodes
         allowed = max(
             1, int(min(self.most_sweeps, _ROUND_WORK / (self._plan.work * count), 1 + left / count))
         )
@@ -55,7 +55,7 @@ class Sweeper:
         return list(zip(results, map(report, results, ascents), strict=True))
 
     def _packed(self, nodes: Sequence[Node], sweeps: int) -> np.ndarray:
-        p, n = len(self._search.subproblem.d), len(self._x.lower)
+        p, n = len(nodes[0].box.t.lower), len(self._x.lower)
         sent = self._layout.unpack(packed := np.ones((len(nodes), self._layout.width)))
         sent.lower[:, :p], sent.upper[:, :p] = zip(*(node.box.t for node in nodes), strict=True)
         if self._plan.narrows_x:
