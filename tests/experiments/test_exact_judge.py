@@ -233,6 +233,12 @@ MODERATE = {
 }
 
 
+def is_beside_a_pole(problem, x):
+    """There a row's miss of 1e-9 can be all of a factor, and so buys any value of its product."""
+    products = (limit.product for limit in problem.product_constraints)
+    return any(((f.C @ x + f.d < 1e-8) & (f.gamma < 0)).any() for f in products)
+
+
 @pytest.mark.parametrize("family", HARD_FAMILIES)
 def test_truths_agree_with_scip_on_moderate_members(family, monkeypatch):
     for name, value in MODERATE[family].items():
@@ -247,7 +253,7 @@ def test_truths_agree_with_scip_on_moderate_members(family, monkeypatch):
         if case.point is None:
             assert not is_feasible, case.variant
             agreements += peer.status == "infeasible"
-        elif is_feasible:
+        elif is_feasible and not is_beside_a_pole(case.problem, peer.x):
             gain = (sense(case.problem) * optimum - value_at(case.problem, peer.x)) / max(1, abs(optimum))
             assert not gain > 1e-3, case.variant
             agreements += abs(gain) <= 1e-3

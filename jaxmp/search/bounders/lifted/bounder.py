@@ -89,7 +89,7 @@ class Lifted(Bounder[Lifting]):
         return map(reports.get, range(len(nodes)))
 
     def _decided(self, search: Search, state: Lifting, swept: Swept, report: Report) -> Report:
-        """With what comes next. The rows' ends go into the memory, since they hold in any part of the node."""
+        """With what comes next. The rows' ends are remembered, since they hold in any part of the node."""
         if report.box is None or swept.bound >= search.cutoff:
             return report
         gains, p = swept.error > self.least_gain * (search.cutoff - swept.bound), len(search.subproblem.d)
