@@ -15,7 +15,9 @@ from jaxmp.first_stage.vectors import take
 DEPTH = 64  # the most open rectangles
 _SHRINK = 0.7  # a rectangle is bounded again whole if reduction leaves less than this share of its error
 _LOOSE = 0.3  # the same if the parabolas are off by this share of what the chords hide
-_ACCURACY = 0.02  # of the distance to the cut-off: what a quadratic variable may leave unresolved
+# Of the distance to the cut-off: what the quadratic variables may leave unresolved, all together. Beside
+# 0.02, that saves up to a fifth of the pivots, for 5% more rectangles.
+_ACCURACY = 0.5
 _MOST_REPEATS = 100  # of one rectangle. Shrinking by `_SHRINK` that often leaves no error at all
 _NEGLIGIBLE = 0.02  # of the allowed gap: an error that no further work on it could matter for
 
@@ -109,7 +111,10 @@ def _shrunk_or_split(
     solution: Vertex,
     cutoff: Array,
 ) -> _Successors:
-    """Reduce an open rectangle. If that is not enough, split it on the edge whose chord hides most."""
+    """Reduce an open rectangle, and split it if that is not enough.
+
+    The edge is chosen by what its chord hides at the program's point, times what it can hide once reduced.
+    """
     p, t = form.p, solution.point[: form.p]
     terms = form.terms(t)
     value = jnp.sum(form.linear * solution.point[form.k :]) + jnp.sum(terms)
@@ -120,17 +125,17 @@ def _shrunk_or_split(
     errors, before = (
         jnp.abs(form.weights) * each**2 for each in (spreads, _spreads(form, box.lower[:p], box.upper[:p]))
     )
-    is_integer = jnp.sum(errors) < _SHRINK * jnp.sum(before)
+    stays_whole = jnp.sum(errors) < _SHRINK * jnp.sum(before)
     if form.has_convex:
-        is_integer |= ~(value - jnp.sum(hidden) - proof.bound <= _LOOSE * jnp.sum(hidden))
+        stays_whole |= ~(value - jnp.sum(hidden) - proof.bound <= _LOOSE * jnp.sum(hidden))
     # The chord of a logarithm hides most at the logarithmic mean.
     logarithmic = jnp.where(spreads > 0, (upper - lower) / spreads, lower)
     middle = jnp.clip(logarithmic if form.is_product else (lower + upper) / 2, lower, upper)
-    edge = ~is_integer & (jnp.arange(p) == jnp.argmax(hidden))
+    edge = ~stays_whole & (jnp.arange(p) == jnp.argmax(hidden * errors))
     low = jnp.stack([lower, jnp.where(edge, middle, upper)])
     high = jnp.stack([jnp.where(edge, middle, lower), upper])
     halves = jnp.where(jnp.any(edge & (t < middle)), jnp.stack([high, low]), jnp.stack([low, high]))
-    return _Successors(halves, jnp.where(is_integer, 1, 2), value)
+    return _Successors(halves, jnp.where(stays_whole, 1, 2), value)
 
 
 def _spreads(form: DenseForm, lower: Array, upper: Array) -> Array:

@@ -174,7 +174,9 @@ def ascend(
     """
     xp, tau, is_constrained = namespace(start.x), start.tau, start.mu.size > 0
     x_step, s_step, pi_step = tau * metric.x, tau * metric.s, (_PI_SHARE if is_constrained else 1.0) / tau
-    mu_step, relaxation = _mu_step(functions, start.s, s_step), 1.0 if is_constrained else RELAXATION
+    mu_step, relaxation = (
+        (_mu_step(functions, start.s, s_step), 1.0) if is_constrained else (None, RELAXATION)
+    )
 
     def step(index: Array, carry: tuple[Iterate, Array, Iterate]) -> tuple[Iterate, Array, Iterate]:
         now, residual, total = carry

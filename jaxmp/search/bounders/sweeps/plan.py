@@ -102,7 +102,7 @@ def coordinates_at(form: Form, origin: np.ndarray, x_unit: np.ndarray, freedom: 
     lower, upper = (form.x_lower - origin) / x_unit, (form.x_upper - origin) / x_unit
     parts = matrix, matrix.T, form.cost * x_unit, lower, upper, np.zeros(len(matrix))
     return Coordinates(
-        origin, x_unit, s_origin, s_unit, Columns(*(part.astype(np.float32) for part in parts))
+        origin, x_unit, s_origin, s_unit, Columns(*(part.astype(np.float32, "C") for part in parts))
     )
 
 
