@@ -7,12 +7,11 @@ import numpy as np
 from scipy.linalg import lapack
 
 from jaxmp.base.arrays import Array, namespace
-from jaxmp.base.flow import iterate, stored
+from jaxmp.base.flow import stored, total
 
-SQUARINGS = 10  # at least. With k equal eigenvalues on top, the estimate is high by the 1,024th root of k
-_SQUARINGS_IN_A_ROW = 3  # between two scalings. Float32 then holds the power, up to the order 1,000
-_LARGEST_SHIFT = 1e3  # each doubling of a shift takes one more. Beyond this, float32 would show too little
-_TINY = np.float32(1e-30)
+# Of Chebyshev's degree, and then of the power. Float32 has room for no more of either, up to the order 1,000.
+_DOUBLINGS, _SQUARINGS = 5, 3
+EIGENVALUE_PRODUCTS = _DOUBLINGS + _SQUARINGS
 
 
 def inverse(matrix: Array) -> Array:
@@ -38,28 +37,24 @@ def solve_definite(matrices: Array, vectors: Array) -> Array:
     return _each(_solve, matrices, vectors)
 
 
-def largest_eigenvalue(matrices: Array, shifts: Array) -> Array:
-    """Of each symmetric matrix, whose least one is over −shift. It is an estimate, a little too high.
+def largest_eigenvalue(matrices: Array, least: float) -> Array:
+    """Of each symmetric matrix, or else `least` > 0. It is an estimate: a little high, and best near `least`.
 
-    The trace of a high power of the shifted matrix shows it, and squaring soon gets there.
+    A Chebyshev polynomial keeps all eigenvalues under `least` within ±2, and grows steeply beyond. The trace
+    of a power of it then shows the largest.
     """
-    xp = namespace(matrices)
-    start = (matrices + shifts[:, None, None] * xp.eye(matrices.shape[-1])).astype(np.float32)
-    count = SQUARINGS + xp.log2(1 + xp.max(xp.where(shifts < _LARGEST_SHIFT, shifts, 0)))
-
-    def traces_of(powers: Array) -> Array:
-        return xp.abs(xp.sum(powers.diagonal(0, 1, 2), axis=-1)) + _TINY
-
-    def raised(index: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        powers, traces, logs = state
-        powers = powers * (1 / traces)[:, None, None]
-        for _ in range(_SQUARINGS_IN_A_ROW):
-            powers = powers @ powers
-        traces = traces_of(powers)
-        return powers, traces, logs + xp.log(traces) / 2.0 ** (_SQUARINGS_IN_A_ROW * (index + 1))
-
-    traces, turns = traces_of(start), xp.ceil(count / _SQUARINGS_IN_A_ROW).astype(int)
-    return xp.exp(iterate(xp, turns, raised, (start, traces, xp.log(traces.astype(float))))[2]) - shifts
+    xp, order = namespace(matrices), matrices.shape[-1]
+    identity = xp.eye(order, dtype=np.float32)
+    radius = (least + xp.sqrt(total((matrices * matrices).reshape(len(matrices), -1)))) / 2
+    values = (2 * ((matrices - least * xp.eye(order)) / radius[:, None, None] + identity)).astype(np.float32)
+    for _ in range(_DOUBLINGS):
+        values = values @ values - 2 * identity
+    scale = xp.sum(values.diagonal(0, 1, 2), axis=-1) + 2 * order + 2  # over each eigenvalue's size
+    powers = values * (1 / scale)[:, None, None]
+    for _ in range(_SQUARINGS):
+        powers = powers @ powers
+    top = scale * total(powers.astype(float).reshape(len(powers), -1) ** 2) ** (1 / 2 ** (_SQUARINGS + 1))
+    return least + radius * (xp.cosh(xp.arccosh(xp.maximum(top / 2, 1)) / 2**_DOUBLINGS) - 1)
 
 
 def _cholesky(matrix: Array) -> Array:

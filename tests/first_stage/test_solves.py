@@ -225,10 +225,11 @@ def test_limits_count_both_stages_and_keep_its_incumbent(opposed, monkeypatch):
     assert (results.stats.nodes <= 2).all() and (results.status == Status.NODE_LIMIT).any()
     assert (results.bound <= opposed.fun[:8]).all() and (opposed.bound[:8] <= results.fun).all()
     monkeypatch.setattr(calls, "time", SimpleNamespace(perf_counter=itertools.count().__next__))
-    hurried = solve(OPPOSED[0], time_limit=2e-4)  # on that clock, the stage alone takes a second
+    hardest = np.argmax(opposed.stats.nodes[:8])
+    hurried = solve(OPPOSED[hardest], time_limit=2e-4)  # on that clock, the stage alone takes a second
     assert (
         hurried.status is Status.TIME_LIMIT
-        and 0 < hurried.bound <= opposed.fun[0] < hurried.fun * 1.001 < np.inf
+        and 0 < hurried.bound <= opposed.fun[hardest] < hurried.fun * 1.001 < np.inf
     )
 
 

@@ -47,7 +47,7 @@ def arbitrary_multipliers(rng, form, lower, upper):
 @pytest.mark.parametrize(("is_jitted", "is_scaled"), [(False, False), (False, True), (True, True)])
 def test_no_bound_exceeds_a_value_and_no_reduction_loses_a_better_point(is_jitted, is_scaled, monkeypatch):
     if not is_scaled:
-        monkeypatch.setattr(bound, "largest_eigenvalue", lambda _, shifts: 0 * shifts)
+        monkeypatch.setattr(bound, "largest_eigenvalue", lambda stack, _: 0 * stack[:, 0, 0])
     rng = np.random.default_rng(int(is_jitted))
     function = jax.jit(tighten) if is_jitted else tighten
     shrunk = 0
@@ -135,7 +135,7 @@ def test_multipliers_that_are_not_definite_prove_nothing_until_they_are_scaled(m
     form, rectangle, multipliers = square_of_a_sum()
     multipliers = multipliers._replace(lam=multipliers.lam / 2)
     assert -6.01 < tighten(form, rectangle, multipliers, 0.0).bound <= -6
-    monkeypatch.setattr(bound, "largest_eigenvalue", lambda _, shifts: 0 * shifts)
+    monkeypatch.setattr(bound, "largest_eigenvalue", lambda stack, _: 0 * stack[:, 0, 0])
     assert tighten(form, rectangle, multipliers, 0.0).bound == -np.inf
 
 

@@ -106,8 +106,14 @@ def test_the_largest_eigenvalue_is_estimated_from_just_above(shift):
     rng = np.random.default_rng(27)
     values, axes = rng.uniform(-shift, 1, (20, 12)), np.linalg.qr(rng.normal(size=(20, 12, 12)))[0]
     values[:, :3] = rng.uniform(1, 1.02, (20, 3))
-    ratios = largest_eigenvalue(axes * values[:, None] @ axes.mT, np.full(20, shift)) / values.max(axis=1)
+    ratios = largest_eigenvalue(axes * values[:, None] @ axes.mT, 0.97) / values.max(axis=1)
     assert (ratios > 1 - 1e-4).all() and (ratios < 1.01).all()
+
+
+@pytest.mark.parametrize("top", [-3, 0, 0.9, 5, 1e6, 1e60])
+def test_the_eigenvalue_estimate_neither_overflows_nor_falls_under_its_floor(top):
+    matrices = np.diag([top, -3.0, -200.0])[None]
+    assert largest_eigenvalue(matrices, 0.97) == pytest.approx([max(top, 0.97)], rel=1e-3)
 
 
 def test_the_pool_takes_the_most_violated_cuts_that_it_lacks():

@@ -13,7 +13,7 @@ ascents of one rectangle.
 from typing import NamedTuple
 
 from jaxmp.base.arrays import Array, namespace
-from jaxmp.base.flow import iterate, total
+from jaxmp.base.flow import fenced, iterate, total
 from jaxmp.base.layout import Layout
 from jaxmp.form.atoms.atom import Atom
 from jaxmp.search.bounders.sweeps.ascent import ChordRows, Columns, clip
@@ -112,7 +112,7 @@ def ascend(
         in_z, in_v = gradient(now, before)[1:]
         z, v = now.z - middle - in_z / inertia, now.v - in_v / inertia
         scale = radius / xp.sqrt(_squared_lengths(z, v) + _TINY)
-        z, v = middle + scale * z, scale * v
+        z, v = fenced((middle + scale * z, scale * v))
         after = moments_of(z, v)
         aim = 2 * after.s - before.s + now.pi / rho
         spread = 2 * after.deviations - before.deviations + now.penalty / rho

@@ -16,7 +16,7 @@ import numpy as np
 
 from jaxmp.base.arrays import Array, namespace
 from jaxmp.base.definite import cholesky, largest_eigenvalue, solve_definite
-from jaxmp.base.flow import iterate, stored, times, total
+from jaxmp.base.flow import fenced, iterate, stored, times, total
 from jaxmp.base.polyhedron import rounding_of
 from jaxmp.base.tolerances import EPS, TINY
 from jaxmp.form.atoms.square import Square
@@ -26,6 +26,7 @@ from jaxmp.form.reduction import Reduced, moved_inward
 
 # The best κ lies where definiteness ends, so a rough one is scaled down to this share of the way there.
 KAPPA_SHARE = 0.9995
+_LEAST_EIGENVALUE = 0.97  # that is looked for. Those just over 1 are then mostly found to 1e-4
 REDUCTIONS = 2  # by the same multipliers. Shorter edges raise the minima over t, so each helps the next
 _CELLS = 24  # of an edge. What hides in one is 1/576 of what the edge's chord hides
 _SAFETY = 8  # times the first-order rounding error of a product and a Cholesky factorisation
@@ -151,7 +152,7 @@ def _centred(form: Form, multipliers: Multipliers) -> tuple[Array, ...]:
     root = cholesky(gram + identity * (rounding * diagonal + TINY)[:, None, :])
     margin = rounding * (1 + xp.sum(xp.abs(kappa) * diagonal, axis=-1))
     curvature = root.mT @ (kappa[:, :, None] * root)
-    largest = largest_eigenvalue(curvature, xp.sum(xp.maximum(-kappa, 0) * diagonal, axis=-1))
+    largest = largest_eigenvalue(curvature, _LEAST_EIGENVALUE)
     share = KAPPA_SHARE / xp.maximum(largest, 1)
     small = (1 - margin)[:, None, None] * identity - share[:, None, None] * curvature
 
@@ -186,15 +187,15 @@ def lines_of(form: Form, rectangle: Reduced, lagrangians: Lagrangians) -> Lines:
     xp, a, atom = namespace(lower), form.on_z[0], form.atom
     shares = np.linspace(0, 1, _CELLS + 1)[1:-1, None]
     inner = atom.moved(lower, shares * atom.distance(lower, upper))
-    grid = xp.concatenate([lower[None], xp.clip(inner, lower, upper), upper[None]])
-    terms = times(a, atom.value(grid))
+    grid = fenced(xp.concatenate([lower[None], xp.clip(inner, lower, upper), upper[None]]))
+    terms = fenced(times(a, atom.value(grid)))
     reach, distance = xp.max(xp.abs(grid), axis=0), xp.maximum(xp.abs(upper - centre), xp.abs(lower - centre))
     size = xp.max(xp.abs(terms), axis=0) + xp.abs(w) * reach + xp.abs(kappa) * distance**2
     values = terms - w[:, None] * grid + kappa[:, None] * (grid - centre[:, None]) ** 2
 
     # Half of the largest a·φ″ on each cell.
     bends = times(a / 2, atom.curvature(grid))
-    bend = xp.maximum(bends[:-1], bends[1:])
+    bend, size = fenced((xp.maximum(bends[:-1], bends[1:]), size))
     sag = xp.maximum(bend + kappa[:, None], 0) * (grid[1:] - grid[:-1]) ** 2 / 4
     sag = sag * (1 + _SAFETY * EPS) + _SAFETY * rounding_of(form.matrix) * size[:, None]
     return Lines(grid, values[:, :-1] - sag, values[:, 1:] - sag)

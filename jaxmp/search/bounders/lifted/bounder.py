@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmp.base.definite import SQUARINGS
+from jaxmp.base.definite import EIGENVALUE_PRODUCTS
 from jaxmp.form.form import Box, Ends, Form
 from jaxmp.search.bounder import Bounder, Search
 from jaxmp.search.bounders.lifted.ascent import STEPS
@@ -134,7 +134,7 @@ class Lifted(Bounder[Lifting]):
         data = LiftedData(form, coordinates, faces, np.asarray(self.stall), norm, noise)
         start = np.zeros(data.layout().width, np.float32)
         data.layout().unpack(start).v[:] = self.first_deviation * noise
-        work = len(faces) * (2 * STEPS * n * (k + self.rank * p) + p * p * (n + SQUARINGS * p))
+        work = len(faces) * (2 * STEPS * n * (k + self.rank * p) + p * p * (n + EIGENVALUE_PRODUCTS * p))
         starts = np.broadcast_to(start, (len(faces), len(start)))
         return Plan(lifted_sweep, data, starts, work, STEPS, narrows_x=True)
 

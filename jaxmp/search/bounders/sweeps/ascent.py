@@ -17,7 +17,7 @@ import numpy as np
 
 from jaxmp.base.arrays import Array, namespace
 from jaxmp.base.definite import inverse
-from jaxmp.base.flow import either, is_known_zero, iterate, stored
+from jaxmp.base.flow import either, fenced, is_known_zero, iterate, stored
 from jaxmp.base.layout import Layout
 from jaxmp.form.atoms.atom import Atom
 from jaxmp.form.form import Form
@@ -180,8 +180,9 @@ def ascend(
 
     def step(index: Array, carry: tuple[Iterate, Array, Iterate]) -> tuple[Iterate, Array, Iterate]:
         now, residual, total = carry
-        x = clip(now.x - x_step * (columns.linear + now.pi @ columns.matrix), columns.lower, columns.upper)
-        s = clip(functions.prox(now.s, now.pi, now.mu, s_step), *limits)
+        x = now.x - x_step * (columns.linear + now.pi @ columns.matrix)
+        x = fenced(clip(x, columns.lower, columns.upper))
+        s = fenced(clip(functions.prox(now.s, now.pi, now.mu, s_step), *limits))
         new_residual = x @ columns.transposed + columns.rest - s
         pi, mu = now.pi + pi_step * (2 * new_residual - residual) @ metric.preconditioner, now.mu
         if is_constrained:
