@@ -104,7 +104,7 @@ class Listed(Chunk):
 
     def stack(self, places: np.ndarray) -> Problem:
         columns = zip(*(self._arrays[place] for place in places.tolist()), strict=True)
-        leaves = [np.array(list(map(dense, column))) for column in columns]
+        leaves = [np.array(list(map(dense, each)) if each[0].ndim else each) for each in columns]
         return jax.tree.unflatten(jax.tree.structure(self._alike[places[0]]), leaves)
 
     @cached_property

@@ -15,7 +15,7 @@ from jaxmp.base.arrays import Array
 from jaxmp.first_stage import simplex
 from jaxmp.first_stage.spatial.form import Form
 from jaxmp.first_stage.spatial.planes import Rows, pattern_of
-from jaxmp.first_stage.vectors import take
+from jaxmp.first_stage.vectors import greatest_at, take
 
 _FEASIBLE = 1e-10  # of a row's range on the root
 _LEAST_PIVOT = 1e-9  # likewise, for the whole range of the row that leaves
@@ -100,7 +100,7 @@ def solve(
         terms = rows.values * now.w[places]
         activities = terms[0] + terms[1] + terms[2]
         misses = activities - jnp.clip(activities, *rows.ends)
-        missed = jnp.argmax(scores := abs(misses) * rows.weights).astype(jnp.int32)
+        missed = greatest_at(scores := abs(misses) * rows.weights)
         return now._replace(
             missed=missed, miss=jnp.where(take(scores, missed) > _FEASIBLE, take(misses, missed), 0.0)
         )
