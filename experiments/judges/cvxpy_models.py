@@ -199,11 +199,19 @@ def _against_the_grid(model: Model) -> tuple[str, str]:
     slack = _SLACK * max(1, abs(claim)) if np.isfinite(claim) else 0
     for point in itertools.product(*map(np.linspace, *model.box, counts)):
         value, excess = evaluate(model, np.array(point))
-        if excess <= 0 and np.isfinite(value):
+        if excess <= 0 and np.isfinite(value) and not _is_at_a_pole_of_formulas(model):
             if sign * value < claim - slack:
                 return "wrong", f"{np.array(point)} has the value {value}, beyond {model.problem.value}"
             best = min(best, sign * value)
     return "agrees" if best <= claim + slack else "checked", ""
+
+
+def _is_at_a_pole_of_formulas(model: Model) -> bool:
+    """At the point last evaluated. A limit on a product may hold by an infinite side, but not a formula's."""
+    has_formulas = model.problem.solver_stats.extra_stats["result"].constraints.residual.size > 0
+    with np.errstate(all="ignore"):
+        sides = [side.value for constraint in model.problem.constraints for side in constraint.args]
+    return has_formulas and bool(np.isinf(sides).any())
 
 
 def main(argv: Sequence[str] | None = None) -> int:

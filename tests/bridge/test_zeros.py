@@ -158,6 +158,22 @@ def test_random_models_are_not_beaten_on_a_grid(monkeypatch):
     assert sum(each.status == cp.OPTIMAL for each in verdicts.values()) >= 6
 
 
+def test_a_pole_meets_a_limit_on_a_product_but_not_on_a_formula():
+    k = cp.Variable(2, bounds=[0, 2], integer=True)
+    limit = cp.log(k[0]) + cp.log(k[1] + 1) <= -1
+    assert least(k[0] - k[1], limit) == -2
+    assert least(k[0] - k[1], limit, cp.exp(k[1]) <= 5 + k[0]) == np.inf
+
+
+def test_the_judge_counts_a_pole_only_against_products():
+    k = cp.Variable(2, bounds=[0, 2], integer=True)
+    limit, box = cp.log(k[0]) + cp.log(k[1] + 1) <= -1, np.array([[0.0, 0], [2, 2]])
+    for others in [], [cp.exp(k[1]) <= 5 + k[0]]:
+        model = cvxpy_models.Model(cp.Problem(cp.Minimize(k[0] - k[1]), [limit, *others]), k, box, [])
+        model.problem.solve(method="jaxmp")
+        assert cvxpy_models._against_the_grid(model) == ("agrees", "")
+
+
 def test_the_root_of_a_square_is_not_taken_for_its_base():
     u = cp.Variable(bounds=[-2, 3])
     assert least(u, cp.sqrt(cp.square(u)) >= 1) == approx(-2)
