@@ -74,7 +74,8 @@ def fenced(arrays: State) -> State:
 
     On a CPU it drops a barrier before it fuses loops, but it stops at a call that it may not inline.
     """
-    if not isinstance(arrays[0] if isinstance(arrays, tuple) else arrays, jax.Array):
+    first = arrays[0] if isinstance(arrays, tuple) else arrays
+    if type(first) is np.ndarray or not isinstance(first, jax.Array):  # the first test is the quicker
         return arrays
     return jax.lax.platform_dependent(
         arrays,

@@ -22,7 +22,7 @@ from jaxmp.base.layout import Layout
 from jaxmp.form.atoms.atom import Atom
 from jaxmp.form.form import Form
 
-RELAXATION = 1.9  # under 2, where convergence ends
+RELAXATION = np.float32(1.9)  # under 2, where convergence ends
 _TINY = 1e-30  # keeps a quotient of two zeros at 0
 _LEAST_FACTOR = 1e-12  # keeps a logarithm finite
 _LEAST_SPREAD = 0.05  # of the mean spread, so that no step size is 0 or infinite
@@ -174,22 +174,25 @@ def ascend(
     """
     xp, tau, is_constrained = namespace(start.x), start.tau, start.mu.size > 0
     x_step, s_step, pi_step = tau * metric.x, tau * metric.s, (_PI_SHARE if is_constrained else 1.0) / tau
-    mu_step, relaxation = (
-        (_mu_step(functions, start.s, s_step), 1.0) if is_constrained else (None, RELAXATION)
+    mu_step = _mu_step(functions, start.s, s_step) if is_constrained else None
+    linear, lower, upper = (
+        _for_each_ascent(each, start.x) for each in (columns.linear, columns.lower, columns.upper)
     )
+    rest, pi_step = _for_each_ascent(columns.rest, start.s), _for_each_ascent(pi_step, start.s)
 
     def step(index: Array, carry: tuple[Iterate, Array, Iterate]) -> tuple[Iterate, Array, Iterate]:
-        now, residual, total = carry
-        x = now.x - x_step * (columns.linear + now.pi @ columns.matrix)
-        x = fenced(clip(x, columns.lower, columns.upper))
-        s = fenced(clip(functions.prox(now.s, now.pi, now.mu, s_step), *limits))
-        new_residual = x @ columns.transposed + columns.rest - s
-        pi, mu = now.pi + pi_step * (2 * new_residual - residual) @ metric.preconditioner, now.mu
+        (old_x, old_s, old_pi, old_mu, _), old_residual, total = carry
+        x = fenced(clip(old_x - x_step * (linear + old_pi @ columns.matrix), lower, upper))
+        s = fenced(clip(functions.prox(old_s, old_pi, old_mu, s_step), *limits))
+        residual = x @ columns.transposed + rest - s
+        pi, mu = old_pi + pi_step * (2 * residual - old_residual) @ metric.preconditioner, old_mu
         if is_constrained:
-            mu = xp.maximum(mu + mu_step * (2 * functions.violations(s) - functions.violations(now.s)), 0)
-        new = Iterate(x, s, pi, mu, None)
-        residual = residual + relaxation * (new_residual - residual)
-        return _toward(now, new, relaxation), residual, _added(total, new, single(index + 1))
+            mu = xp.maximum(mu + mu_step * (2 * functions.violations(s) - functions.violations(old_s)), 0)
+        total = _added(total, Iterate(x, s, pi, mu, None), single(index + 1))
+        if not is_constrained:
+            x, s, pi = _beyond(old_x, x), _beyond(old_s, s), _beyond(old_pi, pi)
+            residual = _beyond(old_residual, residual)
+        return Iterate(x, s, pi, mu, None), residual, total
 
     residual = start.x @ columns.transposed + columns.rest - start.s
     start, nothing = start._replace(tau=None), Iterate._make((*map(xp.zeros_like, start[:-1]), None))
@@ -198,14 +201,18 @@ def ascend(
     return mean._replace(tau=_balanced_step(columns.matrix, metric, tau, start, mean))
 
 
-def _toward(old: Iterate, new: Iterate, share: Array) -> Iterate:
-    moved = (a + share * (b - a) if a.size else a for a, b in zip(old[:-1], new[:-1], strict=True))
-    return Iterate._make((*moved, None))
+def _beyond(old: Array, new: Array) -> Array:
+    return old + RELAXATION * (new - old)
 
 
 def _added(total: Iterate, new: Iterate, weight: Array) -> Iterate:
-    sums = (a + weight * b if a.size else a for a, b in zip(total[:-1], new[:-1], strict=True))
-    return Iterate._make((*sums, None))
+    mu = total.mu + weight * new.mu if new.mu.size else new.mu
+    return Iterate(total.x + weight * new.x, total.s + weight * new.s, total.pi + weight * new.pi, mu, None)
+
+
+def _for_each_ascent(values: Array, like: Array) -> Array:
+    """NumPy takes twice as long over operands whose shapes differ. XLA would only read more."""
+    return np.broadcast_to(values, like.shape).copy() if isinstance(like, np.ndarray) else values
 
 
 def clip(values: Array, lower: Array, upper: Array) -> Array:
