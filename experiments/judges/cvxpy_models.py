@@ -199,19 +199,31 @@ def _against_the_grid(model: Model) -> tuple[str, str]:
     slack = _SLACK * max(1, abs(claim)) if np.isfinite(claim) else 0
     for point in itertools.product(*map(np.linspace, *model.box, counts)):
         value, excess = evaluate(model, np.array(point))
-        if excess <= 0 and np.isfinite(value) and not _is_at_a_pole_of_formulas(model):
+        if excess <= 0 and np.isfinite(value) and not _rests_on_a_pole(model, np.array(point)):
             if sign * value < claim - slack:
                 return "wrong", f"{np.array(point)} has the value {value}, beyond {model.problem.value}"
             best = min(best, sign * value)
     return "agrees" if best <= claim + slack else "checked", ""
 
 
-def _is_at_a_pole_of_formulas(model: Model) -> bool:
-    """At the point last evaluated. A limit on a product may hold by an infinite side, but not a formula's."""
-    has_formulas = model.problem.solver_stats.extra_stats["result"].constraints.residual.size > 0
+def _rests_on_a_pole(model: Model, point: np.ndarray) -> bool:
+    """Whether a constraint's side is infinite at the point, and that proves nothing.
+
+    A formula is undefined there. A product has its limit from within the box, where cvxpy has the sign of 0.
+    """
+    sides = _sides_at(model, point)
+    if not (is_infinite := np.isinf(sides)).any():
+        return False
+    if model.problem.solver_stats.extra_stats["result"].constraints.residual.size:
+        return True
+    nearby = _sides_at(model, point + _NUDGE * (model.box.mean(axis=0) - point))
+    return bool((np.sign(nearby) == -np.sign(sides))[is_infinite].any())
+
+
+def _sides_at(model: Model, point: np.ndarray) -> list[float]:
+    model.x.save_value(point)
     with np.errstate(all="ignore"):
-        sides = [side.value for constraint in model.problem.constraints for side in constraint.args]
-    return has_formulas and bool(np.isinf(sides).any())
+        return [float(side.value) for constraint in model.problem.constraints for side in constraint.args]
 
 
 def main(argv: Sequence[str] | None = None) -> int:

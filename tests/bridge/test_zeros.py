@@ -165,11 +165,11 @@ def test_a_pole_meets_a_limit_on_a_product_but_not_on_a_formula():
     assert least(k[0] - k[1], limit, cp.exp(k[1]) <= 5 + k[0]) == np.inf
 
 
-def test_the_judge_counts_a_pole_only_against_products():
+def test_the_judge_counts_a_pole_only_where_a_product_tends_to_its_value():
     k = cp.Variable(2, bounds=[0, 2], integer=True)
     limit, box = cp.log(k[0]) + cp.log(k[1] + 1) <= -1, np.array([[0.0, 0], [2, 2]])
-    for others in [], [cp.exp(k[1]) <= 5 + k[0]]:
-        model = cvxpy_models.Model(cp.Problem(cp.Minimize(k[0] - k[1]), [limit, *others]), k, box, [])
+    for limits in [limit], [limit, cp.exp(k[1]) <= 5 + k[0]], [(k[1] + 1) ** 2 / (0 * k[1] - k[0]) >= -5]:
+        model = cvxpy_models.Model(cp.Problem(cp.Minimize(k[0] - k[1]), limits), k, box, [])
         model.problem.solve(method="jaxmp")
         assert cvxpy_models._against_the_grid(model) == ("agrees", "")
 
