@@ -10,6 +10,7 @@ import math
 from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
+import numpy as np
 
 from jaxmp.base.arrays import Array, namespace
 from jaxmp.base.flow import either, is_known_zero, times
@@ -72,9 +73,10 @@ class Atom:
         """min g over each edge, rounded down: at an end if g is concave, else where it is stationary."""
         xp = namespace(lower)
         is_convex, inner = self.is_convex(term.on_z), xp.clip(self.stationary(term), lower, upper)
-        return xp.minimum(
-            *self.at(term, xp.stack([xp.where(is_convex, inner, end) for end in (lower, upper)]))
-        )
+        points = [xp.where(is_convex, inner, end) for end in (lower, upper)]
+        if xp is np:  # one call costs NumPy less than two, but a stack slows XLA's vmapped bound by a fifth
+            return np.minimum(*self.at(term, np.stack(points)))
+        return xp.minimum(*(self.at(term, point) for point in points))
 
     def at(self, term: Term, t: Array) -> Array:
         """g(t), rounded down."""
